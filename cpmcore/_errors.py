@@ -1,0 +1,85 @@
+"""The errors and warnings that cpmcore raises, and the wording they share."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+import numpy as np
+
+from cpmcore._typing import Array
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the mend.
+
+    >>> cpmcore.fit(None, [1.0, float("nan"), 3.0])
+    Traceback (most recent call last):
+    cpmcore.InputError: y is missing in row 1. ...
+    """
+
+    __module__ = "cpmcore"
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped short of the maximum, and its ``converged`` is False.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = cpmcore.fit([0, 2, 1, 3], [1, 2, 3, 4], max_iter=1)
+    >>> result.converged, caught[0].category.__name__
+    (False, 'ConvergenceWarning')
+    """
+
+    __module__ = "cpmcore"
+
+
+class SeparationWarning(ConvergenceWarning):
+    """Some columns order the outcome perfectly, so their slopes have no finite estimate.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = cpmcore.fit([0, 0, 1, 1], [1, 2, 3, 4], names=["dose"])
+    >>> print(caught[0].message)
+    Separation by 'dose': ...
+    """
+
+    __module__ = "cpmcore"
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    items = [item.item() if isinstance(item, np.generic) else item for item in items]
+    text = ", ".join(map(repr, items[:most]))
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def rows_at(mask: Array) -> str:
+    """The first rows where `mask` is true, counted from 0, such as "rows 3, 8"."""
+    rows = np.flatnonzero(mask)
+    return f"row{'s' if len(rows) > 1 else ''} {listed(rows.tolist())}"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that one of the extras brings."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"This needs {package}: install cpmcore's '{extra}' extra.") from error
