@@ -210,6 +210,11 @@ def test_text_stays_text(read, cells):
     assert read("a,b\n" + "".join(f"{cell},1\n" for cell in cells))["a"].tolist() == cells
 
 
+def test_invisible_differences_do_not_split_a_level(read):
+    frame = read("site,y\nSão Paulo,1\nSa\u0303o\u00a0Paulo,2\n")
+    assert frame["site"].tolist() == ["São Paulo"] * 2
+
+
 def test_missing_values(read):
     frame = read("level,flag,n\nlow,TRUE,1\nNA,,2\n,false,3\n")
     assert frame["level"].isna().tolist() == [False, True, True]

@@ -103,7 +103,12 @@ def _plain_text(text: str) -> str:
         )
     if re.match(r"\s*(<(!doctype|\?xml|html|table)|\[?\s*\{\s*\")", text, re.IGNORECASE):
         raise InputError("The file holds HTML, XML or JSON. Save it as CSV or .xlsx.")
-    return unicodedata.normalize("NFC", text)
+    return _one_spelling(text)
+
+
+def _one_spelling(text: str) -> str:
+    """Text without the invisible differences that would split one level into two."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ").replace("\u202f", " ")
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -250,7 +255,7 @@ def _cell(cell: Any) -> Cell:
         return shown[1].replace("\\", "") + repr(value) if shown else value
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return unicodedata.normalize("NFC", str(value).strip(_PADDING))
+    return _one_spelling(str(value).strip(_PADDING))
 
 
 def _check_formulas(values: Any, written: Any) -> None:
