@@ -1,0 +1,46 @@
+from libc.stdint cimport int64_t
+
+from cpmcore._core.links cimport Block, Kernels
+from cpmcore._core.segments cimport Segment, Segments
+
+
+cdef class Likelihood:
+    cdef Segments segments
+    cdef const Kernels* kernel
+    cdef int link, threads
+    cdef int64_t n, p, K
+    cdef bint interrupted
+
+    cdef const double* X  # (n, p)
+    cdef const int64_t* first  # (n,)
+    cdef const int64_t* last  # (n,)
+    cdef const double* weights  # (n,), or NULL
+    cdef const double* offset  # (n,), or NULL
+
+    # What `evaluate` leaves for `substitute`.
+    cdef double* e_low  # (n,): a row's tie to the cut under its top
+    cdef double* e_top  # (n,): its tie to its top
+    cdef double* g  # (K + 1,): a cut's gradient when it was eliminated
+    cdef double* per_pivot  # (K + 1,): 1 / its pivot
+    cdef double* ratio  # (K + 1,): the share of it that passed to the next cut
+
+    cdef double* scratch  # (threads, scratch_size)
+    cdef int64_t scratch_size
+    cdef object owners
+
+    cdef double evaluate(self, const double* cut, const double* beta, bint safe) noexcept nogil
+    cdef void substitute(
+        self, const double* cut, const double* beta, const double* d_beta, double* d_cut
+    ) noexcept nogil
+    cdef bint should_stop(self, int64_t rows) noexcept nogil
+
+    cdef double row_terms(
+        self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
+    ) noexcept nogil
+    cdef void eliminate(
+        self, Segment* segment, const double* cut, const double* beta, bint safe, double* scratch
+    ) noexcept nogil
+    cdef void substitute_in(
+        self, Segment* segment, const double* cut, const double* beta, const double* d_beta,
+        double* d_cut
+    ) noexcept nogil

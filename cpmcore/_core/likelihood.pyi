@@ -1,0 +1,1 @@
+# Used from Cython only: likelihood.pxd is its interface.

@@ -1,0 +1,194 @@
+"""Newton's method with a line search, run without the GIL.
+
+One pass over the rows serves both the line search and the next step, so a step that is accepted
+at full length, as nearly all are, costs one `evaluate` and one `substitute`.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport fabs, isfinite, NAN, sqrt
+from libc.stdint cimport int64_t
+
+from cpmcore._core.joints cimport Joints
+from cpmcore._core.likelihood cimport Likelihood
+from cpmcore._core.links cimport padded
+from cpmcore._core.segments cimport Segment
+
+from cpmcore._core.problem import Solution, Status
+
+cdef enum:  # the values of Status
+    CONVERGED, OUT_OF_STEPS, STALLED, SINGULAR, BAD_START
+
+cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
+cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
+cdef tuple STATUSES = tuple(Status)
+
+
+cdef struct Point:
+    double* cut  # (K + 1,)
+    double* beta  # (P,)
+    double loglik, objective
+
+
+cdef class Newton:
+    cdef Likelihood likelihood
+    cdef Joints joints
+    cdef Point here, trial, step
+    cdef double* penalty
+    cdef double total_weight, tolerance
+    cdef double eta_change, gap_change, gap_shrink  # the largest, as in Segment
+    cdef bint exact  # whether `joints` holds the true information at `here`, factored
+    cdef int n_iter
+
+    cdef int run(self, int max_iter, double first_pivot) noexcept nogil:
+        self.evaluate(&self.here, False)
+        if not isfinite(self.here.objective):
+            return BAD_START
+        if not self.factor(max(first_pivot, NO_PIVOT)):
+            return SINGULAR
+        while self.n_iter < max_iter and not self.likelihood.interrupted:
+            self.n_iter += 1
+            self.find_step()
+            if self.step_is_negligible():
+                self.take_last_step()
+                return CONVERGED
+            if not self.search_line():
+                return STALLED
+            if not self.factor(NO_PIVOT):
+                return SINGULAR
+        return OUT_OF_STEPS
+
+    cdef void evaluate(self, Point* point, bint safe) noexcept nogil:
+        point.loglik = self.likelihood.evaluate(point.cut, point.beta, safe)
+        point.objective = point.loglik - self.cost(point.beta)
+
+    cdef double cost(self, const double* beta) noexcept nogil:
+        cdef int64_t k
+        cdef double total = 0.0
+        for k in range(self.likelihood.p):
+            total += 0.5 * self.penalty[k] * beta[k] * beta[k]
+        return total
+
+    cdef bint factor(self, double least_pivot) noexcept nogil:
+        """Factor the information, or where it is not definite a stiffened version of it."""
+        self.exact = (self.joints.assemble(self.here.beta, self.penalty)
+                      and self.joints.factor(least_pivot))
+        if self.exact:
+            return True
+        self.evaluate(&self.here, True)
+        return self.joints.assemble(self.here.beta, self.penalty) and self.joints.factor(least_pivot)
+
+    cdef void find_step(self) noexcept nogil:
+        cdef int64_t s, j
+        cdef Segment* segment
+        cdef double change
+        cdef double* cut = self.here.cut
+        self.joints.solve(self.step.beta, self.step.cut)
+        self.likelihood.substitute(cut, self.here.beta, self.step.beta, self.step.cut)
+        self.eta_change = self.gap_change = self.gap_shrink = 0.0
+        for s in range(self.likelihood.segments.count):
+            segment = &self.likelihood.segments.items[s]
+            self.eta_change = max(self.eta_change, segment.eta_change)
+            self.gap_change = max(self.gap_change, segment.gap_change)
+            self.gap_shrink = max(self.gap_shrink, segment.gap_shrink)
+        for s in range(self.joints.m):  # the gap over a joint lies in no segment's interior
+            j = self.likelihood.segments.joints[s]
+            change = (self.step.cut[j + 1] - self.step.cut[j]) / (cut[j + 1] - cut[j])
+            self.gap_change = max(self.gap_change, fabs(change))
+            self.gap_shrink = max(self.gap_shrink, -change)
+
+    cdef bint step_is_negligible(self) noexcept nogil:
+        # The gradient is no guide: with a million cuts, rounding alone keeps it large. Nor is the
+        # decrement enough: it also vanishes while a slope marches off to infinity.
+        return (self.exact
+                and self.joints.decrement <= self.tolerance * self.tolerance * self.total_weight
+                and self.eta_change <= self.tolerance
+                and self.gap_change <= 1e-3)
+
+    cdef void take_last_step(self) noexcept nogil:
+        """So close to the top the quadratic model is exact, and no pass is needed to check it."""
+        self.move(1.0)
+        self.trial.objective = self.here.objective + 0.5 * self.joints.decrement
+        self.trial.loglik = self.trial.objective + self.cost(self.trial.beta)
+        self.here, self.trial = self.trial, self.here
+
+    cdef bint search_line(self) noexcept nogil:
+        cdef double t = MOST_SHRINK / max(self.gap_shrink, MOST_SHRINK), gain, slope
+        cdef double noise = 1e-13 * (fabs(self.here.objective) + self.total_weight)
+        cdef int attempt
+        for attempt in range(60):
+            self.move(t)
+            self.evaluate(&self.trial, False)
+            if self.likelihood.interrupted:
+                break
+            gain = self.trial.objective - self.here.objective
+            slope = t * self.joints.decrement
+            if gain >= 1e-4 * slope - noise:
+                self.here, self.trial = self.trial, self.here
+                return True
+            # The top of the parabola through what is known, but no less than a tenth of the way.
+            t *= max(0.1, 0.5 * slope / (slope - gain)) if isfinite(gain) else 0.1
+        return False
+
+    cdef void move(self, double t) noexcept nogil:
+        """trial = here + t step"""
+        cdef int64_t j, K = self.likelihood.K
+        cdef double* cut = self.here.cut
+        cdef double* step = self.step.cut
+        cdef double* moved = self.trial.cut
+        for j in range(self.likelihood.p):
+            self.trial.beta[j] = self.here.beta[j] + t * self.step.beta[j]
+        if self.likelihood.threads == 1:
+            for j in range(K + 1):
+                moved[j] = cut[j] + t * step[j]
+        else:
+            for j in prange(K + 1, num_threads=self.likelihood.threads, schedule="static"):
+                moved[j] = cut[j] + t * step[j]
+
+
+cdef int _pending_exception() except -1:
+    return -1
+
+
+def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0.0,
+             double first_pivot=0.0):
+    """Climb from `cut` and `beta`, and return a Solution. The array `cut` is overwritten.
+
+    `tolerance` bounds the last step on the scale of eta. The standard errors are computed before
+    that step, and have at most about that relative error. By default it is 1e-9 sqrt(n), and at
+    most 1e-6. `first_pivot` is the least relative pivot that a slope may have at the start.
+    """
+    cdef Newton newton = Newton.__new__(Newton)
+    cdef Likelihood likelihood = Likelihood(problem, threads)
+    cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K, k
+    other_cut, beta_cov = np.empty(K + 1), np.empty((p, p))
+    slopes = np.zeros((4, P + 1))  # here, trial, step, penalty
+    slopes[0, :p] = beta
+    if problem.penalty is not None:
+        slopes[3, :p] = problem.penalty
+    cdef double[::1] here = cut, trial = other_cut, step = np.zeros(K + 1)
+    cdef double[:, ::1] rows = slopes, covariance = beta_cov
+    if here.shape[0] != K + 1:
+        raise ValueError("cut must have K + 1 values")
+
+    newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, p)
+    newton.here.cut, newton.trial.cut, newton.step.cut = &here[0], &trial[0], &step[0]
+    newton.here.beta, newton.trial.beta, newton.step.beta = &rows[0, 0], &rows[1, 0], &rows[2, 0]
+    newton.penalty = &rows[3, 0]
+    newton.total_weight = n if problem.weights is None else problem.weights.sum()
+    newton.tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
+    cdef int status
+    with nogil:
+        status = newton.run(max_iter, first_pivot)
+        if newton.exact and p:
+            newton.joints.invert(&covariance[0, 0])
+    if likelihood.interrupted:
+        _pending_exception()
+    if not newton.exact:
+        beta_cov.fill(NAN)
+    k = 0 if newton.here.cut == &here[0] else 1
+    return Solution(
+        other_cut if k else cut, slopes[k, :p], beta_cov, newton.here.loglik,
+        newton.joints.decrement if newton.exact else NAN, newton.n_iter, STATUSES[status],
+    )

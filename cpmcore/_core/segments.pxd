@@ -1,0 +1,34 @@
+from libc.stdint cimport int64_t
+
+
+cdef struct Segment:
+    int64_t start, stop  # rows
+    int64_t left, right  # its two joints, as indices of cuts
+    int64_t left_joint, right_joint  # the same, as indices among the joints
+
+    # From the likelihood pass: what is left on the joints once the cuts between are eliminated.
+    double loglik, decrement
+    bint definite
+    double c, e_left, e_right, g_left, g_right
+    double c_first  # what tied the left joint to its neighbour
+    double* z_left  # (P,), where P is p padded
+    double* z_right  # (P,)
+    double* g_beta  # (P,)
+    double* S  # (P, P): its share of the Schur complement
+    double* squares  # (P,): the diagonal of S before anything was eliminated
+
+    # From the back substitution: the largest relative changes that a full step would make.
+    double eta_change, gap_change, gap_shrink
+
+
+cdef class Segments:
+    cdef int64_t count, n_joints, width
+    cdef Segment* items
+    cdef int64_t* joints
+    cdef double* memory
+
+    cdef void clear(self, Segment* segment) noexcept nogil
+
+
+cdef inline int64_t top_of(int64_t first, int64_t last, int64_t K) noexcept nogil:
+    return last + 1 if last + 1 < K else first

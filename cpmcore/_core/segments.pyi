@@ -1,0 +1,1 @@
+# Used from Cython only: segments.pxd is its interface.

@@ -1,0 +1,93 @@
+"""Starting values. In a large fit they decide the number of passes, and so the time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cpmcore._core import marginal
+from cpmcore._core.newton import maximize
+from cpmcore._core.problem import Problem, Status
+from cpmcore._typing import Floats, Ints
+
+_THIN_FROM = 40_000  # rows
+_RUN = 512  # rows taken at each stride, on the way in from a tail
+
+
+def starting_values(problem: Problem, threads: int) -> tuple[Floats, Floats]:
+    """Cuts and slopes: from a fit to a subsample if that pays, or else from the marginal."""
+    mass = marginal.masses(problem)
+    n, p = problem.X.shape
+    if p and n >= max(_THIN_FROM, 200 * p):
+        coarse = _coarsened(problem)
+        if coarse.n_categories > 2 or coarse.n_categories == problem.n_categories:
+            coarse_mass = marginal.masses(coarse)
+            pilot = maximize(coarse, *_from_masses(coarse, coarse_mass), 15, threads, 1e-2, 1e-10)
+            if pilot.status == Status.CONVERGED:
+                if coarse.n_categories == problem.n_categories:
+                    return pilot.cut, pilot.beta
+                marginal.refine(mass, coarse_mass, pilot.cut)
+                return mass, pilot.beta
+    return _from_masses(problem, mass)
+
+
+def _from_masses(problem: Problem, mass: Floats) -> tuple[Floats, Floats]:
+    """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
+    cut = marginal.cuts_of(problem.link, mass)
+    if problem.offset is None:
+        return cut, np.zeros(problem.X.shape[1])
+    rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
+    X = problem.X[rows]
+    design = np.column_stack([X, np.ones(len(X))])
+    beta = -np.linalg.lstsq(design, problem.offset[rows], rcond=1e-6)[0][:-1]
+    return _widened(problem, cut, problem.eta(beta)), beta
+
+
+def _widened(problem: Problem, cut: Floats, eta: Floats) -> Floats:
+    """Marginal cuts, moved and stretched to allow for the spread of eta."""
+    if problem.link in ("loglog", "cloglog"):
+        # Newton's method gains only one unit a step in a doubly exponential tail, so centre
+        # on the rows that lie furthest towards it.
+        sign = 1.0 if problem.link == "loglog" else -1.0
+        far = (sign * eta).max()
+        return cut + sign * (far + np.log(np.exp(sign * eta - far).mean()))
+    return cut * np.sqrt(1.0 + eta.var() / 2) + eta.mean()
+
+
+def near(problem: Problem, beta: Floats, guess: Floats | None) -> tuple[Floats, Floats]:
+    """A warm start at `beta`. `guess` gives K + 1 cuts from a fit with other anchors, whose gaps
+    do not suit these rows. So follow it at a few knots, and the marginal cuts between them."""
+    cut = marginal.cuts_of(problem.link, marginal.masses(problem))
+    if guess is not None:
+        knots = np.linspace(1, len(cut) - 2, 2 + int(len(cut) ** (1 / 3))).astype(np.int64)
+        knots = knots[np.isfinite(guess[knots])]
+        knots = knots[np.unique(guess[knots], return_index=True)[1]]
+        if len(knots):
+            return cut + np.interp(cut, cut[knots], guess[knots] - cut[knots]), beta
+    return _widened(problem, cut, problem.eta(beta)), beta
+
+
+def _coarsened(problem: Problem) -> Problem:
+    """A weighted systematic sample of the rows, with the categories that it measures."""
+    rows, counts = _thinned(len(problem.first))
+    sample = problem.take(rows)
+    exact = sample.first[sample.first == sample.last]
+    kept = np.unique(exact) if len(exact) else np.zeros(1, np.int64)
+    sample = sample._replace(
+        n_categories=len(kept),
+        first=np.minimum(kept.searchsorted(sample.first), len(kept) - 1),
+        last=np.maximum(kept.searchsorted(sample.last, "right") - 1, 0),
+        weights=sample.row_weights() * counts,
+    )
+    informative = sample.informative()
+    return sample if informative.all() else sample.take(informative)
+
+
+def _thinned(n: int) -> tuple[Ints, Ints]:
+    """Rows, and how many each stands for. A cut near the r-th row from either end rests on about
+    r rows, so the tails are kept whole and the stride grows inwards."""
+    widest = 16 if n < 400_000 else 32
+    tail = np.repeat(2 ** np.arange(widest.bit_length() - 1), _RUN)
+    middle, rest = divmod(n - 2 * int(tail.sum()), widest)
+    counts = np.concatenate([tail, np.full(middle, widest), tail[::-1]])
+    counts[len(counts) // 2] += rest
+    return np.cumsum(counts) - (counts + 1) // 2, counts
