@@ -1,7 +1,63 @@
-"""Regression on outcomes with detection limits, by the cumulative probability model."""
+"""Regression on outcomes with detection limits, by the cumulative probability model.
 
+>>> cohort = cpmcore.datasets.viral_load()
+>>> cpmcore.cpm("viral_load ~ age + site", cohort, below="undetectable").converged
+True
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+try:
+    _import_module("cpmcore._core.links")
+except ModuleNotFoundError as error:
+    if error.name != "cpmcore._core.links":
+        raise
+    raise ImportError(
+        f"cpmcore was imported from {__path__[0]}, a source folder that is not built, and which "
+        "hides any installed copy. Start Python elsewhere, or run `pip install -e .` there."
+    ) from None
+
+from cpmcore import datasets
+from cpmcore._batch.bootstrap import Bootstrap
+from cpmcore._batch.many import fit_many
 from cpmcore._data.outcome import Outcome
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
+from cpmcore._fitting import cpm, fit
+from cpmcore._inference.constancy import SlopeCheck
+from cpmcore._inference.summary import Summary
+from cpmcore._result import CPMResult, load
+from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__
 
-__all__ = ["ConvergenceWarning", "InputError", "Outcome", "SeparationWarning", "__version__"]
+if TYPE_CHECKING:
+    from cpmcore import plots as plots
+    from cpmcore._data.files import read_table
+
+__all__ = [
+    "Bootstrap",
+    "CPMResult",
+    "ConvergenceWarning",
+    "InputError",
+    "Outcome",
+    "SeparationWarning",
+    "SlopeCheck",
+    "Summary",
+    "__version__",
+    "cpm",
+    "datasets",
+    "fit",
+    "fit_many",
+    "load",
+    "read_table",
+    "runtime_info",
+]
+
+
+def __getattr__(name: str) -> object:
+    # These load on first use, which keeps pandas and matplotlib out of `import cpmcore`.
+    if name == "read_table":
+        return _import_module("cpmcore._data.files").read_table
+    if name == "plots":
+        return _import_module("cpmcore.plots")
+    raise AttributeError(f"module 'cpmcore' has no attribute {name!r}")

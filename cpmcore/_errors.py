@@ -62,7 +62,7 @@ def listed(items: Iterable[object], most: int = 5) -> str:
 
 def rows_at(mask: Array) -> str:
     """The first rows where `mask` is true, counted from 0, such as "rows 3, 8"."""
-    rows = np.flatnonzero(mask)
+    rows = np.unique(np.nonzero(mask)[0])
     return f"row{'s' if len(rows) > 1 else ''} {listed(rows.tolist())}"
 
 

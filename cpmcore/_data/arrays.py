@@ -57,7 +57,7 @@ def as_floats(values: Any, name: str) -> Floats:
         bad = np.array([not _is_number(item) for item in cells.flat]).reshape(cells.shape)
         raise InputError(
             f"{name} must hold numbers, but has {listed(dict.fromkeys(map(str, cells[bad])))} in "
-            f"{rows_at(bad.reshape(len(bad), -1).any(axis=1))}. Correct or encode those values."
+            f"{rows_at(bad)}. Correct or encode those values."
         ) from None
 
 
@@ -144,3 +144,28 @@ def frozen(array: Array) -> Array:
     """`array` itself, made read-only."""
     array.flags.writeable = False
     return array
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, `least` or more."""
+    if not isinstance(value, (int, np.integer)) or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return min(int(value), 2**31 - 1)
+
+
+def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {listed(choices, 10)}, not {value!r}.")
+
+
+def require_same_order(**inputs: Any) -> None:
+    """Rows are matched by position, so refuse pandas objects that hold them in different orders."""
+    indexed = [(name, item.index) for name, item in inputs.items() if hasattr(item, "iloc")]
+    for name, index in indexed[1:]:
+        first, other = indexed[0]
+        shuffled = len(index) == len(other) and not index.equals(other)
+        if shuffled and index.isin(other).all() and other.isin(index).all():
+            raise InputError(
+                f"{name} has the index of {first} in another order, and rows are matched by "
+                f"position. Put them in the same order, or pass {name}.to_numpy()."
+            )

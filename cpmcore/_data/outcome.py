@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._data import kinds
-from cpmcore._data.arrays import as_array, as_flags, as_floats, frozen, is_missing, one_per_row
+from cpmcore._data.arrays import as_array, as_flags, as_floats, frozen, one_per_row
 from cpmcore._data.kinds import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._typing import Array, Bools, Codes, Floats
 
-_RECORD = np.dtype([("value", "f8"), ("kind", "i1"), ("high", "f8")])
+RECORD = np.dtype([("value", "f8"), ("kind", "i1"), ("high", "f8")])
 
 
 class Outcome:
@@ -44,8 +44,8 @@ class Outcome:
         above: ArrayLike | None = None,
         inclusive: ArrayLike | None = None,
     ) -> None:
-        numbers = _as_values(values, "values").copy()
-        self._set(numbers, _kinds(len(numbers), below, above, inclusive))
+        numbers = as_values(values, "values").copy()
+        self._set(numbers, kinds_from_flags(len(numbers), below, above, inclusive))
 
     def _set(
         self,
@@ -138,7 +138,7 @@ class Outcome:
             ``"."`` or ``","``, where the column leaves the decimal mark ambiguous.
         vocabulary
             Further words, each mapped to ``"below"``, ``"above"``, ``"between"``,
-            ``"measured"`` or ``"missing"``.
+            ``"measured"``, ``"missing"`` or ``"unit"``.
 
         >>> cpmcore.Outcome.parse(["< 20", "Not detected", "1.5E3", ">=1e7"], limit=40)
         Outcome([<20, <40, 1500, >=10000000])
@@ -210,9 +210,9 @@ class Outcome:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         # Records, so that a tool which wants plain numbers fails instead of losing the limits.
-        if dtype is not None and dtype != _RECORD:
+        if dtype is not None and dtype != RECORD:
             raise TypeError("An Outcome is not plain numbers. Use .values, .below and .above.")
-        records = np.empty(len(self), _RECORD)
+        records = np.empty(len(self), RECORD)
         records["value"], records["kind"] = self._values, self._kind
         records["high"] = -np.inf if self._high is None else self._high
         return records
@@ -229,53 +229,8 @@ class Outcome:
         return f"Outcome([{', '.join(texts)}{more}])"
 
 
-def as_outcome(y: Any, below: Any = None, above: Any = None, name: str = "y") -> Outcome:
-    """Whatever `fit` takes as y, as an Outcome. Its values may share memory with `y`."""
-    if not isinstance(y, Outcome):
-        codes, levels = _ordinal(y, name)
-        array = as_array(y if levels is None else codes, name)
-        if array.dtype == _RECORD:
-            high = None if np.isneginf(array["high"]).all() else array["high"].copy()
-            y = Outcome._of(array["value"].copy(), array["kind"].copy(), high)
-        elif _holds_text(array):
-            y = Outcome.parse(one_per_row(array, name, None))
-        else:
-            values = _as_values(array, name)
-            return Outcome._of(values, _kinds(len(values), below, above), None, levels)
-    if below is None and above is None:
-        return y
-    flagged = _kinds(len(y), below, above)
-    unflagged = (y.below & (flagged != BELOW)) | (y.above & (flagged != ABOVE))
-    clash = (y.below & (below is not None)) | (y.above & (above is not None))
-    if (bad := (unflagged & clash) | ((flagged != MEASURED) & (unflagged | y.between))).any():
-        raise InputError(
-            f"{name} says which results are limits, and below= or above= disagrees in "
-            f"{rows_at(bad)}. Leave the flags out, or correct them."
-        )
-    return Outcome._of(y._values, np.where(y._kind, y._kind, flagged), y._high, y._levels)
-
-
-def _holds_text(array: Array) -> bool:
-    if array.dtype.kind == "O":
-        return any(isinstance(item, str) for item in array.flat)
-    return array.dtype.kind in "UST"
-
-
-def _ordinal(y: Any, name: str) -> tuple[Floats | None, tuple[str, ...] | None]:
-    """The codes and levels of an ordered categorical, from pandas or polars; else Nones."""
-    dtype = getattr(y, "dtype", None)
-    if not (getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum"):
-        return None, None
-    levels = list(dtype.categories)  # type: ignore[union-attr]
-    array = as_array(y, name)
-    position = {level: float(code) for code, level in enumerate(levels)}
-    codes = np.full(len(array), np.nan)
-    known = ~is_missing(array)
-    codes[known] = [position[item] for item in array[known].tolist()]
-    return codes, tuple(map(str, levels))
-
-
-def _as_values(values: Any, name: str) -> Floats:
+def as_values(values: Any, name: str) -> Floats:
+    """Numeric results, of which some may be missing."""
     array = one_per_row(as_array(values, name), name, None)
     numbers = as_floats(array, name)
     if array.dtype.kind in "iu":
@@ -295,7 +250,7 @@ def _as_values(values: Any, name: str) -> Floats:
     return numbers
 
 
-def _kinds(n: int, below: Any, above: Any, inclusive: Any = None) -> Codes:
+def kinds_from_flags(n: int, below: Any, above: Any, inclusive: Any = None) -> Codes:
     kind = np.zeros(n, dtype=np.int8)
     if below is not None:
         np.copyto(kind, as_flags(below, "below", n))

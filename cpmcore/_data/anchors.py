@@ -1,0 +1,89 @@
+"""The K categories of a fit, and where other values fall among them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cpmcore._data import kinds
+from cpmcore._data.kinds import TIE, ulp_rank
+from cpmcore._data.outcome import Outcome
+from cpmcore._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    """Most categories are single values. The *wide* ones, such as `<20`, are ranges in which the
+    data do not say where the mass lies. Their value is the upper end, or else the lower."""
+
+    values: Floats  # (K,)
+    wide: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # (m,), ascending
+    ends: Floats = field(default_factory=lambda: np.empty((0, 2)))  # (m, 2): low and high
+    closed: Bools = field(default_factory=lambda: np.empty((0, 2), bool))  # whether each belongs
+    levels: tuple[str, ...] | None = None  # the names of the values 0, 1, 2, ... if ordinal
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def keep(self, kept: Bools) -> Anchors:
+        stays, place = kept[self.wide], np.cumsum(kept) - 1
+        wide = place[self.wide[stays]]
+        return Anchors(self.values[kept], wide, self.ends[stays], self.closed[stays], self.levels)
+
+    def text(self, value: float) -> str:
+        return kinds.label(value) if self.levels is None else self.levels[int(value)]
+
+    def wide_labels(self) -> list[str]:
+        labels = []
+        for (low, high), (has_low, has_high) in zip(self.ends, self.closed.tolist(), strict=True):
+            if low == -np.inf:
+                labels.append(("<", "<=")[has_high] + self.text(high))
+            elif high == np.inf:
+                labels.append((">", ">=")[has_low] + self.text(low))
+            else:
+                labels.append(f"{'(['[has_low]}{self.text(low)}, {self.text(high)}{')]'[has_high]}")
+        return labels
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        labels = list(map(self.text, self.values.tolist()))
+        for category, label in zip(self.wide, self.wide_labels(), strict=True):
+            labels[category] = label
+        return tuple(labels)
+
+    def wide_index(self, categories: Ints) -> Ints:
+        """Each category's place among the wide ones, or -1."""
+        place = self.wide.searchsorted(categories)
+        return np.where(np.append(self.wide, -1)[place] == categories, place, -1)
+
+    @cached_property
+    def _ranks(self) -> tuple[Ints, Ints]:
+        """Each category's least and greatest member. An open end lies just over a tie inside."""
+        least = ulp_rank(self.values)
+        greatest = least.copy()
+        inside = np.where(self.closed, 0, 2 * TIE + 1)
+        least[self.wide] = ulp_rank(self.ends[:, 0]) + inside[:, 0]
+        greatest[self.wide] = ulp_rank(self.ends[:, 1]) - inside[:, 1]
+        return least, greatest
+
+    def cuts_around(self, y: Floats, inclusive: Bools | bool = True) -> tuple[Ints, Ints]:
+        """How many categories lie wholly at or under y, and how many partly or wholly. Where the
+        two agree, that is the cut which gives P(Y <= y), or P(Y < y) if not `inclusive`."""
+        bound = ulp_rank(y) + np.where(inclusive, TIE + 1, -TIE)
+        least, greatest = self._ranks
+        return greatest.searchsorted(bound), least.searchsorted(bound)
+
+    def ranges(self, outcome: Outcome) -> tuple[Ints, Ints]:
+        """The first and last category that each result overlaps.
+
+        A result that overlaps none counts as the next category up. It counts as the next one down
+        instead if there is none above, or only one that is open above.
+        """
+        strict = ~outcome.inclusive
+        first = self.cuts_around(outcome.low, outcome.above & strict)[0]
+        last = self.cuts_around(outcome.high, ~((outcome.below & strict) | outcome.between))[1] - 1
+        highest = len(self) - 1 - int(np.inf in self.ends[-1:])
+        nearest = np.minimum(first, highest)
+        return np.where(first > last, nearest, first), np.where(first > last, nearest, last)

@@ -1,0 +1,3 @@
+from cpmcore._typing import Floats, Ints
+
+def gather(X: Floats, order: Ints, threads: int) -> tuple[Floats, Floats, Floats, bool]: ...

@@ -1,0 +1,102 @@
+"""The fit's own copy of X: sorted, centred and scaled, in one pass."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport fabs, frexp, isfinite, ldexp
+from libc.stdint cimport int64_t
+
+
+cdef extern from "compiler.h" nogil:
+    void cpm_prefetch(const void*)
+
+
+cdef enum:
+    SAMPLE = 63  # rows, from which a column's centre and scale are taken
+    AHEAD = 24  # rows, by which memory is asked for early
+
+cdef double ROUNDING = 4 * 2.0**-52
+
+
+def gather(const double[:, :] X, const int64_t[::1] order, int threads):
+    """Return (X[order] - centre) / scale, centre, scale, and whether all of it is finite.
+
+    The centre is the median of a few rows, which one wild value cannot move, and which leaves
+    dummies as they are. The scale is a power of two, and only keeps squares from overflowing.
+    A column that is constant up to rounding comes back as zeros.
+    """
+    cdef int64_t n = order.shape[0], p = X.shape[1], part, k, i
+    result, summary = np.empty((n, p)), np.zeros((3 + threads, p + 16))
+    if p == 0:
+        return result, summary[0, :0], summary[1, :0], True
+    cdef double[:, ::1] out = result, columns = summary
+    cdef double* centre = &columns[0, 0]
+    cdef double* per_scale = &columns[2, 0]
+    cdef double spread
+    cdef int64_t faults = 0
+    with nogil:
+        for k in range(p):
+            _locate(X, order, k, &centre[k], &columns[1, k])
+            per_scale[k] = 1.0 / columns[1, k]
+        if threads == 1:
+            faults = _copy(X, order, 0, n, centre, per_scale, &out[0, 0], &columns[3, 0])
+        else:
+            for part in prange(threads, num_threads=threads):
+                faults += _copy(X, order, part * n // threads, (part + 1) * n // threads,
+                                centre, per_scale, &out[0, 0], &columns[3 + part, 0])
+        for k in range(p):
+            spread = 0.0
+            for part in range(threads):
+                spread = max(spread, columns[3 + part, k])
+            if spread * columns[1, k] <= ROUNDING * fabs(centre[k]):
+                for i in range(n):
+                    out[i, k] = 0.0
+    return result, summary[0, :p], summary[1, :p], faults == 0
+
+
+cdef void _locate(
+    const double[:, :] X, const int64_t[::1] order, int64_t k, double* centre, double* scale
+) noexcept nogil:
+    cdef int64_t n = order.shape[0], size = min(n, <int64_t>SAMPLE), i, at
+    cdef double sample[SAMPLE]
+    cdef double value
+    cdef int exponent = 0
+    for i in range(size):
+        value, at = X[order[(2 * i + 1) * n // (2 * size)], k], i
+        while at > 0 and sample[at - 1] > value:
+            sample[at] = sample[at - 1]
+            at -= 1
+        sample[at] = value
+    centre[0] = sample[size // 2]
+    value = 0.5 * sample[size - 1] - 0.5 * sample[0]
+    i = 0
+    while value == 0.0 and i < n:  # a rare dummy, or a constant
+        value = fabs(X[order[i], k] - centre[0])
+        i += 1
+    if isfinite(value):
+        frexp(value, &exponent)
+    scale[0] = ldexp(1.0, max(-1000, min(exponent, 1000)))
+
+
+cdef bint _copy(
+    const double[:, :] X, const int64_t[::1] order, int64_t start, int64_t stop,
+    const double* centre, const double* per_scale, double* out, double* spread
+) noexcept nogil:
+    """Copy some rows, track each column's largest value, and return whether one is not finite."""
+    cdef int64_t p = X.shape[1], i, k, row
+    cdef int64_t line = max(1, 64 // max(1, X.strides[1], -X.strides[1]))  # columns per cache line
+    cdef double value
+    cdef bint finite = True
+    for i in range(start, stop):
+        row = order[min(i + AHEAD, stop - 1)]
+        k = p - 1
+        while k > 0:
+            cpm_prefetch(&X[row, k])
+            k -= line
+        cpm_prefetch(&X[row, 0])
+        row = order[i]
+        for k in range(p):
+            value = out[i * p + k] = (X[row, k] - centre[k]) * per_scale[k]
+            spread[k] = max(spread[k], fabs(value))
+            finite &= fabs(value) < 1e150  # whose square is finite too
+    return not finite

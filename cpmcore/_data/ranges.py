@@ -1,0 +1,130 @@
+"""Sort an outcome, choose its categories, and give each row its range of them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpmcore._core.problem import Problem
+from cpmcore._data import encode, kinds
+from cpmcore._data.anchors import Anchors
+from cpmcore._data.arrays import missing_error
+from cpmcore._data.outcome import Outcome
+from cpmcore._data.sort import sort
+from cpmcore._errors import InputError
+from cpmcore._typing import Floats, Ints
+
+# The ends of spans are solved as a dense system, whose cost grows with the cube of their number.
+MOST_INTERVALS = 500
+
+
+class Ranges(NamedTuple):
+    order: Ints  # the rows of the outcome, in the solver's order; the rest follows that order
+    outcome: Outcome
+    first: Ints
+    last: Ints
+    anchors: Anchors
+    soft: Ints | None = None
+
+
+def ranges_of(outcome: Outcome, threads: int) -> Ranges:
+    if len(outcome) == 0:
+        raise InputError("There are no rows to fit. Rows that are missing or weigh 0 do not count.")
+    ranges = _by_anchors(outcome, threads) if outcome._high is None else _by_turnbull(outcome)
+    if len(ranges.anchors) < 2:
+        raise InputError(
+            f"The outcome has one category only, {ranges.anchors.labels[0]}. "
+            "A fit needs results of which one is surely higher than another."
+        )
+    return ranges
+
+
+def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
+    """The paper's categories: the measured values, and `<l` and `>u` where they are needed."""
+    found = sort(outcome._values, threads)
+    if found is None:
+        raise missing_error("y", ~np.isfinite(outcome._values))
+    keys, order = found
+    if not np.count_nonzero(outcome._kind):
+        values, first, last, points, _, _ = encode.encode(keys, None)
+        ordered = Outcome._of(values, np.zeros(len(values), np.int8), None, outcome._levels)
+        return Ranges(order, ordered, first, last, Anchors(points, levels=outcome._levels))
+
+    kind = encode.order_ties(keys, order, outcome._kind)
+    values, first, last, points, lowest, highest = encode.encode(keys, kind)
+    ordered = Outcome._of(values, kind, None, outcome._levels)
+    wide, ends, closed = [], [], []
+    if lowest >= 0:
+        wide.append(0)
+        ends.append((-np.inf, values[lowest]))
+        closed.append((False, kind[lowest] == kinds.AT_MOST))
+    if highest >= 0:
+        wide.append(len(points) - 1)
+        ends.append((values[highest], np.inf))
+        closed.append((kind[highest] == kinds.AT_LEAST, False))
+    if len(wide) == len(points) == 2 and (ordered.above[:-1] & ordered.below[1:]).any():
+        raise InputError(
+            "The outcome has no measured value, and a lower limit lies over an upper one, so "
+            "two categories cannot describe it. Use Outcome.from_intervals."
+        )
+    anchors = Anchors(
+        points,
+        np.array(wide, np.int64),
+        np.array(ends, np.float64).reshape(-1, 2),
+        np.array(closed, bool).reshape(-1, 2),
+        outcome._levels,
+    )
+    return Ranges(order, ordered, first, last, anchors)
+
+
+def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
+    """The distinct ends, and each row's first and last place on a grid of them.
+
+    Place 2v + 1 is end v itself, and place 2v the open stretch under it. The ends begin with -inf
+    and finish with +inf.
+    """
+    if (missing := np.isnan(outcome.values)).any():
+        raise missing_error("y", missing)
+    n = len(outcome)
+    both = np.concatenate([outcome.low, outcome.high, [-np.inf, np.inf]])
+    ends, which = np.unique(both, return_inverse=True)
+    fresh = np.append(True, kinds.is_under(ends[:-1], ends[1:]))
+    place = 2 * np.cumsum(fresh)[which] - 1
+    strict = ~outcome.inclusive
+    start = place[:n] + (outcome.below | (outcome.above & strict))
+    stop = place[n:-2] - (outcome.above | outcome.between | (outcome.below & strict))
+    return ends[fresh], start, np.maximum(start, stop)
+
+
+def _by_turnbull(outcome: Outcome) -> Ranges:
+    """Turnbull's innermost intervals: from a row's start to a row's stop, with neither between.
+    The likelihood cannot gain from mass anywhere else."""
+    ends, start, stop = on_grid(outcome)
+    starts, stops = np.unique(start), np.unique(stop)
+    following = stops[stops.searchsorted(starts)]
+    innermost = np.append(following[:-1] < starts[1:], True)
+    left, right = starts[innermost], following[innermost]
+    first, last = left.searchsorted(start), right.searchsorted(stop, "right") - 1
+
+    bare, order = Problem("", len(left), first, last, np.empty((len(first), 0))).arranged()
+    spans = bare.spans()
+    count = len(np.unique(bare.first[spans] * len(left) + bare.last[spans]))
+    if count > MOST_INTERVALS:
+        raise InputError(
+            f"y has {count:,} distinct intervals that each hold several categories, and the limit "
+            f"is {MOST_INTERVALS}. Widen the intervals to a coarser common grid."
+        )
+    soft = np.flatnonzero(np.bincount(first[first == last], minlength=len(left)) == 0)
+
+    low, high = ends[(left - 1) // 2], ends[right // 2]
+    wide = np.flatnonzero(low < high)
+    anchors = Anchors(
+        np.where(np.isinf(high), low, high),
+        wide,
+        np.column_stack([low, high])[wide],
+        np.column_stack([left, right])[wide] % 2 == 1,
+    )
+    return Ranges(
+        order, outcome[order], bare.first, bare.last, anchors, soft if len(soft) else None
+    )

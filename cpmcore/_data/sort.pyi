@@ -1,0 +1,3 @@
+from cpmcore._typing import Floats, Ints
+
+def sort(y: Floats, threads: int) -> tuple[Ints, Ints] | None: ...

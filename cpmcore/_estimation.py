@@ -1,0 +1,189 @@
+"""From checked arrays to a Model. Everything that fits (fit, cpm, batches) comes through here."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmcore._core import solver, start, threads
+from cpmcore._core.links import LINKS
+from cpmcore._core.problem import Problem, Status
+from cpmcore._data.anchors import Anchors
+from cpmcore._data.arrays import as_count, as_floats, require_choice
+from cpmcore._data.design import Design, require_finite_columns
+from cpmcore._data.gather import gather
+from cpmcore._data.ranges import ranges_of
+from cpmcore._data.rows import Rows
+from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed
+from cpmcore._model import Model, Sample
+from cpmcore._typing import Floats
+
+
+class Settings(NamedTuple):
+    """The options that do not go row by row."""
+
+    link: str
+    robust: bool
+    penalty: Floats | None  # (p,), on the slopes per standard deviation
+    max_iter: int
+    n_threads: int | None
+
+    @classmethod
+    def checked(
+        cls, p: int, link: str, cov: Any, cluster: Any, penalty: Any, max_iter: int, n_threads: Any
+    ) -> Settings:
+        require_choice(link, "link", LINKS)
+        if cov is not None:
+            require_choice(cov, "cov", ("model", "sandwich"))
+        if cov == "model" and cluster is not None:
+            raise InputError("cov='model' would ignore cluster=. Leave one of them out.")
+        if penalty is not None:
+            penalty = as_floats(penalty, "penalty")
+            if penalty.shape not in ((), (p,)) or not ((penalty >= 0) & (penalty < np.inf)).all():
+                raise InputError(f"penalty must be 0 or more: one number, or {p}, one per column.")
+            penalty = np.full(p, penalty) if penalty.any() else None
+        return cls(
+            link,
+            cov == "sandwich" or cluster is not None,
+            penalty,
+            as_count(max_iter, "max_iter"),
+            None if n_threads is None else as_count(n_threads, "n_threads"),
+        )
+
+
+def estimate(
+    X: Floats, rows: Rows, design: Design, settings: Settings, warm: Model | Floats | None = None
+) -> Model:
+    """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
+    outcome, used, n_input = rows.outcome, rows.used, len(rows.outcome)
+    count = threads.for_shape(X.shape, settings.n_threads)
+    ranges = ranges_of(outcome if used is None else outcome[used], count)
+    order = ranges.order if used is None else used[ranges.order]
+
+    Z, centre, scale, finite = gather(X, order if len(X) == n_input else ranges.order, count)
+    if not finite:
+        require_finite_columns(X, design.names, "X")
+        wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
+        raise InputError(f"Column {listed(wild)} has values too far apart to square. Transform it.")
+    weights = None if rows.weights is None else rows.weights[order]
+    offset, offset_centre = None, None
+    if rows.offset is not None:
+        offset = rows.offset[order]
+        offset_centre = float(np.median(offset[:: 1 + len(offset) // 1000]))
+        offset -= offset_centre
+    penalty = None if settings.penalty is None else settings.penalty * variances(Z, weights)
+    anchors = ranges.anchors
+    problem = Problem(
+        settings.link, len(anchors), ranges.first, ranges.last, Z,
+        weights, offset, penalty, ranges.soft,
+    )  # fmt: skip
+
+    begin = None
+    if warm is not None and ranges.soft is None:
+        begin = _warm_start(warm, problem, anchors, centre, scale, offset_centre or 0.0)
+    try:
+        optimum = solver.solve(problem, count, settings.max_iter, begin)
+    except solver.Collinear as error:
+        raise _collinearity(error.groups, design.names) from None
+    solution, ordered = optimum.solution, ranges.outcome
+    if solution.status == Status.BAD_START:
+        raise InputError(
+            "The likelihood is out of the range of floats at the starting values. "
+            "Check that the weights and the offset are of ordinary sizes."
+        )
+    if optimum.kept is not None and optimum.rows is not None:
+        anchors, order, ordered = (
+            anchors.keep(optimum.kept),
+            order[optimum.rows],
+            ordered[optimum.rows],
+        )
+        problem = problem.take(optimum.rows)
+
+    cluster, n_clusters = None, None
+    if rows.cluster is not None:
+        labels, cluster = np.unique(rows.cluster[order], return_inverse=True)
+        if (n_clusters := len(labels)) < 2:
+            raise InputError("cluster has one value only. Robust errors need several clusters.")
+    return Model(
+        link=settings.link,
+        anchors=anchors,
+        design=design,
+        cut=solution.cut,
+        beta=solution.beta,
+        bread=solution.beta_cov,
+        centre=centre,
+        scale=scale,
+        offset_centre=offset_centre,
+        penalty=penalty,
+        loglik=solution.loglik,
+        n_obs=len(order),
+        n_dropped=rows.n_dropped,
+        n_iter=solution.n_iter,
+        robust=settings.robust,
+        n_clusters=n_clusters,
+        fault=_fault(optimum, design.names),
+        sample=Sample(
+            optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads
+        ),
+    )
+
+
+def variances(X: Floats, weights: Floats | None) -> Floats:
+    """Each column's variance, with the total weight as divisor."""
+    mean = np.average(X, axis=0, weights=weights)
+    return np.array(
+        [np.average((x - m) ** 2, weights=weights) for x, m in zip(X.T, mean, strict=True)]
+    )
+
+
+def _warm_start(
+    warm: Model | Floats,
+    problem: Problem,
+    anchors: Anchors,
+    centre: Floats,
+    scale: Floats,
+    offset: float,
+) -> tuple[Floats, Floats]:
+    slopes = warm.beta / warm.scale if isinstance(warm, Model) else warm
+    if slopes.shape != scale.shape:
+        raise InputError(f"start has {slopes.size} slopes, but this model has {len(scale)}.")
+    if not isinstance(warm, Model) or warm.link != problem.link:
+        return start.near(problem, slopes * scale, None)
+    cut = warm.cut + (warm.centre - centre) @ slopes + (warm.offset_centre or 0.0) - offset
+    if np.array_equal(warm.anchors.values, anchors.values):
+        return cut, slopes * scale
+    guess = cut[np.append(0, warm.anchors.cuts_around(anchors.values)[0])]
+    return start.near(problem, slopes * scale, guess)
+
+
+def _collinearity(groups: list[list[int]], names: tuple[str, ...]) -> InputError:
+    faults = [
+        f"{names[last]!r} is collinear with {listed([names[k] for k in others], 10)}"
+        if others
+        else f"{names[last]!r} is constant"
+        for *others, last in groups
+    ]
+    return InputError(
+        f"Column {'; '.join(faults)}, or all but so, in the rows that carry information. The "
+        "intercepts already hold a constant: drop such a column, or centre a variable before "
+        "taking its powers."
+    )
+
+
+def _fault(optimum: solver.Optimum, names: tuple[str, ...]) -> Warning | None:
+    status, steps = optimum.solution.status, optimum.solution.n_iter
+    if status == Status.CONVERGED:
+        return None
+    if optimum.separating:
+        return SeparationWarning(
+            f"Separation by {listed([names[k] for k in optimum.separating], 20)}: the likelihood "
+            "rises for ever along these slopes, so their estimates and standard errors mean "
+            "nothing. Merge or drop those columns, or pass penalty=."
+        )
+    reason = {
+        Status.OUT_OF_STEPS: "it ran out of steps. Raise max_iter",
+        Status.STALLED: "no step raises the likelihood. Look for wild values in X or the offset",
+        Status.SINGULAR: "the information is singular. Look for columns with little data",
+    }[status]
+    return ConvergenceWarning(f"The fit did not converge in {steps} steps: {reason}.")

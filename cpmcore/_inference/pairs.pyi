@@ -1,0 +1,3 @@
+from cpmcore._typing import Floats, Ints
+
+def weights_under(entering: Ints, n_entered: Ints, rank: Ints, weights: Floats) -> Floats: ...

@@ -1,0 +1,33 @@
+"""Residuals that respect censoring."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cpmcore._core import links
+from cpmcore._data.arrays import require_choice
+from cpmcore._model import Model
+from cpmcore._typing import Floats
+
+
+def residuals(model: Model, kind: str, seed: Any) -> Floats:
+    require_choice(kind, "kind", ("probability", "quantile"))
+    sample = model.rows("Computing residuals")
+    problem = sample.problem
+    eta = problem.eta(model.beta)
+    low, high = model.cut[problem.first], model.cut[1:][problem.last]
+    under, over = links.cdf(model.link, low - eta), links.survival(model.link, high - eta)
+    result = np.full(sample.n_input, np.nan)
+    if kind == "probability":
+        result[sample.rows] = under - over
+        return result
+
+    # A point drawn uniformly from the row's stretch of the CDF, measured from the nearer end.
+    mass = np.exp(links.terms(model.link, high, low, eta).log_p)
+    draw = np.random.default_rng(seed).random(sample.n_input)[sample.rows]
+    left, right = under + draw * mass, over + (1 - draw) * mass
+    tail = links.quantile("probit", np.maximum(np.minimum(left, right), 1e-300))
+    result[sample.rows] = np.where(left < right, tail, -tail)
+    return result

@@ -1,0 +1,125 @@
+"""The printed account of a fit."""
+
+from __future__ import annotations
+
+import html
+
+import numpy as np
+
+from cpmcore._errors import InputError
+from cpmcore._inference import hypotheses, tables
+from cpmcore._model import Model
+
+# For the links whose slopes are log ratios: the ratio's name, and the sign of its exponent.
+RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
+
+
+class Summary:
+    """A fit's main facts and slopes. It prints as text, and renders in a notebook.
+
+    >>> print(cpmcore.fit([0, 2, 1, 3, 1], ["<1", "2", "3", "4", "<2"]).summary())
+    Cumulative probability model, logit link
+    ...
+    Results:         3 measured; 1 at <1; 1 at <2
+    ...
+    """
+
+    __module__ = "cpmcore"
+
+    def __init__(self, model: Model, level: float) -> None:
+        self._title = f"Cumulative probability model, {model.link} link"
+        self._facts = _facts(model)
+        self._table = _slopes(model, level) if len(model.beta) else []
+        self._notes = _notes(model)
+
+    def __repr__(self) -> str:
+        lines = [self._title, *(f"{key + ':':<17}{value}" for key, value in self._facts)]
+        if self._table:
+            first, *rest = (max(map(len, column)) for column in zip(*self._table, strict=True))
+            lines.append("")
+            for name, *cells in self._table:
+                lines.append("  ".join([name.ljust(first), *map(str.rjust, cells, rest)]))
+        return "\n".join([*lines, *([""] if self._notes else []), *self._notes])
+
+    def _repr_html_(self) -> str:
+        def row(head: str, cells: list[str], tag: str = "td", style: str = "") -> str:
+            rest = "".join(f"<{tag}{style}>{html.escape(cell)}</{tag}>" for cell in cells)
+            return f"<tr><th{left}>{html.escape(head)}</th>{rest}</tr>"
+
+        left = ' style="text-align: left"'
+        facts = "".join(row(key, [value], style=left) for key, value in self._facts)
+        slopes = "".join(row(r[0], r[1:], "td" if k else "th") for k, r in enumerate(self._table))
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+        # The classes keep a notebook from typesetting the text between two dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{self._title}</b></p>'
+            f"<table>{facts}</table><table>{slopes}</table>{notes}</div>"
+        )
+
+
+def _facts(model: Model) -> list[tuple[str, str]]:
+    facts = [] if model.design.formula is None else [("Formula", model.design.formula)]
+    dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
+    clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
+    (_, measured), *limits = model.limits
+    results = [f"{measured:,} measured", *(f"{count:,} at {label}" for label, count in limits)]
+    steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
+    return [
+        *facts,
+        ("Rows", f"{model.n_obs:,}{dropped}{clusters}"),
+        ("Results", "; ".join(results)),
+        ("Categories", f"{len(model.anchors):,}"),
+        ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
+        *(
+            [("All slopes zero", _overall_test(model))]
+            if len(model.beta) and not model.fault
+            else []
+        ),
+        ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
+    ]
+
+
+def _overall_test(model: Model) -> str:
+    p = len(model.beta)
+    if model.robust or model.penalty is not None:
+        try:
+            name, statistic = "Wald", hypotheses.wald(model, range(p))
+        except InputError as refusal:
+            return f"not tested. {refusal}"
+    else:
+        name, statistic = "LR", hypotheses.twice_the_gain(model.loglik, model.loglik_null)
+    p_value = float(tables.chi_squared_columns(p, statistic)["p_value"])
+    return f"{name} chi-squared {statistic:,.2f} on {p} df, p {_p_text(p_value, '= ')}"
+
+
+def _p_text(p: float, equals: str = "") -> str:
+    return "<0.0001" if p < 1e-4 else f"{equals}{p:.4f}"
+
+
+def _slopes(model: Model, level: float) -> list[list[str]]:
+    columns = tables.wald_columns(*model.slopes(), tables.critical_value(level))
+    ends = np.array([columns["conf_low"], columns["conf_high"]])
+    shown = {
+        "estimate": [f"{value:.4g}" for value in columns["estimate"]],
+        "std. error": [f"{value:.3g}" for value in columns["std_error"]],
+        "z": [f"{value:.2f}" for value in columns["statistic"]],
+        "p": list(map(_p_text, columns["p_value"])),
+    }
+    if model.link in RATIOS:
+        name, sign = RATIOS[model.link]
+        with np.errstate(over="ignore"):
+            shown[name] = [f"{value:.4g}" for value in np.exp(sign * columns["estimate"])]
+            ends = np.exp(sign * ends)[::sign]
+    shown[f"{100 * level:g}% interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends.T]
+    return [["", *shown], *map(list, zip(model.design.names, *shown.values(), strict=True))]
+
+
+def _notes(model: Model) -> list[str]:
+    notes = ["A positive slope means higher outcomes."] if len(model.beta) else []
+    if model.robust:
+        notes.append("Standard errors are robust (sandwich), and AIC does not allow for that.")
+    if model.n_clusters is not None and model.n_clusters < 40:
+        notes.append("With under 40 clusters, robust intervals tend to be too narrow.")
+    if model.penalty is not None:
+        notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")
+    return [*notes, str(model.fault)] if model.fault else notes

@@ -1,0 +1,26 @@
+"""What this build can do on this machine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cpmcore._core import links, threads
+from cpmcore._data.arrays import as_count
+from cpmcore._version import __version__
+
+
+def runtime_info(n_threads: int | None = None) -> dict[str, Any]:
+    """The `instruction_set` and the number of `threads` that a large fit would use now.
+
+    Also says whether the build has `openmp`, and its `version`.
+
+    >>> cpmcore.runtime_info()["instruction_set"] in ("avx2", "portable")
+    True
+    """
+    requested = None if n_threads is None else as_count(n_threads, "n_threads")
+    return {
+        "instruction_set": links.instruction_set(),
+        "threads": threads.available(requested),
+        "openmp": links.OPENMP,
+        "version": __version__,
+    }
