@@ -145,7 +145,7 @@ def _warm_start(
     scale: Floats,
     offset: float,
 ) -> tuple[Floats, Floats]:
-    slopes = warm.beta / warm.scale if isinstance(warm, Model) else warm
+    slopes = warm.slopes() if isinstance(warm, Model) else warm
     if slopes.shape != scale.shape:
         raise InputError(f"start has {slopes.size} slopes, but this model has {len(scale)}.")
     if not isinstance(warm, Model) or warm.link != problem.link:

@@ -78,19 +78,24 @@ class Model:
 
     @property
     def shift(self) -> float:
-        return float(self.centre @ (self.beta / self.scale)) + (self.offset_centre or 0.0)
+        return float(self.centre @ self.slopes()) + (self.offset_centre or 0.0)
 
     def scaled(self, X: Floats) -> Floats:
         return (X - self.centre) / self.scale
 
-    def slopes(self) -> tuple[Floats, Floats]:
-        """The slopes and their standard errors on the user's scale."""
-        return self.beta / self.scale, np.sqrt(self.beta_cov.diagonal()) / self.scale
+    def slopes(self) -> Floats:
+        """On the user's scale, as are `slope_errors`."""
+        return self.beta / self.scale
+
+    def slope_errors(self) -> Floats:
+        return np.sqrt(self.beta_cov.diagonal()) / self.scale
+
+    @property
+    def beta_cov(self) -> Floats:
+        return self.robust_cov if self.robust else self.bread
 
     @cached_property
-    def beta_cov(self) -> Floats:
-        if not self.robust:
-            return self.bread
+    def robust_cov(self) -> Floats:
         sample = self.rows("A robust covariance")
         return sandwich(sample.problem, self.cut, self.beta, self.bread, self.units)
 

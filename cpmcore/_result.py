@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 def _member(meaning: str, read: Callable[[Model], Any]) -> Any:
     def get(result: CPMResult) -> Any:
         value = read(result._model)
-        return frozen(value.view()) if isinstance(value, np.ndarray) else value
+        return frozen(value) if isinstance(value, np.ndarray) else value
 
     return property(get, doc=meaning)
 
@@ -65,10 +65,8 @@ class CPMResult:
 
     alpha: Floats = _member("The K - 1 intercepts.", lambda m: m.cut[1:-1] + m.shift)
     alpha_se: Floats = _member("The intercepts' standard errors.", _alpha_se)
-    beta: Floats = _member(
-        "The slopes; positive means higher outcomes.", lambda m: m.beta / m.scale
-    )
-    beta_se: Floats = _member("The slopes' standard errors.", lambda m: m.slopes()[1])
+    beta: Floats = _member("The slopes; positive means higher outcomes.", lambda m: m.slopes())
+    beta_se: Floats = _member("The slopes' standard errors.", lambda m: m.slope_errors())
     beta_cov: Floats = _member(
         "The slopes' covariance.", lambda m: m.beta_cov / m.scale / m.scale[:, None]
     )
@@ -111,7 +109,9 @@ class CPMResult:
         >>> list(result.tidy().columns)
         ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        columns = tables.wald_columns(*self._model.slopes(), tables.critical_value(level))
+        columns = tables.wald_columns(
+            self._model.slopes(), self._model.slope_errors(), tables.critical_value(level)
+        )
         return tables.frame(tables.exponentiated(columns) if exponentiate else columns, self.names)
 
     def grid(self, /, **values: Any) -> Any:

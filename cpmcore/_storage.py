@@ -37,9 +37,7 @@ _FACTS: dict[str, Any] = {
 }
 _ARRAYS = {
     "anchors": ("<f8", "K"),
-    "wide": ("<i8", "w"),
-    "wide_ends": ("<f8", "w2"),
-    "wide_closed": ("|b1", "w2"),
+    "wide": ("<f8", "w5"),
     "cut": ("<f8", "J"),
     "beta": ("<f8", "p"),
     "centre": ("<f8", "p"),
@@ -79,9 +77,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         document["formula"] = to_record(model.design)
     arrays = {
         "anchors": anchors.values,
-        "wide": anchors.wide,
-        "wide_ends": anchors.ends,
-        "wide_closed": anchors.closed,
+        "wide": anchors.table,
         **{name: getattr(model, name) for name in ("cut", "beta", "centre", "scale", "bread")},
         "penalty": np.zeros_like(model.beta) if model.penalty is None else model.penalty,
         "beta_cov": model.beta_cov,
@@ -123,18 +119,18 @@ def _require(condition: Any, otherwise: str) -> None:
 
 def _arrays(archive: zipfile.ZipFile, p: int) -> dict[str, Array]:
     """The arrays, checked so that compiled code can rely on their shapes and indices."""
-    arrays, sizes = {}, {"p": p, "2": 2}
+    arrays, sizes = {}, {"p": p, "2": 2, "5": 5}
     for name, (dtype, axes) in _ARRAYS.items():
         # Reading a member whole verifies its checksum.
         array = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
         shape = tuple(sizes.setdefault(axis, n) for axis, n in zip(axes, array.shape, strict=True))
         _require(array.dtype == dtype and array.shape == shape, f"{name} has the wrong form")
         arrays[name] = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
-    K, cut, wide, spans = sizes["K"], arrays["cut"], arrays["wide"], arrays["span_cuts"]
+    K, cut, wide, spans = sizes["K"], arrays["cut"], arrays["wide"][:, 0], arrays["span_cuts"]
     _require(K >= 2 and len(cut) == K + 1, "the cuts do not match the anchors")
     _require((cut[0], cut[K]) == (-np.inf, np.inf), "the cuts do not end in infinities")
-    for name in ("cut", "anchors", "wide"):
-        _require((arrays[name][1:] >= arrays[name][:-1]).all(), f"{name} is out of order")
+    for rising in (cut, wide, arrays["anchors"]):
+        _require((rising[1:] >= rising[:-1]).all(), "the categories are out of order")
     _require(((wide >= 0) & (wide < K)).all(), "a wide category does not exist")
     _require(((spans > 0) & (spans < K)).all(), "a span's cut does not exist")
     finite = all(np.isfinite(arrays[name]).all() for name in ("anchors", "beta", "centre", "scale"))
@@ -156,9 +152,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     levels = None if document["levels"] is None else tuple(map(str, document["levels"]))
     fault = SeparationWarning if document["separation"] else ConvergenceWarning
     model = Model(
-        anchors=Anchors(
-            arrays["anchors"], arrays["wide"], arrays["wide_ends"], arrays["wide_closed"], levels
-        ),
+        anchors=Anchors(arrays["anchors"], arrays["wide"], levels),
         design=design,
         **{name: arrays[name] for name in ("cut", "beta", "centre", "scale", "bread")},  # type: ignore[arg-type]
         **{name: document[name] for name in _FACTS},
@@ -169,7 +163,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     # What a fit computes from its rows on demand.
     springs = Springs._make(arrays[name] for name in Springs._fields)
     model.cut_variance = CutVariance(arrays["cut_variance"], arrays["cut_beta_cov"], springs)
-    model.beta_cov, model.loglik_null = arrays["beta_cov"], document["loglik_null"]
+    model.robust_cov, model.loglik_null = arrays["beta_cov"], document["loglik_null"]
     model.limits = [(str(label), int(count)) for label, count in document["limits"]]
     model.variables = variables
     return model

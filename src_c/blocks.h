@@ -38,7 +38,25 @@ static double block_terms(int link, int64_t n, cpm_block *block) {
     }
 }
 
-/* The products with X work on strips of up to three vectors of columns, which with their sums
+INLINE void predict_rows(int height, int64_t p, const double *X, const double *beta, double *eta) {
+    vec sum[4];
+    int64_t whole = (p - 1) / LANES * LANES;
+    mask end = first_lanes(p - whole);
+    for (int r = 0; r < height; r++) sum[r] = load(beta + whole) * load_lanes(X + r * p + whole, end);
+    for (int64_t j = 0; j < whole; j += LANES)
+        for (int r = 0; r < height; r++) sum[r] += load(beta + j) * load(X + r * p + j);
+    for (int r = 0; r < height; r++) eta[r] = sum_lanes(sum[r]);
+}
+
+static void predict(int64_t n, int64_t p, const double *X, const double *beta, double *eta) {
+    int64_t i = 0;
+    if (p == 0)
+        for (; i < n; i++) eta[i] = 0.0;
+    for (; i + 4 <= n; i += 4) predict_rows(4, p, X + i * p, beta, eta + i);
+    for (; i < n; i++) predict_rows(1, p, X + i * p, beta, eta + i);
+}
+
+/* The other products with X work on strips of up to three vectors of columns, which with their sums
  * fill the registers. This calls `kernel` on each strip from column j on, with the number of
  * vectors as a constant, so that the compiler unrolls the loops over them. */
 #define FOR_STRIPS(j, start, p, kernel, ...)                                                     \
@@ -51,22 +69,6 @@ static double block_terms(int link, int64_t n, cpm_block *block) {
 /* Vector k of a row's strip. The last one may run past the end of the row. */
 INLINE vec load_strip(const double *row, int k, int width, mask end) {
     return k < width - 1 ? load(row + k * LANES) : load_lanes(row + k * LANES, end);
-}
-
-INLINE void predict_strip(int width, mask end, int64_t n, const double *X, int64_t stride,
-                          const double *beta, double *eta) {
-    vec b[3];
-    for (int k = 0; k < width; k++) b[k] = load(beta + k * LANES);
-    for (int64_t i = 0; i < n; i++) {
-        vec sum = b[0] * load_strip(X + i * stride, 0, width, end);
-        for (int k = 1; k < width; k++) sum += b[k] * load_strip(X + i * stride, k, width, end);
-        eta[i] += sum_lanes(sum);
-    }
-}
-
-static void predict(int64_t n, int64_t p, const double *X, const double *beta, double *eta) {
-    for (int64_t i = 0; i < n; i++) eta[i] = 0.0;
-    FOR_STRIPS(j, 0, p, predict_strip, n, X + j, p, beta + j, eta)
 }
 
 INLINE void add_rows_strip(int width, mask end, int64_t n, const double *X, int64_t stride,

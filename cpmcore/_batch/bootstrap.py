@@ -116,7 +116,7 @@ class _Resampler:
             extra = None if self.statistic is None else np.asarray(self.statistic(model), float)
         except InputError:
             return "error", None, None, None
-        return status, model.beta / model.scale, alpha, extra
+        return status, model.slopes(), alpha, extra
 
     def _draw(self, rng: np.random.Generator) -> Rows:
         rows, n = self.rows, len(self.X)
@@ -173,7 +173,7 @@ def bootstrap(
         warn(f"{failures.total()} of {count} resamples failed ({reasons}), and are left out.")
     return Bootstrap(
         model.design.names,
-        frozen(model.beta / model.scale),
+        frozen(model.slopes()),
         _stacked(beta, model.beta.shape),
         frozen(at.copy()),
         _stacked(alpha, at.shape),

@@ -144,7 +144,13 @@ def _fit_batch(
         else:
             censored = np.count_nonzero(model.rows("").outcome._kind)
             fits.append(
-                _Fitted(np.array(model.slopes()), model.n_obs, int(censored), status, message)
+                _Fitted(
+                    np.array([model.slopes(), model.slope_errors()]),
+                    model.n_obs,
+                    int(censored),
+                    status,
+                    message,
+                )
             )
     return fits
 

@@ -1,14 +1,17 @@
+cimport cython
 from libc.stdint cimport int64_t
 
 from cpmcore._core.links cimport Block, Kernels
 from cpmcore._core.segments cimport Segment, Segments
 
 
+@cython.final
 cdef class Likelihood:
     cdef Segments segments
     cdef const Kernels* kernel
     cdef int link, threads
     cdef int64_t n, p, K
+    cdef double tolerance  # the change of eta that counts as none
     cdef bint interrupted
 
     cdef const double* X  # (n, p)
@@ -34,6 +37,7 @@ cdef class Likelihood:
     ) noexcept nogil
     cdef bint should_stop(self, int64_t rows) noexcept nogil
 
+    cdef inline void fetch_ahead(self, int64_t row) noexcept nogil
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil

@@ -17,46 +17,49 @@ stored. The back substitution reads X again instead, which costs less than writi
 
 import numpy as np
 
+cimport cython
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
+from cpmcore._core.buffers cimport doubles, integers
 from cpmcore._core.links cimport BLOCK, kernels, padded
 from cpmcore._core.segments cimport top_of
 
 from cpmcore._core.links import LINKS
 
 
+cdef extern from "compiler.h" nogil:
+    void cpm_prefetch(const void*)
+
 cdef extern from "Python.h":
     int PyErr_CheckSignals()
 
 
+@cython.final
 cdef class Likelihood:
     def __cinit__(self, problem, int threads):
-        cdef const double[:, ::1] X = problem.X
-        cdef const int64_t[::1] first = problem.first, last = problem.last
-        self.n, self.p, self.K = X.shape[0], X.shape[1], problem.n_categories
-        if not 0 < self.n == first.shape[0] == last.shape[0]:
-            raise ValueError("X, first and last must have the same, positive length")
-        self.first, self.last = &first[0], &last[0]
-        self.weights = _per_row(problem.weights, self.n)
-        self.offset = _per_row(problem.offset, self.n)
+        self.n, self.p = problem.X.shape
+        self.K = problem.n_categories
+        self.X = doubles(problem.X, self.n * self.p)
+        self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
+        self.weights, self.offset = doubles(problem.weights, self.n), doubles(problem.offset, self.n)
         self.link = LINKS.index(problem.link)
         self.kernel = kernels()
-        self.segments = Segments(first, last, self.K, self.p)
+        self.segments = Segments.of(self.first, self.last, self.n, self.K, self.p)
         self.threads = max(1, min(threads, self.segments.count))
 
         self.scratch_size = (BLOCK + 2) * padded(self.p) + 16  # the 16 keeps cache lines apart
         cdef int64_t cuts = self.K + 1
-        cdef double[::1] work = np.empty(2 * self.n + 3 * cuts + self.threads * self.scratch_size)
-        self.X = &X[0, 0] if self.p else &work[0]
-        self.e_low = &work[0]
+        cdef int64_t size = 2 * self.n + 3 * cuts + self.threads * self.scratch_size
+        work = np.empty(size)  # NumPy asks for huge pages, which are far quicker to touch first
+        self.e_low = doubles(work, size)
         self.e_top = self.e_low + self.n
         self.g = self.e_top + self.n
         self.per_pivot = self.g + cuts
         self.ratio = self.per_pivot + cuts
         self.scratch = self.ratio + cuts
-        self.owners = problem, work.base
+        self.owners = problem, work
 
     cdef double evaluate(self, const double* cut, const double* beta, bint safe) noexcept nogil:
         """Return the log-likelihood, and leave each segment reduced to its joints."""
@@ -84,6 +87,12 @@ cdef class Likelihood:
             with gil:
                 self.interrupted = PyErr_CheckSignals() != 0
         return self.interrupted
+
+    cdef inline void fetch_ahead(self, int64_t row) noexcept nogil:
+        """A recurrence leaves the memory idle, so ask meanwhile for the next block of X."""
+        cdef const double* ahead = self.X + min(row + BLOCK, self.n - 1) * self.p
+        cpm_prefetch(ahead)
+        cpm_prefetch(ahead + self.p // 2)
 
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
@@ -138,6 +147,7 @@ cdef class Likelihood:
 
             closed = 0
             for i in range(size):
+                self.fetch_ahead(start + i)
                 g += block.g_low[i]
                 e += block.e_low[i]
                 t += block.e_low[i]
@@ -206,20 +216,22 @@ cdef class Likelihood:
         double* d_cut
     ) noexcept nogil:
         cdef int64_t p = self.p, start = segment.start, j = segment.left, size, i
-        cdef double eta[BLOCK]
+        cdef double eta
         cdef double d_eta[BLOCK]
         cdef char closes[BLOCK]
         cdef double pull = 0.0, pull_next = 0.0  # z . d_beta + s d_left, for cuts j and j + 1
-        cdef double eta_change = 0.0, change, grow = 0.0, shrink = 0.0, d
+        cdef double change, grow = 0.0, shrink = 0.0, d
+        cdef bint settled = True
 
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
-            self.kernel.predict(size, p, self.X + start * p, beta, eta)
             self.kernel.predict(size, p, self.X + start * p, d_beta, d_eta)
             _mark_closing_rows(start, size, segment.stop, self.first, self.last, self.K, closes)
             for i in range(size):
-                if fabs(d_eta[i]) > eta_change * (1.0 + fabs(eta[i])):
-                    eta_change = fabs(d_eta[i]) / (1.0 + fabs(eta[i]))
+                self.fetch_ahead(start + i)
+                if settled and not fabs(d_eta[i]) <= self.tolerance:  # unless eta itself is large
+                    self.kernel.predict(1, p, self.X + (start + i) * p, beta, &eta)
+                    settled = fabs(d_eta[i]) <= self.tolerance * fabs(eta)
                 pull += self.e_low[start + i] * d_eta[i]
                 pull_next += self.e_top[start + i] * d_eta[i]
                 if not closes[i]:
@@ -241,16 +253,8 @@ cdef class Likelihood:
             d = d_cut[j] = d_cut[j] + self.ratio[j] * d
             change = (change - d) / (cut[j + 1] - cut[j])
             grow, shrink = max(grow, change), max(shrink, -change)
-        segment.eta_change, segment.gap_shrink = eta_change, shrink
+        segment.settled, segment.gap_shrink = settled, shrink
         segment.gap_change = max(grow, shrink)
-
-
-cdef const double* _per_row(const double[::1] values, int64_t n) except? NULL:
-    if values is None:
-        return NULL
-    if values.shape[0] != n:
-        raise ValueError("weights and offset must have one value per row")
-    return &values[0]
 
 
 cdef void _stiffen(int64_t size, Block* block) noexcept nogil:

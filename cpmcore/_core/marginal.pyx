@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
+from cpmcore._core.buffers cimport doubles, integers
 from cpmcore._core.links cimport inverse
 
 from cpmcore._core.links import LINKS
@@ -17,19 +18,19 @@ def masses(problem):
     to the rows after it. That is Kaplan and Meier's estimate if all rows are open the same way, and
     near the maximum otherwise. Spans are left out.
     """
-    cdef const int64_t[::1] first = problem.first, last = problem.last
-    cdef const double[::1] weights = problem.weights
-    cdef int64_t n = first.shape[0], K = problem.n_categories, i
-    cdef bint weighted = weights is not None
+    cdef int64_t n = len(problem.first), K = problem.n_categories, i
+    cdef const int64_t* first = integers(problem.first, n)
+    cdef const int64_t* last = integers(problem.last, n)
+    cdef const double* weights = doubles(problem.weights, n)
     cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
     result = np.zeros(K + 1)
-    cdef double[::1] mass = result
+    cdef double* mass = doubles(result, K + 1)
     with nogil:
         for i in range(n):
             if first[i] == last[i] or (first[i] > 0 and last[i] == K - 1):
-                after += weights[i] if weighted else 1.0
+                after += weights[i] if weights else 1.0
         for i in range(n):
-            w = weights[i] if weighted else 1.0
+            w = weights[i] if weights else 1.0
             if first[i] == last[i]:
                 mass[first[i]] += w * scale
                 total += w * scale
@@ -47,13 +48,14 @@ def masses(problem):
     return result
 
 
-def cuts_of(link, const double[::1] mass):
+def cuts_of(link, masses):
     """The cuts that give these masses at eta = 0."""
     cdef int code = LINKS.index(link)
-    cdef int64_t K = mass.shape[0] - 1, j
+    cdef int64_t K = len(masses) - 1, j
+    cdef const double* mass = doubles(masses, K + 1)
     cdef double under = 0.0, over = 0.0, total = mass[K]
     result = np.empty(K + 1)
-    cdef double[::1] cut = result
+    cdef double* cut = doubles(result, K + 1)
     with nogil:
         for j in range(K - 1, 0, -1):
             over += mass[j]

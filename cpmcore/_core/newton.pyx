@@ -9,7 +9,9 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
+from cpmcore._core.buffers cimport doubles
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.links cimport padded
@@ -36,8 +38,9 @@ cdef class Newton:
     cdef Joints joints
     cdef Point here, trial, step
     cdef double* penalty
-    cdef double total_weight, tolerance
-    cdef double eta_change, gap_change, gap_shrink  # the largest, as in Segment
+    cdef double total_weight
+    cdef bint settled  # these three as in Segment, over all rows
+    cdef double gap_change, gap_shrink
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef int n_iter
 
@@ -86,10 +89,10 @@ cdef class Newton:
         cdef double* cut = self.here.cut
         self.joints.solve(self.step.beta, self.step.cut)
         self.likelihood.substitute(cut, self.here.beta, self.step.beta, self.step.cut)
-        self.eta_change = self.gap_change = self.gap_shrink = 0.0
+        self.settled, self.gap_change, self.gap_shrink = True, 0.0, 0.0
         for s in range(self.likelihood.segments.count):
             segment = &self.likelihood.segments.items[s]
-            self.eta_change = max(self.eta_change, segment.eta_change)
+            self.settled &= segment.settled
             self.gap_change = max(self.gap_change, segment.gap_change)
             self.gap_shrink = max(self.gap_shrink, segment.gap_shrink)
         for s in range(self.joints.m):  # the gap over a joint lies in no segment's interior
@@ -102,8 +105,8 @@ cdef class Newton:
         # The gradient is no guide: with a million cuts, rounding alone keeps it large. Nor is the
         # decrement enough: it also vanishes while a slope marches off to infinity.
         return (self.exact
-                and self.joints.decrement <= self.tolerance * self.tolerance * self.total_weight
-                and self.eta_change <= self.tolerance
+                and self.joints.decrement <= self.likelihood.tolerance ** 2 * self.total_weight
+                and self.settled
                 and self.gap_change <= 1e-3)
 
     cdef void take_last_step(self) noexcept nogil:
@@ -161,34 +164,36 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     """
     cdef Newton newton = Newton.__new__(Newton)
     cdef Likelihood likelihood = Likelihood(problem, threads)
-    cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K, k
-    other_cut, beta_cov = np.empty(K + 1), np.empty((p, p))
-    slopes = np.zeros((4, P + 1))  # here, trial, step, penalty
-    slopes[0, :p] = beta
-    if problem.penalty is not None:
-        slopes[3, :p] = problem.penalty
-    cdef double[::1] here = cut, trial = other_cut, step = np.zeros(K + 1)
-    cdef double[:, ::1] rows = slopes, covariance = beta_cov
-    if here.shape[0] != K + 1:
-        raise ValueError("cut must have K + 1 values")
-
+    cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K
     newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, p)
-    newton.here.cut, newton.trial.cut, newton.step.cut = &here[0], &trial[0], &step[0]
-    newton.here.beta, newton.trial.beta, newton.step.beta = &rows[0, 0], &rows[1, 0], &rows[2, 0]
-    newton.penalty = &rows[3, 0]
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
-    newton.tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
+    likelihood.tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
+
+    other_cut, work = np.empty(K + 1), np.zeros(K + 1 + 4 * P)
+    newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)
+    newton.step.cut = doubles(work, K + 1 + 4 * P)
+    newton.here.beta = newton.step.cut + K + 1
+    newton.trial.beta = newton.here.beta + P
+    newton.step.beta = newton.here.beta + 2 * P
+    newton.penalty = newton.here.beta + 3 * P
+    memcpy(newton.here.beta, doubles(beta, p), p * sizeof(double))
+    if problem.penalty is not None:
+        memcpy(newton.penalty, doubles(problem.penalty, p), p * sizeof(double))
+
+    beta, beta_cov = np.empty(p), np.empty((p, p))
+    cdef double* covariance = doubles(beta_cov, p * p)
     cdef int status
     with nogil:
         status = newton.run(max_iter, first_pivot)
-        if newton.exact and p:
-            newton.joints.invert(&covariance[0, 0])
+        if newton.exact:
+            newton.joints.invert(covariance)
     if likelihood.interrupted:
         _pending_exception()
     if not newton.exact:
         beta_cov.fill(NAN)
-    k = 0 if newton.here.cut == &here[0] else 1
+    memcpy(doubles(beta, p), newton.here.beta, p * sizeof(double))
     return Solution(
-        other_cut if k else cut, slopes[k, :p], beta_cov, newton.here.loglik,
-        newton.joints.decrement if newton.exact else NAN, newton.n_iter, STATUSES[status],
+        cut if newton.here.cut == doubles(cut, K + 1) else other_cut, beta, beta_cov,
+        newton.here.loglik, newton.joints.decrement if newton.exact else NAN, newton.n_iter,
+        STATUSES[status],
     )

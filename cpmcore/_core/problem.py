@@ -33,12 +33,12 @@ class Problem(NamedTuple):
     penalty: Floats | None = None  # (p,): the objective is loglik - sum(penalty * beta**2) / 2
     soft: Ints | None = None  # categories that no row covers alone; see support.py
 
-    def take(self, rows: Ints | Bools) -> Problem:
-        """The problem on some of the rows."""
+    def take(self, rows: Ints) -> Problem:
+        """The problem on some of the rows, given by position."""
         return self._replace(
             first=self.first[rows],
             last=self.last[rows],
-            X=self.X[rows],
+            X=self.X.take(rows, axis=0),
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
         )

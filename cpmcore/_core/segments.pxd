@@ -17,8 +17,9 @@ cdef struct Segment:
     double* S  # (P, P): its share of the Schur complement
     double* squares  # (P,): the diagonal of S before anything was eliminated
 
-    # From the back substitution: the largest relative changes that a full step would make.
-    double eta_change, gap_change, gap_shrink
+    # From the back substitution: what a full step would do.
+    bint settled  # it would leave every eta as it is, within the tolerance
+    double gap_change, gap_shrink  # the largest relative change of a gap, and the largest fall
 
 
 cdef class Segments:
@@ -27,6 +28,8 @@ cdef class Segments:
     cdef int64_t* joints
     cdef double* memory
 
+    @staticmethod
+    cdef Segments of(const int64_t* first, const int64_t* last, int64_t n, int64_t K, int64_t p)
     cdef void clear(self, Segment* segment) noexcept nogil
 
 

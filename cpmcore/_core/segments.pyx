@@ -18,8 +18,10 @@ cdef enum:
 
 
 cdef class Segments:
-    def __cinit__(self, const int64_t[::1] first, const int64_t[::1] last, int64_t K, int64_t p):
-        bounds = _chain_and_spans(&first[0], &last[0], first.shape[0], K, p)
+    @staticmethod
+    cdef Segments of(const int64_t* first, const int64_t* last, int64_t n, int64_t K, int64_t p):
+        cdef Segments self = Segments.__new__(Segments)
+        bounds = _chain_and_spans(first, last, n, K, p)
         joints = sorted({cut for bound in bounds for cut in bound[2:]})
         place = {cut: j for j, cut in enumerate(joints)}
         cdef int64_t P = padded(p), s
@@ -44,6 +46,7 @@ cdef class Segments:
             segment.g_beta = segment.z_left + 2 * P
             segment.squares = segment.z_left + 3 * P
             segment.S = segment.z_left + 4 * P
+        return self
 
     def __dealloc__(self):
         free(self.items)
@@ -87,7 +90,8 @@ cdef list _chain_and_spans(
 
     rows = sorted(breaks)
     chain = []
-    for start, stop in zip(rows, rows[1:]):
+    for row in range(len(rows) - 1):
+        start, stop = rows[row], rows[row + 1]
         top = top_of(first[stop - 1], last[stop - 1], K)
         chain.append((start, stop, top_of(first[start], last[start], K) - 1, top))
     return chain + spans

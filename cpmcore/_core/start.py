@@ -70,8 +70,8 @@ def _coarsened(problem: Problem) -> Problem:
     """A weighted systematic sample of the rows, with the categories that it measures."""
     rows, counts = _thinned(len(problem.first))
     sample = problem.take(rows)
-    exact = sample.first[sample.first == sample.last]
-    kept = np.unique(exact) if len(exact) else np.zeros(1, np.int64)
+    exact = np.sort(sample.first[sample.first == sample.last], kind="stable")
+    kept = exact[np.diff(exact, prepend=-1) > 0] if len(exact) else np.zeros(1, np.int64)
     sample = sample._replace(
         n_categories=len(kept),
         first=np.minimum(kept.searchsorted(sample.first), len(kept) - 1),
@@ -79,7 +79,7 @@ def _coarsened(problem: Problem) -> Problem:
         weights=sample.row_weights() * counts,
     )
     informative = sample.informative()
-    return sample if informative.all() else sample.take(informative)
+    return sample if informative.all() else sample.take(np.flatnonzero(informative))
 
 
 def _thinned(n: int) -> tuple[Ints, Ints]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpmcore._data import kinds
 from cpmcore._data.kinds import TIE, ulp_rank
@@ -13,24 +13,39 @@ from cpmcore._data.outcome import Outcome
 from cpmcore._typing import Bools, Floats, Ints
 
 
-@dataclass(frozen=True, eq=False)
 class Anchors:
     """Most categories are single values. The *wide* ones, such as `<20`, are ranges in which the
     data do not say where the mass lies. Their value is the upper end, or else the lower."""
 
-    values: Floats  # (K,)
-    wide: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # (m,), ascending
-    ends: Floats = field(default_factory=lambda: np.empty((0, 2)))  # (m, 2): low and high
-    closed: Bools = field(default_factory=lambda: np.empty((0, 2), bool))  # whether each belongs
-    levels: tuple[str, ...] | None = None  # the names of the values 0, 1, 2, ... if ordinal
+    def __init__(
+        self, values: Floats, ranges: ArrayLike = (), levels: tuple[str, ...] | None = None
+    ) -> None:
+        """`ranges` has a row for each wide category, in order: its index, its low and high ends,
+        and whether each end belongs to it. `levels` names the values 0, 1, 2, ... if ordinal."""
+        self.values, self._ranges, self.levels = values, ranges, levels
+
+    @cached_property
+    def table(self) -> Floats:
+        return np.array(self._ranges, np.float64).reshape(-1, 5)
+
+    @property
+    def wide(self) -> Ints:
+        return self.table[:, 0].astype(np.int64)
+
+    @property
+    def ends(self) -> Floats:
+        return self.table[:, 1:3]
+
+    @property
+    def closed(self) -> Bools:
+        return self.table[:, 3:] != 0
 
     def __len__(self) -> int:
         return len(self.values)
 
     def keep(self, kept: Bools) -> Anchors:
-        stays, place = kept[self.wide], np.cumsum(kept) - 1
-        wide = place[self.wide[stays]]
-        return Anchors(self.values[kept], wide, self.ends[stays], self.closed[stays], self.levels)
+        table = np.column_stack([np.cumsum(kept)[self.wide] - 1, self.table[:, 1:]])
+        return Anchors(self.values[kept], table[kept[self.wide]], self.levels)
 
     def text(self, value: float) -> str:
         return kinds.label(value) if self.levels is None else self.levels[int(value)]

@@ -10,6 +10,8 @@ import numpy as np
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._typing import Array, Bools, Floats, Ints
 
+_FLOAT = np.dtype(np.float64)
+
 
 def as_array(values: Any, name: str) -> Array:
     """Any array-like as an array, in which a masked entry has become a missing one."""
@@ -43,6 +45,8 @@ def is_missing(values: Array) -> Bools:
 
 def as_floats(values: Any, name: str) -> Floats:
     """Real numbers of any shape as float64, with NaN where one is missing."""
+    if type(values) is np.ndarray and values.dtype is _FLOAT and values.flags.aligned:
+        return values
     array = as_array(values, name)
     if array.dtype.kind in "fiub":
         array = array.astype(np.float64, copy=False)
@@ -142,7 +146,7 @@ def as_groups(values: Any, name: str, n: int) -> Ints:
 
 def frozen(array: Array) -> Array:
     """`array` itself, made read-only."""
-    array.flags.writeable = False
+    array.setflags(False)
     return array
 
 

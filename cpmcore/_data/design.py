@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Design:
     def of(cls, X: Any, p: int, names: Sequence[str] | None) -> Design:
         own = list(X.columns) if hasattr(X, "columns") else None
         if names is None and own is None:
-            return cls(tuple([f"x{k + 1}" for k in range(p)]), False)
+            return _unnamed(p)
         if isinstance(names, str):
             names = [names]
         chosen = tuple(map(str, own or () if names is None else names))
@@ -91,6 +92,11 @@ class Design:
     def assemble(self, columns: dict[str, Any], n: int) -> Any:
         """Variables' values, as the kind of object that `matrix` takes."""
         return np.array([as_floats(v, name) for name, v in columns.items()]).reshape(-1, n).T
+
+
+@lru_cache(maxsize=16)
+def _unnamed(p: int) -> Design:
+    return Design(tuple(f"x{k + 1}" for k in range(p)), False)
 
 
 def as_matrix(X: Any, n: int) -> Floats:

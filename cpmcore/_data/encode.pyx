@@ -5,6 +5,8 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
+from cpmcore._core.buffers cimport address, doubles, integers
+
 cdef enum:  # as in kinds.py
     MEASURED, BELOW, ABOVE, AT_MOST, AT_LEAST
 
@@ -15,13 +17,15 @@ cdef enum:
 cdef int8_t[5] IN_ORDER = [BELOW, AT_LEAST, MEASURED, AT_MOST, ABOVE]
 
 
-def order_ties(int64_t[::1] keys, int64_t[::1] order, const int8_t[::1] kind):
+def order_ties(keys_array, order_array, kind_array):
     """Return the kinds in sorted order, after ordering the rows within each tie by kind."""
-    cdef int64_t n = keys.shape[0], start = 0, stop, i, at, place
-    result = np.empty(n, np.int8)
-    cdef int8_t[::1] sorted_kind = result
-    cdef int64_t[::1] spare = np.empty(n, np.int64)  # touched only as far as the longest mixed tie
-    cdef int64_t shared
+    cdef int64_t n = len(keys_array), start = 0, stop, i, at, place, shared
+    result, room = np.empty(n, np.int8), np.empty(n, np.int64)
+    cdef int64_t* keys = integers(keys_array, n)
+    cdef int64_t* order = integers(order_array, n)
+    cdef int64_t* spare = integers(room, n)  # touched only as far as the longest mixed tie
+    cdef const int8_t* kind = <int8_t*>address(kind_array, n, 1)
+    cdef int8_t* sorted_kind = <int8_t*>address(result, n, 1)
     cdef bint mixed
     with nogil:
         for i in range(n):
@@ -45,55 +49,57 @@ def order_ties(int64_t[::1] keys, int64_t[::1] order, const int8_t[::1] kind):
     return result
 
 
-def encode(keys_array, const int8_t[::1] kind):
+def encode(keys_array, kind_array):
     """Return values, first, last, anchors, and the rows whose limits name the outer categories.
 
     Those two rows are -1 where no such category exists. The values take the place of the keys.
-    `kind` is None if every row is measured.
+    The kinds are None if every row is measured.
     """
-    cdef int64_t[::1] keys = keys_array
-    cdef int64_t n = keys.shape[0], i, key, previous = 0, lowest = -1, highest = -1
+    cdef int64_t n = len(keys_array), i, key, previous = 0, lowest = -1, highest = -1
     cdef int64_t seen = 0  # categories that lie under the current row, or at it
     cdef int8_t code = MEASURED
-    cdef bint censored = kind is not None, fresh = True
+    cdef bint fresh = True  # whether no measured row has had the current value
     cdef double value
-    ranges, anchors_array = np.empty((2, n), np.int64), np.empty(n)
-    cdef int64_t[:, ::1] ends = ranges
-    cdef double[::1] anchors = anchors_array
+    firsts, lasts, points = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
+    cdef int64_t* keys = integers(keys_array, n)
+    cdef const int8_t* kind = <int8_t*>address(kind_array, n, 1)
+    cdef int64_t* first = integers(firsts, n)
+    cdef int64_t* last = integers(lasts, n)
+    cdef double* anchors = doubles(points, n)
     with nogil:
-        if censored:
-            lowest = _outer_limit(kind, 0, 1, BELOW, AT_MOST)
-            highest = _outer_limit(kind, n - 1, -1, ABOVE, AT_LEAST)
+        if kind:
+            lowest = _outer_limit(kind, n, 0, 1, BELOW, AT_MOST)
+            highest = _outer_limit(kind, n, n - 1, -1, ABOVE, AT_LEAST)
         for i in range(n):
             key = keys[i]
             fresh |= not _tied(previous, key)
             previous, value = key, _value(key)
             memcpy(&keys[i], &value, sizeof(double))
-            if censored:
+            if kind:
                 code = kind[i]
             if (code == MEASURED and fresh) or i == lowest or i == highest:
                 anchors[seen] = value
                 seen += 1
                 fresh &= code != MEASURED
             if code == MEASURED:
-                ends[0, i] = ends[1, i] = seen - 1
+                first[i] = last[i] = seen - 1
             elif code == BELOW or code == AT_MOST:
-                ends[0, i], ends[1, i] = 0, seen - 1
+                first[i], last[i] = 0, seen - 1
             else:
-                ends[0, i], ends[1, i] = seen - (i == highest), -1
-        if censored:
+                first[i], last[i] = seen - (i == highest), -1
+        if kind:
             for i in range(n):
-                if ends[1, i] < 0:
-                    ends[1, i] = seen - 1
-    anchors_array = anchors_array[:seen] if 2 * seen > n else anchors_array[:seen].copy()
-    return keys_array.view(np.float64), ranges[0], ranges[1], anchors_array, lowest, highest
+                if last[i] < 0:
+                    last[i] = seen - 1
+    points = points[:seen] if 2 * seen > n else points[:seen].copy()
+    return keys_array.view(np.float64), firsts, lasts, points, lowest, highest
 
 
 cdef int64_t _outer_limit(
-    const int8_t[::1] kind, int64_t i, int64_t step, int8_t strict, int8_t inclusive
+    const int8_t* kind, int64_t n, int64_t i, int64_t step, int8_t strict, int8_t inclusive
 ) noexcept nogil:
     """Walking in from one end, the first row open that way, unless a measured row comes first."""
-    while 0 <= i < kind.shape[0] and kind[i] != MEASURED:
+    while 0 <= i < n and kind[i] != MEASURED:
         if kind[i] == strict or kind[i] == inclusive:
             return i
         i += step

@@ -6,6 +6,8 @@ from cython.parallel cimport prange
 from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
+from cpmcore._core.buffers cimport doubles, integers
+
 
 cdef extern from "compiler.h" nogil:
     void cpm_prefetch(const void*)
@@ -18,46 +20,47 @@ cdef enum:
 cdef double ROUNDING = 4 * 2.0**-52
 
 
-def gather(const double[:, :] X, const int64_t[::1] order, int threads):
+def gather(const double[:, :] X, order_array, int threads):
     """Return (X[order] - centre) / scale, centre, scale, and whether all of it is finite.
 
     The centre is the median of a few rows, which one wild value cannot move, and which leaves
     dummies as they are. The scale is a power of two, and only keeps squares from overflowing.
     A column that is constant up to rounding comes back as zeros.
     """
-    cdef int64_t n = order.shape[0], p = X.shape[1], part, k, i
-    result, summary = np.empty((n, p)), np.zeros((3 + threads, p + 16))
+    cdef int64_t n = len(order_array), p = X.shape[1], apart = p + 16, part, k, i, faults = 0
+    result, centres, scales = np.empty((n, p)), np.empty(p), np.empty(p)
     if p == 0:
-        return result, summary[0, :0], summary[1, :0], True
-    cdef double[:, ::1] out = result, columns = summary
-    cdef double* centre = &columns[0, 0]
-    cdef double* per_scale = &columns[2, 0]
-    cdef double spread
-    cdef int64_t faults = 0
+        return result, centres, scales, True
+    work = np.zeros((1 + threads) * apart)
+    cdef const int64_t* order = integers(order_array, n)
+    cdef double* out = doubles(result, n * p)
+    cdef double* centre = doubles(centres, p)
+    cdef double* scale = doubles(scales, p)
+    cdef double* per_scale = doubles(work, (1 + threads) * apart)
+    cdef double* spreads = per_scale + apart  # each thread's, in cache lines of its own
     with nogil:
         for k in range(p):
-            _locate(X, order, k, &centre[k], &columns[1, k])
-            per_scale[k] = 1.0 / columns[1, k]
+            _locate(X, order, n, k, &centre[k], &scale[k])
+            per_scale[k] = 1.0 / scale[k]
         if threads == 1:
-            faults = _copy(X, order, 0, n, centre, per_scale, &out[0, 0], &columns[3, 0])
+            faults = _copy(X, order, 0, n, centre, per_scale, out, spreads)
         else:
             for part in prange(threads, num_threads=threads):
                 faults += _copy(X, order, part * n // threads, (part + 1) * n // threads,
-                                centre, per_scale, &out[0, 0], &columns[3 + part, 0])
+                                centre, per_scale, out, spreads + part * apart)
         for k in range(p):
-            spread = 0.0
-            for part in range(threads):
-                spread = max(spread, columns[3 + part, k])
-            if spread * columns[1, k] <= ROUNDING * fabs(centre[k]):
+            for part in range(1, threads):
+                spreads[k] = max(spreads[k], spreads[part * apart + k])
+            if spreads[k] * scale[k] <= ROUNDING * fabs(centre[k]) and not faults:
                 for i in range(n):
-                    out[i, k] = 0.0
-    return result, summary[0, :p], summary[1, :p], faults == 0
+                    out[i * p + k] = 0.0
+    return result, centres, scales, faults == 0
 
 
 cdef void _locate(
-    const double[:, :] X, const int64_t[::1] order, int64_t k, double* centre, double* scale
+    const double[:, :] X, const int64_t* order, int64_t n, int64_t k, double* centre, double* scale
 ) noexcept nogil:
-    cdef int64_t n = order.shape[0], size = min(n, <int64_t>SAMPLE), i, at
+    cdef int64_t size = min(n, <int64_t>SAMPLE), i, at
     cdef double sample[SAMPLE]
     cdef double value
     cdef int exponent = 0
@@ -79,7 +82,7 @@ cdef void _locate(
 
 
 cdef bint _copy(
-    const double[:, :] X, const int64_t[::1] order, int64_t start, int64_t stop,
+    const double[:, :] X, const int64_t* order, int64_t start, int64_t stop,
     const double* centre, const double* per_scale, double* out, double* spread
 ) noexcept nogil:
     """Copy some rows, track each column's largest value, and return whether one is not finite."""

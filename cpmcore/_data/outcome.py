@@ -242,7 +242,7 @@ def as_values(values: Any, name: str) -> Floats:
                 f"{name} has integers too large to tell apart as floats, such as "
                 f"{listed(large[1:][merged], 2)}. Subtract their minimum first."
             )
-    elif np.isinf(numbers).any():
+    elif np.count_nonzero(np.isinf(numbers)):
         raise InputError(
             f"{name} is infinite in {rows_at(np.isinf(numbers))}. "
             "Give the limit as the value, and flag it with below= or above=."
@@ -251,9 +251,7 @@ def as_values(values: Any, name: str) -> Floats:
 
 
 def kinds_from_flags(n: int, below: Any, above: Any, inclusive: Any = None) -> Codes:
-    kind = np.zeros(n, dtype=np.int8)
-    if below is not None:
-        np.copyto(kind, as_flags(below, "below", n))
+    kind = np.zeros(n, np.int8) if below is None else as_flags(below, "below", n).astype(np.int8)
     if above is not None:
         over = as_flags(above, "above", n)
         if (both := over & (kind == BELOW)).any():

@@ -46,36 +46,24 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     if found is None:
         raise missing_error("y", ~np.isfinite(outcome._values))
     keys, order = found
-    if not np.count_nonzero(outcome._kind):
-        values, first, last, points, _, _ = encode.encode(keys, None)
-        ordered = Outcome._of(values, np.zeros(len(values), np.int8), None, outcome._levels)
-        return Ranges(order, ordered, first, last, Anchors(points, levels=outcome._levels))
-
-    kind = encode.order_ties(keys, order, outcome._kind)
-    values, first, last, points, lowest, highest = encode.encode(keys, kind)
+    censored = np.count_nonzero(outcome._kind)
+    kind = (
+        encode.order_ties(keys, order, outcome._kind) if censored else np.zeros(len(keys), np.int8)
+    )
+    values, first, last, points, lowest, highest = encode.encode(keys, kind if censored else None)
     ordered = Outcome._of(values, kind, None, outcome._levels)
-    wide, ends, closed = [], [], []
+    wide = []
     if lowest >= 0:
-        wide.append(0)
-        ends.append((-np.inf, values[lowest]))
-        closed.append((False, kind[lowest] == kinds.AT_MOST))
+        wide.append((0, -np.inf, values.item(lowest), False, kind.item(lowest) == kinds.AT_MOST))
     if highest >= 0:
-        wide.append(len(points) - 1)
-        ends.append((values[highest], np.inf))
-        closed.append((kind[highest] == kinds.AT_LEAST, False))
+        inclusive = kind.item(highest) == kinds.AT_LEAST
+        wide.append((len(points) - 1, values.item(highest), np.inf, inclusive, False))
     if len(wide) == len(points) == 2 and (ordered.above[:-1] & ordered.below[1:]).any():
         raise InputError(
             "The outcome has no measured value, and a lower limit lies over an upper one, so "
             "two categories cannot describe it. Use Outcome.from_intervals."
         )
-    anchors = Anchors(
-        points,
-        np.array(wide, np.int64),
-        np.array(ends, np.float64).reshape(-1, 2),
-        np.array(closed, bool).reshape(-1, 2),
-        outcome._levels,
-    )
-    return Ranges(order, ordered, first, last, anchors)
+    return Ranges(order, ordered, first, last, Anchors(points, wide, outcome._levels))
 
 
 def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
@@ -118,13 +106,8 @@ def _by_turnbull(outcome: Outcome) -> Ranges:
     soft = np.flatnonzero(np.bincount(first[first == last], minlength=len(left)) == 0)
 
     low, high = ends[(left - 1) // 2], ends[right // 2]
-    wide = np.flatnonzero(low < high)
-    anchors = Anchors(
-        np.where(np.isinf(high), low, high),
-        wide,
-        np.column_stack([low, high])[wide],
-        np.column_stack([left, right])[wide] % 2 == 1,
-    )
+    table = np.column_stack([np.arange(len(low)), low, high, left % 2, right % 2])
+    anchors = Anchors(np.where(np.isinf(high), low, high), table[low < high])
     return Ranges(
         order, outcome[order], bare.first, bare.last, anchors, soft if len(soft) else None
     )

@@ -25,12 +25,12 @@ def as_outcome(
 ) -> Outcome:
     """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked."""
     if not isinstance(y, Outcome):
-        y, levels = _ordinal(y, name)
+        y, levels = (y, None) if type(y) is np.ndarray else _ordinal(y, name)
         array = as_array(y, name)
-        if array.dtype == RECORD:
+        if array.dtype.names == RECORD.names:
             high = None if np.isneginf(array["high"]).all() else array["high"].copy()
             y = Outcome._of(array["value"].copy(), array["kind"].copy(), high)
-        elif _holds_text(array):
+        elif array.dtype.kind != "f" and _holds_text(array):
             y = Outcome.parse(one_per_row(array, name, None), limit=limit, decimal=decimal)
             limit = None
         else:

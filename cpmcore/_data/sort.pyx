@@ -12,6 +12,9 @@ from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from cpmcore._core.buffers cimport integers
+
+
 cdef enum:
     FEW = 24  # keys, for which insertion is fastest
     OUTER_BITS = 16  # the first split has to resolve exponents as well as digits
@@ -29,17 +32,17 @@ def sort(const double[:] y, int threads):
     """The sorted keys of y and the order that sorts it; or None if a value is not finite."""
     cdef int64_t n = y.shape[0], i
     keys, order = np.empty(n, np.int64), np.empty(n, np.int64)
-    cdef int64_t[::1] key = keys, index = order, spare
-    cdef Rows rows = Rows(&key[0], &index[0])
+    cdef Rows rows = Rows(integers(keys, n), integers(order, n))
     if n > 1 << INNER_BITS:
         return (keys, order) if _sort_many(y, rows, threads) else None
     for i in range(n):
         if not isfinite(y[i]):
             return None
-        key[i], index[i] = _key(y[i]), i
-    spare = np.empty(4 * n, np.int64)
+        rows.key[i], rows.index[i] = _key(y[i]), i
+    room = np.empty(4 * n, np.int64)
+    cdef int64_t* spare = integers(room, 4 * n)
     with nogil:
-        _sort_range(rows, n, Rows(&spare[0], &spare[n]), &spare[2 * n])
+        _sort_range(rows, n, Rows(spare, spare + n), spare + 2 * n)
     return keys, order
 
 

@@ -87,7 +87,7 @@ def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
         np.eye(len(knots)) + np.eye(len(knots))[0] * (np.arange(len(knots)) > 0)[:, None], np.eye(p)
     )
     identified = np.abs(at_knots @ known - at_knots).max(axis=1) < 1e-6
-    scale, constant = np.tile(model.scale, len(knots)), np.tile(model.slopes()[0], len(knots))
+    scale, constant = np.tile(model.scale, len(knots)), np.tile(model.slopes(), len(knots))
     estimate = np.where(identified, constant + at_knots @ inverse @ U / scale, np.nan)
     error = np.where(
         identified, tables.root((at_knots @ cov * at_knots).sum(axis=1)) / scale, np.nan

@@ -139,7 +139,7 @@ def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.Da
         [[_profile_end(model, sample, k, sign * z) for k in columns] for sign in (-1, 1)]
     )
     low, high = ends / model.scale[columns]
-    table = {"estimate": (model.beta / model.scale)[columns], "conf_low": low, "conf_high": high}
+    table = {"estimate": model.slopes()[columns], "conf_low": low, "conf_high": high}
     return tables.frame(tables.exponentiated(table) if exponentiate else table, names)
 
 

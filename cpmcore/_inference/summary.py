@@ -97,7 +97,9 @@ def _p_text(p: float, equals: str = "") -> str:
 
 
 def _slopes(model: Model, level: float) -> list[list[str]]:
-    columns = tables.wald_columns(*model.slopes(), tables.critical_value(level))
+    columns = tables.wald_columns(
+        model.slopes(), model.slope_errors(), tables.critical_value(level)
+    )
     ends = np.array([columns["conf_low"], columns["conf_high"]])
     shown = {
         "estimate": [f"{value:.4g}" for value in columns["estimate"]],
