@@ -9,12 +9,11 @@ which rows can be placed on one side of a knot then depends on their outcomes.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._core.information import at_cuts
-from cpmcore._core.variance import Curvature, by_unit
+from cpmcore._core.variance import by_unit
 from cpmcore._data.arrays import as_count
 from cpmcore._errors import InputError
 from cpmcore._inference import hypotheses, tables
@@ -61,85 +60,107 @@ def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
             "Checking slopes needs a converged fit without a penalty, "
             "with a slope and three categories at least."
         )
-    knots = _knots(model, as_count(n_knots, "n_knots", 2))
-    S, scores = _wider_model(model, knots)
-    U = scores.sum(axis=0)
-    # Under the cauchit the wider model's information may be indefinite; the sandwich still holds.
-    robust = model.robust or model.link == "cauchit"
-    units = by_unit(scores, model.units) if robust else None
+    knots = _knots(model, as_count(n_knots, "n_knots", 2), 0.1)
+    wider = _WiderModel(model, knots)
+    return SlopeCheck(_tests(model, wider), _slopes(model, wider, knots, z))
 
-    # The first p parameters are the slopes at the first knot, and the rest the changes from it.
+
+class _WiderModel:
+    """Its first p parameters are the slopes at the first knot, and the rest their changes from
+    there to each other knot. With the cuts eliminated, U is their score, S their information, and
+    `spread` the variance of U.
+
+    In that elimination the cuts may move only as a broken line too, though a finer one. Free cuts,
+    one to a row, would seem able to absorb any change of slope, and leave S far too small.
+    """
+
+    def __init__(self, model: Model, knots: Ints) -> None:
+        problem = model.rows("Checking slopes").problem
+        terms, X = problem.terms(model.cut, model.beta), problem.X
+        finer = np.union1d(knots, _knots(model, 6 + round(len(X) ** (1 / 3)), 0.0))
+        shapes, moves = _hats(model.cut, knots).toarray(), _hats(model.cut, finer)
+        shapes[:, 0] = 1.0
+
+        def at(cuts: Ints) -> tuple[Any, Floats]:
+            """What each parameter adds to a row's cut, and to its eta there."""
+            return moves[cuts], (shapes[cuts, :, None] * X[:, None, :]).reshape(len(X), -1)
+
+        low, high = at(problem.first), at(problem.last + 1)
+        rise = high[0] - low[0], high[1] - low[1]
+        springs = (terms.c, rise), (terms.e_low, low), (terms.e_high, high)
+        A = np.sum([(a.T @ (a * k[:, None])).toarray() for k, (a, _) in springs], axis=0)
+        Z = np.sum([a.T @ (b * k[:, None]) for k, (a, b) in springs], axis=0)
+        D = np.sum([b.T @ (b * k[:, None]) for k, (_, b) in springs], axis=0)
+        M = np.linalg.solve(A, Z)
+        scores = terms.g_high[:, None] * (rise[0] @ M - rise[1])
+        scores -= terms.g_eta[:, None] * (low[0] @ M - low[1])
+
+        self.U, self.S, self.size = scores.sum(axis=0), D - Z.T @ M, D.diagonal()
+        self.spread = self.S
+        if model.robust:
+            self.spread = (units := by_unit(scores, model.units)).T @ units
+        elif model.link == "cauchit":  # whose observed information is erratic, even indefinite
+            self.spread = scores.T @ (scores / problem.row_weights()[:, None])
+
+
+def _tests(model: Model, wider: _WiderModel) -> pd.DataFrame:
+    p, S = len(model.beta), wider.S
     adjust = np.vstack([-np.linalg.solve(S[:p, :p], S[:p, p:]), np.eye(len(S) - p)])
-    u = U @ adjust
-    spread = adjust.T @ (S if units is None else units.T @ units) @ adjust
-    df, statistic = [], []
+    u, spread = wider.U @ adjust, adjust.T @ wider.spread @ adjust
     groups = {**model.design.terms, "(all)": list(range(p))}
+    df, statistic = [], []
     for columns in groups.values():
-        own = (p * np.arange(len(knots) - 1)[:, None] + columns).ravel()
+        own = np.arange(len(u)).reshape(-1, p)[:, columns].ravel()
         hypotheses.require_enough_clusters(model, len(own))
-        inverse, known = _inverse(spread[np.ix_(own, own)], S.diagonal()[p + own])
-        df.append(round(np.trace(known)))
-        statistic.append(u[own] @ inverse @ u[own] if df[-1] else np.nan)
+        values, basis = _spectrum(spread[np.ix_(own, own)], wider.size[p + own])
+        df.append(len(values))
+        statistic.append(((u[own] @ basis) ** 2 / values).sum() if len(values) else np.nan)
+    return tables.frame(tables.chi_squared_columns(df, statistic), groups)
 
-    inverse, known = _inverse(S, S.diagonal())
-    cov = inverse if units is None else inverse @ units.T @ units @ inverse
-    at_knots = np.kron(
-        np.eye(len(knots)) + np.eye(len(knots))[0] * (np.arange(len(knots)) > 0)[:, None], np.eye(p)
-    )
-    identified = np.abs(at_knots @ known - at_knots).max(axis=1) < 1e-6
-    scale, constant = np.tile(model.scale, len(knots)), np.tile(model.slopes(), len(knots))
-    estimate = np.where(identified, constant + at_knots @ inverse @ U / scale, np.nan)
-    error = np.where(
-        identified, tables.root((at_knots @ cov * at_knots).sum(axis=1)) / scale, np.nan
-    )
-    slopes = tables.frame(
-        {"term": model.design.names * len(knots), "y": model.anchors.values[knots - 1].repeat(p)}
-        | tables.with_interval(estimate, error, z)
+
+def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataFrame:
+    p, count = len(model.beta), len(knots)
+    values, basis = _spectrum(wider.S, wider.size)
+    inverse = basis / values @ basis.T
+    heights = np.eye(count)
+    heights[:, 0] = 1.0
+    at_knots = np.kron(heights, np.eye(p))[np.arange(count * p).reshape(count, p).T.ravel()]
+    known = np.abs(at_knots @ inverse @ wider.S - at_knots).max(axis=1) < 1e-5
+    moves = np.where(known[:, None], at_knots @ inverse, np.nan) / model.scale.repeat(count)[:, None]
+    constant, error = model.slopes().repeat(count), tables.root((moves @ wider.spread * moves).sum(1))
+    return tables.frame(
+        {"term": np.repeat(model.design.names, count)}
+        | {"y": np.tile(model.anchors.values[knots - 1], p)}
+        | tables.with_interval(constant + moves @ wider.U, error, z)
         | {"constant": constant}
     )
-    by_term = np.arange(len(slopes)).reshape(-1, p).T.ravel()
-    tests = tables.frame(tables.chi_squared_columns(df, statistic), groups)
-    return SlopeCheck(tests, slopes.iloc[by_term].reset_index(drop=True))
 
 
-def _knots(model: Model, count: int) -> Ints:
+def _knots(model: Model, count: int, margin: float) -> Ints:
     """Cuts spread evenly over the rows that lie between two finite cuts."""
     problem, K = model.rows("Checking slopes").problem, len(model.anchors)
     if count + 1 >= K:
         return np.arange(1, K)
     inner = (problem.first > 0) & (problem.last < K - 1)
     under = np.cumsum(np.bincount(problem.last[inner], problem.row_weights()[inner], K - 1))
-    knots = np.unique(under.searchsorted(np.linspace(0.1, 0.9, count) * under[-1]) + 1)
+    knots = np.unique(under.searchsorted(np.linspace(margin, 1 - margin, count) * under[-1]) + 1)
     return knots if len(knots) > 1 else np.array([1, K - 1])
 
 
-def _wider_model(model: Model, knots: Ints) -> tuple[Floats, Floats]:
-    """The information of its slopes with the cuts eliminated, and each row's score for them."""
-    problem = model.rows("Checking slopes").problem
-    curvature = Curvature(problem, model.cut, model.beta)
-    terms, X = curvature.terms, problem.X
-    heights = np.eye(len(knots))
-    heights[0] = 1.0
-    shapes = [np.interp(model.cut, model.cut[knots], height) for height in heights]
-    # What each parameter adds to eta at a row's lower cut, and at its upper one.
-    low = np.hstack([X * shape[problem.first, None] for shape in shapes])
-    high = np.hstack([X * shape[problem.last + 1, None] for shape in shapes])
-    rise, none = high - low, np.zeros(len(X))
+def _hats(cut: Floats, knots: Ints) -> Any:
+    """Sparse (K + 1, knots): broken lines, each 1 at its knot, 0 at the others, and level outside."""
+    from scipy.sparse import csr_array
 
-    Z = at_cuts(problem, -terms.c, terms.c, rise)
-    Z += at_cuts(problem, terms.e_low, none, low) + at_cuts(problem, none, terms.e_high, high)
-    M = curvature.A.solve(Z.copy())
-    parts = (terms.c, rise), (terms.e_low, low), (terms.e_high, high)
-    S = sum(part.T @ (stiffness[:, None] * part) for stiffness, part in parts) - Z.T @ M
-    return S, curvature.along(M, low) - terms.g_high[:, None] * rise
+    place = np.interp(cut, cut[knots], np.arange(len(knots)))
+    left = np.minimum(place.astype(np.int64), len(knots) - 2)
+    heights, columns = np.c_[left + 1 - place, place - left], np.c_[left, left + 1]
+    return csr_array((heights.ravel(), columns.ravel(), np.arange(0, 2 * len(cut) + 1, 2)))
 
 
-def _inverse(S: Floats, size: Floats) -> tuple[Floats, Floats]:
-    """A generalised inverse, and the projection on the directions that the data speak to. A site
-    whose limit lies over a knot, for one, says nothing of its slope there."""
+def _spectrum(S: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and vectors of S, in units of `size`, but not for directions that the data say
+    nothing of: a group's slope at a cut under that group's limit, for one."""
     unit = 1 / np.sqrt(np.maximum(np.abs(size), 1e-12 * np.abs(size).max() + 1e-300))
     values, vectors = np.linalg.eigh(S * np.outer(unit, unit))
     kept = np.abs(values) > 1e-9
-    basis = unit[:, None] * vectors[:, kept]
-    inverse = basis / values[kept] @ basis.T
-    return inverse, inverse @ S
+    return values[kept], unit[:, None] * vectors[:, kept]
