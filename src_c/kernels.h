@@ -15,6 +15,10 @@ enum { CPM_BLOCK = 128 };
 /* Outputs of length p are padded to a multiple of this. The padding comes back as zero. */
 enum { CPM_PAD = 4 };
 
+/* A stiffness given to every cut. Under very strong effects a cut may lie so far from the eta of
+ * both its neighbours that their own underflow, and it would otherwise have no pivot. */
+#define CPM_SLACK 1e-200
+
 /* A row has probability P = F(high - eta) - F(low - eta), where either cut may be infinite.
  * Minus the Hessian of log P is the sum of three squares,
  *

@@ -8,7 +8,7 @@ from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from cpmcore._core.links cimport padded
+from cpmcore._core.links cimport padded, SLACK
 from cpmcore._core.segments cimport Segment
 
 
@@ -71,7 +71,7 @@ cdef class Joints:
             if self.segments.joints[a] == 0:
                 continue  # cut[0] is -inf, not a parameter
             c, z = self.c + a * m, self.z + a * P
-            pivot = self.e[a]
+            pivot = self.e[a] + SLACK
             for b in range(a + 1, m):
                 pivot += c[b]
             if not pivot > 0.0:

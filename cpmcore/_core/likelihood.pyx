@@ -23,7 +23,7 @@ from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
 from cpmcore._core.buffers cimport doubles, integers
-from cpmcore._core.links cimport BLOCK, kernels, padded
+from cpmcore._core.links cimport BLOCK, kernels, padded, SLACK
 from cpmcore._core.segments cimport top_of
 
 from cpmcore._core.links import LINKS
@@ -127,7 +127,7 @@ cdef class Likelihood:
         cdef double to_g_beta[BLOCK]
         cdef double to_left[BLOCK]
         # Cut j has g, e, s and c as above, and t = e + s. Cut j + 1 has g_next and e_next so far.
-        cdef double g = 0.0, e = 0.0, s = 0.0, t = 0.0, c = 0.0, g_next = 0.0, e_next = 0.0
+        cdef double g = 0.0, e = 0.0, s = 0.0, t = 0.0, c = SLACK, g_next = 0.0, e_next = 0.0
         cdef double loglik = 0.0, decrement = 0.0, g_left = 0.0, e_left = 0.0
         cdef double pivot, per_pivot, ratio, share
         cdef bint definite = True
@@ -162,7 +162,7 @@ cdef class Likelihood:
                     t = e_next + c
                 else:
                     pivot = t + c
-                    definite &= pivot > 0.0
+                    definite &= pivot > 1e-12 * fabs(g)  # or its step would be absurd
                     t = e_next + c * t / pivot  # apart from `ratio`, so as not to wait for it
                     per_pivot = 1.0 / pivot
                     ratio = c * per_pivot
@@ -176,7 +176,7 @@ cdef class Likelihood:
                 e_left += share * e
                 g = g_next + ratio * g
                 e = e_next + ratio * e
-                g_next = e_next = c = 0.0
+                g_next, e_next, c = 0.0, 0.0, SLACK
                 closed += 1
                 j += 1
 
@@ -220,7 +220,7 @@ cdef class Likelihood:
         cdef double d_eta[BLOCK]
         cdef char closes[BLOCK]
         cdef double pull = 0.0, pull_next = 0.0  # z . d_beta + s d_left, for cuts j and j + 1
-        cdef double change, grow = 0.0, shrink = 0.0, d
+        cdef double shrink = 0.0, d, d_over
         cdef bint settled = True
 
         while start < segment.stop:
@@ -249,12 +249,10 @@ cdef class Likelihood:
         d = d_cut[segment.right]
         while j > segment.left + 1:
             j -= 1
-            change = d
+            d_over = d
             d = d_cut[j] = d_cut[j] + self.ratio[j] * d
-            change = (change - d) / (cut[j + 1] - cut[j])
-            grow, shrink = max(grow, change), max(shrink, -change)
+            shrink = max(shrink, (d - d_over) / (cut[j + 1] - cut[j]))
         segment.settled, segment.gap_shrink = settled, shrink
-        segment.gap_change = max(grow, shrink)
 
 
 cdef void _stiffen(int64_t size, Block* block) noexcept nogil:

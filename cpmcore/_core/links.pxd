@@ -6,6 +6,8 @@ cdef extern from "kernels.h" nogil:
         BLOCK "CPM_BLOCK"
         PAD "CPM_PAD"
 
+    const double SLACK "CPM_SLACK"
+
     ctypedef struct Block "cpm_block":
         double high[BLOCK]
         double low[BLOCK]

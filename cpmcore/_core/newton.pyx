@@ -38,9 +38,9 @@ cdef class Newton:
     cdef Joints joints
     cdef Point here, trial, step
     cdef double* penalty
-    cdef double total_weight
-    cdef bint settled  # these three as in Segment, over all rows
-    cdef double gap_change, gap_shrink
+    cdef double total_weight, small_decrement
+    cdef bint settled  # these two as in Segment, over all rows
+    cdef double gap_shrink
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef int n_iter
 
@@ -89,25 +89,21 @@ cdef class Newton:
         cdef double* cut = self.here.cut
         self.joints.solve(self.step.beta, self.step.cut)
         self.likelihood.substitute(cut, self.here.beta, self.step.beta, self.step.cut)
-        self.settled, self.gap_change, self.gap_shrink = True, 0.0, 0.0
+        self.settled, self.gap_shrink = True, 0.0
         for s in range(self.likelihood.segments.count):
             segment = &self.likelihood.segments.items[s]
             self.settled &= segment.settled
-            self.gap_change = max(self.gap_change, segment.gap_change)
             self.gap_shrink = max(self.gap_shrink, segment.gap_shrink)
         for s in range(self.joints.m):  # the gap over a joint lies in no segment's interior
             j = self.likelihood.segments.joints[s]
             change = (self.step.cut[j + 1] - self.step.cut[j]) / (cut[j + 1] - cut[j])
-            self.gap_change = max(self.gap_change, fabs(change))
             self.gap_shrink = max(self.gap_shrink, -change)
 
     cdef bint step_is_negligible(self) noexcept nogil:
         # The gradient is no guide: with a million cuts, rounding alone keeps it large. Nor is the
         # decrement enough: it also vanishes while a slope marches off to infinity.
-        return (self.exact
-                and self.joints.decrement <= self.likelihood.tolerance ** 2 * self.total_weight
-                and self.settled
-                and self.gap_change <= 1e-3)
+        return (self.exact and self.settled and self.joints.decrement <= self.small_decrement
+                and self.gap_shrink < MOST_SHRINK)
 
     cdef void take_last_step(self) noexcept nogil:
         """So close to the top the quadratic model is exact, and no pass is needed to check it."""
@@ -167,7 +163,12 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K
     newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, p)
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
-    likelihood.tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
+    likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
+    # A relative change r of a row's gap adds its weight times r^2 to the decrement. The second
+    # bound keeps r small for the lightest row too.
+    cdef double lightest = 1.0 if problem.weights is None else problem.weights.min()
+    newton.small_decrement = min(
+        tolerance ** 2 * newton.total_weight, max(1e3 * tolerance, 1e-3) ** 2 * lightest)
 
     other_cut, work = np.empty(K + 1), np.zeros(K + 1 + 4 * P)
     newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)

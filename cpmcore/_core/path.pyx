@@ -10,6 +10,8 @@ import numpy as np
 from libc.math cimport exp, log
 from libc.stdint cimport int64_t
 
+from cpmcore._core.links cimport SLACK
+
 
 cdef extern from "compiler.h" nogil:
     void cpm_prefetch(const void*)
@@ -23,7 +25,7 @@ def factor(const double[::1] e, const double[::1] c):
     cdef double held = 0.0, t  # the stiffness with which the eliminated cuts hold this one
     with nogil:
         for j in range(m):
-            diagonal[j] = t = e[j] + held
+            diagonal[j] = t = e[j] + SLACK + held
             per_pivot[j] = 1.0 / (t + c[j])
             up[j] = c[j] * per_pivot[j]
             held = t * up[j]
@@ -31,7 +33,7 @@ def factor(const double[::1] e, const double[::1] c):
         for j in range(m - 1, -1, -1):
             diagonal[j] = 1.0 / (diagonal[j] + held)
             if j:
-                t = e[j] + held
+                t = e[j] + SLACK + held
                 down[j] = c[j - 1] / (t + c[j - 1])
                 held = t * down[j]
     return tuple(result)

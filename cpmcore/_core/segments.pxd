@@ -19,7 +19,7 @@ cdef struct Segment:
 
     # From the back substitution: what a full step would do.
     bint settled  # it would leave every eta as it is, within the tolerance
-    double gap_change, gap_shrink  # the largest relative change of a gap, and the largest fall
+    double gap_shrink  # the largest share that it would take off a gap between cuts
 
 
 cdef class Segments:

@@ -10,6 +10,7 @@ from cpmcore._core.problem import Problem, Status
 from cpmcore._typing import Floats, Ints
 
 _THIN_FROM = 40_000  # rows
+_MILD = 3.0  # an offset under twice this needs no phasing in
 _RUN = 512  # rows taken at each stride, on the way in from a tail
 
 
@@ -21,16 +22,18 @@ def starting_values(problem: Problem, threads: int) -> tuple[Floats, Floats]:
         coarse = _coarsened(problem)
         if coarse.n_categories > 2 or coarse.n_categories == problem.n_categories:
             coarse_mass = marginal.masses(coarse)
-            pilot = maximize(coarse, *_from_masses(coarse, coarse_mass), 15, threads, 1e-2, 1e-10)
+            pilot = maximize(
+                coarse, *_from_masses(coarse, coarse_mass, threads), 15, threads, 1e-2, 1e-10
+            )
             if pilot.status == Status.CONVERGED:
                 if coarse.n_categories == problem.n_categories:
                     return pilot.cut, pilot.beta
                 marginal.refine(mass, coarse_mass, pilot.cut)
                 return mass, pilot.beta
-    return _from_masses(problem, mass)
+    return _from_masses(problem, mass, threads)
 
 
-def _from_masses(problem: Problem, mass: Floats) -> tuple[Floats, Floats]:
+def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, Floats]:
     """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
     cut = marginal.cuts_of(problem.link, mass)
     if problem.offset is None:
@@ -38,19 +41,31 @@ def _from_masses(problem: Problem, mass: Floats) -> tuple[Floats, Floats]:
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
     X = problem.X[rows]
     design = np.column_stack([X, np.ones(len(X))])
-    beta = -np.linalg.lstsq(design, problem.offset[rows], rcond=1e-6)[0][:-1]
-    return _widened(problem, cut, problem.eta(beta)), beta
+    flat = -np.linalg.lstsq(design, problem.offset[rows], rcond=1e-6)[0][:-1]
+    eta = problem.eta(flat)
+    middle = np.median(eta)
+    cut, beta = _phased_in(problem._replace(offset=eta - middle, penalty=None), cut, threads)
+    return cut + middle, flat + beta
 
 
-def _widened(problem: Problem, cut: Floats, eta: Floats) -> Floats:
-    """Marginal cuts, moved and stretched to allow for the spread of eta."""
-    if problem.link in ("loglog", "cloglog"):
-        # Newton's method gains only one unit a step in a doubly exponential tail, so centre
-        # on the rows that lie furthest towards it.
-        sign = 1.0 if problem.link == "loglog" else -1.0
-        far = (sign * eta).max()
-        return cut + sign * (far + np.log(np.exp(sign * eta - far).mean()))
-    return cut * np.sqrt(1.0 + eta.var() / 2) + eta.mean()
+def _phased_in(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
+    """A start for an offset that may be large. Newton's method crawls out of a far tail, so fit a
+    small share of the offset and keep doubling it, each time carrying on the last change."""
+    beta = np.zeros(problem.X.shape[1])
+    offset, alpha_before, beta_before = problem.eta(beta), cut[1:-1].copy(), beta
+    doublings = int(np.log2(max(np.abs(offset).max() / _MILD, 1.0)))
+    for stage, share in enumerate(0.5 ** np.arange(doublings, 0, -1)):
+        fit = maximize(problem._replace(offset=share * offset), cut.copy(), beta, 50, threads, 1e-4)
+        if fit.status != Status.CONVERGED:
+            break
+        alpha, times = fit.cut[1:-1], 2 if stage else 1
+        onward = alpha + times * (alpha - alpha_before)
+        gaps = np.maximum(np.diff(onward), np.diff(alpha) / 2)
+        cut[1:-1] = np.cumsum(np.append(onward[0], gaps))
+        cut[1:-1] += np.median(onward - cut[1:-1])
+        beta = fit.beta + times * (fit.beta - beta_before)
+        alpha_before, beta_before = alpha, fit.beta
+    return cut, beta
 
 
 def near(problem: Problem, beta: Floats, guess: Floats | None) -> tuple[Floats, Floats]:
@@ -63,7 +78,8 @@ def near(problem: Problem, beta: Floats, guess: Floats | None) -> tuple[Floats, 
         knots = knots[np.unique(guess[knots], return_index=True)[1]]
         if len(knots):
             return cut + np.interp(cut, cut[knots], guess[knots] - cut[knots]), beta
-    return _widened(problem, cut, problem.eta(beta)), beta
+    eta = problem.eta(beta)
+    return cut * np.sqrt(1.0 + eta.var() / 2) + eta.mean(), beta
 
 
 def _coarsened(problem: Problem) -> Problem:

@@ -42,11 +42,11 @@ def find(problem: Problem, threads: int) -> Support:
     ).arranged()
     imaginary, barrier_weights = np.flatnonzero(rows >= n), barrier.row_weights()
 
-    solution = maximize(barrier, *starting_values(barrier, threads), 100, threads, 1e-3)
+    solution = maximize(barrier, *starting_values(barrier, threads), 100, threads, 1e-5)
     while True:
         before = np.diff(solution.cut)[soft]
         barrier_weights[imaginary] /= 10
-        solution = maximize(barrier, solution.cut, solution.beta, 100, threads, 1e-3)
+        solution = maximize(barrier, solution.cut, solution.beta, 100, threads, 1e-5)
         certain = solution.status == Status.CONVERGED
         if not certain or barrier_weights[imaginary[0]] <= _LAST_MU * weights.sum():
             break

@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
 
 def ranges_of(outcome: Outcome, threads: int) -> Ranges:
     if len(outcome) == 0:
-        raise InputError("There are no rows to fit. Rows that are missing or weigh 0 do not count.")
+        raise InputError("There are no rows to fit, once those missing or of weight zero are out.")
     ranges = _by_anchors(outcome, threads) if outcome._high is None else _by_turnbull(outcome)
     if len(ranges.anchors) < 2:
         raise InputError(

@@ -126,8 +126,13 @@ def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataF
     heights[:, 0] = 1.0
     at_knots = np.kron(heights, np.eye(p))[np.arange(count * p).reshape(count, p).T.ravel()]
     known = np.abs(at_knots @ inverse @ wider.S - at_knots).max(axis=1) < 1e-5
-    moves = np.where(known[:, None], at_knots @ inverse, np.nan) / model.scale.repeat(count)[:, None]
-    constant, error = model.slopes().repeat(count), tables.root((moves @ wider.spread * moves).sum(1))
+    moves = (
+        np.where(known[:, None], at_knots @ inverse, np.nan) / model.scale.repeat(count)[:, None]
+    )
+    constant, error = (
+        model.slopes().repeat(count),
+        tables.root((moves @ wider.spread * moves).sum(1)),
+    )
     return tables.frame(
         {"term": np.repeat(model.design.names, count)}
         | {"y": np.tile(model.anchors.values[knots - 1], p)}
@@ -148,7 +153,7 @@ def _knots(model: Model, count: int, margin: float) -> Ints:
 
 
 def _hats(cut: Floats, knots: Ints) -> Any:
-    """Sparse (K + 1, knots): broken lines, each 1 at its knot, 0 at the others, and level outside."""
+    """Sparse (K + 1, knots): broken lines, each 1 at its knot, 0 at the others, level outside."""
     from scipy.sparse import csr_array
 
     place = np.interp(cut, cut[knots], np.arange(len(knots)))
