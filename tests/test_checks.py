@@ -1,0 +1,91 @@
+"""Each check of a model passes a right one and flags a wrong one."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from textbook import LAWS, Textbook, ranges, simulate, theta
+
+import cpmcore
+
+
+def censored(y, seed=0):
+    rng = np.random.default_rng(seed)
+    return cpmcore.Outcome.from_limits(y, lower=rng.choice([-3, -1], len(y)), upper=4)
+
+
+def test_probability_residuals_by_hand():
+    result = cpmcore.fit(None, ["<1", "2", "3", ">4", "<9"])
+    assert_allclose(result.residuals(), [-0.75, -0.25, 0.25, 0.75, 0], atol=1e-12)
+
+
+def test_probability_residuals_show_a_missing_term(link):
+    X, y, _ = simulate(2000, link=link, limits=False)
+    square = X[:, 0] ** 2
+    outcome = censored(y + 0.5 * square)
+    wrong, right = (cpmcore.fit(x, outcome, link=link) for x in (X, np.c_[X, square]))
+    assert stats.pearsonr(wrong.residuals(), square)[1] < 1e-6
+    assert stats.pearsonr(right.residuals(), square)[1] > 0.05
+
+
+def test_quantile_residuals_show_a_wrong_link(link):
+    X, y, _ = simulate(4000, link=link, limits=False)
+    outcome, other = censored(y + 2 * X[:, 0]), "loglog" if link == "cloglog" else "cloglog"
+    right, wrong = (
+        cpmcore.fit(X, outcome, link=k).residuals("quantile", seed=1) for k in (link, other)
+    )
+    assert stats.normaltest(right).pvalue > 0.05 and stats.kstest(right, "norm").pvalue > 0.05
+    assert stats.normaltest(wrong).pvalue < 1e-4
+    assert_array_equal(cpmcore.fit(X, outcome, link=link).residuals("quantile", seed=1), right)
+
+
+@pytest.mark.parametrize("cov", ["model", "sandwich"])
+def test_the_slope_check_has_its_size_and_power(link, cov):
+    def p_values(seed, spread, n=1000):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, 2))
+        y = X @ [1, -0.5] + LAWS[link].ppf(rng.random(n)) * np.exp(spread * X[:, 0])
+        return cpmcore.fit(X, censored(y), link=link, cov=cov).check_slopes().tests["p_value"]
+
+    assert stats.kstest([p_values(seed, 0)["(all)"] for seed in range(60)], "uniform").pvalue > 0.01
+    assert p_values(0, 0.8, 3000)["x1"] < 1e-4
+
+
+def test_with_few_categories_the_slope_check_is_the_classical_score_test():
+    X, y, _ = simulate(300, 1, limits=False)
+    y = np.digitize(y, [-1, 0, 1]) * 1.0
+    result = cpmcore.fit(X, y)
+    book = Textbook(X, *ranges(y))
+    book.high = np.c_[book.high, -X * (y[:, None] == [1, 2])]
+    book.low = np.c_[book.low, -X * (y[:, None] == [2, 3])]
+    at, check = np.r_[theta(result), 0, 0], result.check_slopes()
+    step = book.step(at)
+    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, book.scores(at).sum(0) @ step])
+    assert_allclose(check.slopes["estimate"], result.beta + step[3] + np.r_[0, step[4:]])
+
+
+def test_a_slope_that_no_row_speaks_to_is_left_out():
+    rng = np.random.default_rng(0)
+    group = np.arange(600) % 2
+    y = cpmcore.Outcome.from_limits(rng.integers(0, 4, 600), lower=2 * group)
+    check = cpmcore.fit(group, y).check_slopes()
+    assert check.tests["df"].tolist() == [1, 1]
+    assert check.slopes["estimate"].isna().tolist() == [True, False, False]
+
+
+def test_concordance_counts_the_pairs_whose_order_is_certain():
+    X, y, flags = simulate(150, digits=1)
+    X, weights = X.round(), np.random.default_rng(0).uniform(1, 3, 150)
+    result = cpmcore.fit(X, y, weights=weights, **flags)
+    low = np.where(flags["below"], -np.inf, y + 1e-6 * flags["above"])
+    high = np.where(flags["above"], np.inf, y - 1e-6 * flags["below"])
+    pairs, eta = (high[:, None] < low) * np.outer(weights, weights), (X * result.beta).sum(axis=1)
+    expected = (pairs * (1 + np.sign(eta - eta[:, None])) / 2).sum() / pairs.sum()
+    assert_allclose(result.concordance(), expected)
+
+
+def test_concordance_tells_signal_from_noise():
+    X, y, flags = simulate(3000)
+    noise = np.random.default_rng(1).normal(size=3000)
+    assert cpmcore.fit(noise, y, **flags).concordance() < 0.53
+    assert cpmcore.fit(X, y, **flags).concordance() > 0.65

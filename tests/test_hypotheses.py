@@ -1,0 +1,128 @@
+"""Tests of slopes, profile intervals and score scans."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from textbook import Textbook, ranges, simulate, theta
+
+import cpmcore
+from cpmcore import InputError
+
+DATA = cpmcore.datasets.viral_load(300, seed=2)
+
+
+def fit(terms, data=DATA, **options):
+    return cpmcore.cpm(f"viral_load ~ {terms}", data, below="undetectable", **options)
+
+
+def score_statistic(null, X, y, flags, **extras):
+    """For the columns of X after those of the null fit."""
+    book = Textbook(X, *ranges(y, **flags), null.link, **extras)
+    at = np.r_[theta(null), np.zeros(X.shape[1] - len(null.beta))]
+    return book.scores(at).sum(axis=0) @ book.step(at)
+
+
+def test_the_three_tests_of_a_factor(link):
+    large, small = fit("year + site", link=link), fit("year", link=link)
+    X = np.c_[DATA.year - 2010, DATA.site.str.get_dummies().to_numpy()[:, 1:]]
+    y, flags = DATA.viral_load.to_numpy(), {"below": DATA.undetectable.to_numpy()}
+    expected = {
+        "lr": 2 * (large.loglik - small.loglik),
+        "wald": large.beta[1:] @ np.linalg.solve(large.beta_cov[1:, 1:], large.beta[1:]),
+        "score": score_statistic(cpmcore.fit(X[:, :1], y, link=link, **flags), X, y, flags),
+    }
+    for test, value in expected.items():
+        table = large.anova(test)
+        assert list(table.index) == ["year", "site"]
+        assert_allclose(table.loc["site"], [4, value, stats.chi2.sf(value, 4)], rtol=1e-7)
+    assert_allclose(small.lr_test(large), large.anova().loc["site"])
+
+
+def test_nonlinearity():
+    curved = fit("rcs(cd4, 4) * sex")
+    table = curved.anova(nonlinear=True)
+    assert table["df"].tolist() == [3, 2, 1, 3, 2]
+    simpler = fit("rcs(cd4, 4) + sex + cd4:I(sex == 'male')")
+    assert_allclose(table.loc["rcs(cd4, 4):sex: nonlinear"], curved.lr_test(simpler), rtol=1e-7)
+    for term in ("rcs(cd4, 4)", "poly(cd4, 3)"):
+        result = fit(term)
+        assert_allclose(result.anova(nonlinear=True).iloc[1], result.lr_test(fit("cd4")), rtol=1e-7)
+
+
+@pytest.mark.parametrize("digits", [None, 0])
+def test_the_logit_score_test_is_wilcoxons(digits):
+    rng, n = np.random.default_rng(3), 2000
+    group = rng.random(n) < 0.4
+    y = rng.logistic(size=n) + 0.2 * group
+    y = y if digits is None else y.round(digits)
+    scan = cpmcore.fit(None, y).score_scan(group).iloc[0]
+    wilcoxon = stats.mannwhitneyu(y[group], y[~group], use_continuity=False)
+    # The numerators agree exactly, up to n / 2; the variances do as n grows.
+    score = scan.estimate / scan.std_error**2
+    assert_allclose(n / 2 * score, wilcoxon.statistic - group.sum() * (~group).sum() / 2, rtol=1e-9)
+    statistic = cpmcore.fit(group, y).anova("score")["statistic"].iloc[0]
+    assert_allclose(statistic, scan.statistic)
+    assert_allclose(statistic, stats.chi2.isf(wilcoxon.pvalue, 1), rtol=0.02)
+
+
+def test_fits_that_are_not_nested():
+    large = fit("age + site")
+    for other, message in [
+        (fit("year"), "cannot reproduce 'year'"),
+        (fit("age", offset="cd4"), "the offset"),
+        (fit("age", DATA[1:]), "same rows"),
+        (fit("age", link="probit"), "different links"),
+        (fit("site + I(2 * age)"), "same model"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            large.lr_test(other)
+
+
+def test_profile_ends_lie_on_the_likelihood_contour(link):
+    X, y, flags = simulate(60, link=link)
+    result = cpmcore.fit(X, y, link=link, **flags)
+    row = result.profile_intervals("x1", 0.9).iloc[0]
+    assert row.conf_low < result.beta[0] < row.conf_high
+    for end in (row.conf_low, row.conf_high):
+        held = cpmcore.fit(X[:, 1], y, link=link, offset=end * X[:, 0], **flags)
+        assert_allclose(2 * (result.loglik - held.loglik), stats.chi2.ppf(0.9, 1), rtol=1e-6)
+
+
+def test_comparing_links_finds_the_true_one(link):
+    X, y, _ = simulate(5000, link=link, limits=False)
+    y = y + 2 * X[:, 0]
+    table = cpmcore.fit(X, y).compare_links()
+    assert table.index[0] == link
+    assert_allclose(table.loc[link, "aic"], cpmcore.fit(X, y, link=link).aic)
+
+
+def test_score_scan_matches_dense_algebra(link):
+    X, y, flags = simulate(150, link=link, digits=1)
+    rng = np.random.default_rng(0)
+    G, weights = rng.integers(0, 3, (150, 70)), rng.uniform(0.5, 2, 150)
+    null = cpmcore.fit(X, y, link=link, weights=weights, **flags)
+    found = null.score_scan(G + 1e6)["statistic"]
+    for k in (0, 63, 64, 69):
+        assert_allclose(
+            found[k], score_statistic(null, np.c_[X, G[:, k]], y, flags, weights=weights), rtol=1e-7
+        )
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_score_scan_of_a_mapped_file_with_dropped_rows(tmp_path, order):
+    G = np.memmap(tmp_path / "g", np.int8, "w+", shape=(300, 5), order=order)
+    G[:] = np.random.default_rng(0).integers(0, 3, G.shape)
+    data = DATA.assign(age=DATA.age.mask(DATA.index % 9 == 0), g=G[:, 4])
+    expected = fit("age + g", data).anova("score").loc["g", "statistic"]
+    assert_allclose(fit("age", data).score_scan(G, list("abcde")).loc["e", "statistic"], expected)
+    with pytest.raises(InputError, match="300 rows"):
+        fit("age", data).score_scan(G[:266])
+
+
+def test_candidates_that_cannot_be_tested():
+    G = DATA[["cd4", "age"]].assign(one=1, gap=DATA.year.mask(DATA.index == 5))
+    with pytest.warns(UserWarning, match="'age', 'one', 'gap'"):
+        table = fit("age").score_scan(G)
+    assert table["status"].str[:2].tolist() == ["ok", "no", "no", "mi"]
+    assert table["p_value"].isna().tolist() == [False, True, True, True]

@@ -1,0 +1,45 @@
+"""The scikit-learn estimator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+from textbook import simulate
+
+import cpmcore
+from cpmcore.sklearn import CPMRegressor
+
+X, Y, FLAGS = simulate(200)
+OUTCOME = cpmcore.Outcome(Y, **FLAGS)
+NEEDS_A_PENALTY = {
+    "check_sample_weight_equivalence_on_dense_data": "30 slopes cannot be told apart on 15 rows"
+}
+
+
+@pytest.mark.filterwarnings("ignore::cpmcore.SeparationWarning", "ignore:Skipping check")
+@pytest.mark.parametrize("penalty, expected", [(0.0, NEEDS_A_PENALTY), (1.0, {})])
+def test_check_estimator(penalty, expected):
+    checks = check_estimator(CPMRegressor(penalty=penalty), on_fail=None)
+    assert {c["check_name"] for c in checks if c["status"] == "failed"} == expected.keys()
+
+
+def test_predictions_are_medians():
+    model = make_pipeline(StandardScaler(), CPMRegressor("probit")).fit(X, OUTCOME)
+    expected = cpmcore.fit(X, OUTCOME, link="probit").quantile(3 * X, 0.5)
+    assert_allclose(model.predict(3 * X), expected["estimate"], atol=1e-8)
+    marked = model[1].predict_outcome(model[0].transform(3 * X))
+    assert marked.below.any() and (marked.below == (expected["estimate_side"] < 0)).all()
+
+
+def test_limits_pass_through_cross_validation():
+    train, test = next(KFold(4).split(X))
+    by_hand = CPMRegressor().fit(X[train], OUTCOME[train]).score(X[test], OUTCOME[test])
+    texts = np.char.add(np.select([FLAGS["below"], FLAGS["above"]], ["<", ">"], ""), Y.astype(str))
+    for y in (OUTCOME, texts, np.asarray(OUTCOME)):
+        assert cross_val_score(CPMRegressor(), X, y, cv=4)[0] == by_hand
+    assert cross_val_score(CPMRegressor(), X, Y, cv=4)[0] != by_hand
+    search = GridSearchCV(CPMRegressor(), {"penalty": [0.0, 1.0]}).fit(X, OUTCOME)
+    assert search.best_estimator_.result_.labels[0] == "<-2"
