@@ -1,0 +1,48 @@
+"""The `cpmcore` command. See docs/command-line.md."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from cpmcore._cli import console
+from cpmcore._cli.options import parser
+from cpmcore._errors import ConvergenceWarning, InputError
+
+FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130  # argparse exits with 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = parser().parse_args(argv)
+    file = getattr(options, "file", "")
+    told: set[str] = set()
+
+    def tell(kind: str, message: object) -> None:
+        line = f"cpmcore: {kind}: {console.reworded(str(message), file)}"
+        if line not in told:
+            told.add(line)
+            console.complain(line)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_: tell("warning", message)
+            from cpmcore._cli import demo, fit, predict  # after --help, which needs no pandas
+
+            {"demo": demo, "fit": fit, "predict": predict}[options.command].run(options)
+        return 0
+    except ConvergenceWarning as fault:
+        tell("error", fault)
+        return NOT_CONVERGED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except (InputError, ImportError) as error:
+        tell("error", error)
+    except OSError as error:
+        tell("error", f"{error.filename!r}: {error.strerror}." if error.filename else error)
+    except MemoryError:
+        tell("error", "There is not enough memory.")
+    except Exception as error:
+        tell("error", f"Unexpected {type(error).__name__}, which is a fault in cpmcore: {error}")
+    return FAILED

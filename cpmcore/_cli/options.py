@@ -1,0 +1,148 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from typing import Any, NoReturn
+
+from cpmcore._cli import console
+from cpmcore._core.links import LINKS
+from cpmcore._core.solver import MAX_ITER
+from cpmcore._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        console.complain(f"cpmcore: error: {message}\nSee '{self.prog} --help'.")
+        raise SystemExit(2)
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        console.say(message.rstrip("\n"))
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="cpmcore", description="Regression on outcomes with detection limits.")
+    top.add_argument("--version", action="version", version=f"cpmcore {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, purpose, fill in (
+        ("demo", "Fit a simulated viral-load cohort.", None),
+        ("fit", "Fit a model to a file, and print its summary.", _fit),
+        ("predict", "Apply a saved model to each row of a file.", _predict),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        if fill is not None:
+            fill(command)
+            _reading(command)
+    return top
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")
+    command.add_argument(
+        "formula", metavar="FORMULA", help="such as 'load ~ rcs(age, 4) + `study site`'"
+    )
+
+    add = command.add_argument_group("limits (a LIMIT is a number or a column)").add_argument
+    add("--below", metavar="COLUMN", help="1 or true where the value is a lower limit")
+    add("--above", metavar="COLUMN", help="1 or true where the value is an upper limit")
+    add("--limit", metavar="LIMIT", help="of results such as 'ND', or of rows flagged by --below")
+    add("--upper-limit", metavar="LIMIT", help="of results such as 'TNTC'")
+    add("--quantitation-limit", metavar="LIMIT", help="of results such as 'BLQ' and 'DNQ'")
+    add("--remarks", metavar="COLUMN", help="qualifiers such as 'U' or 'ND' beside the results")
+    add(
+        "--vocabulary",
+        metavar="WORD=MEANING",
+        type=_word,
+        action="append",
+        help="a word that means below, above, between, measured, missing or unit; may be repeated",
+    )
+
+    add = command.add_argument_group("model").add_argument
+    add("--link", choices=LINKS, default="logit", help="default: logit")
+    add("--weights", metavar="COLUMN", help="how many times each row occurred")
+    add("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    add("--cluster", metavar="COLUMN", help="groups of correlated rows; gives robust errors")
+    add("--cov", choices=("model", "sandwich"), help="sandwich gives robust errors")
+    add("--penalty", metavar="NUMBER", type=_number, help="a ridge penalty on the slopes")
+    add("--max-iter", metavar="N", type=int, default=MAX_ITER, help="the most Newton steps")
+    add("--missing", choices=("drop", "raise"), default="drop", help="for incomplete rows")
+
+    add = command.add_argument_group("output").add_argument
+    add("--level", type=_share, default=0.95, help="of the intervals; default: 0.95")
+    add("--table", metavar="PATH", help="write the slopes and ratios as .csv or .json")
+    add("--save", metavar="PATH", help="save the model for 'cpmcore predict'")
+    add("--plot", metavar="PATH", help="draw a forest plot as .png, .svg or .pdf")
+    add("--against", metavar="COLUMN", help="make --plot the median against this covariate")
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", metavar="MODEL", help="a file from 'cpmcore fit --save'")
+    command.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file of covariates")
+
+    add = command.add_argument_group("predictions (by default, the median)").add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--quantile", metavar="P", type=_share, help="such as 0.5 0.9", **several)
+    add("--cdf", metavar="Y", help="the probability of Y or less", **several)
+    add("--exceedance", metavar="Y", help="the probability of more than Y", **several)
+    add("--mean", action="store_true", help="the mean, if no result lay past a limit")
+    add("--offset", metavar="COLUMN", help="the rows' offset, if not in the fit's own column")
+
+    group = command.add_argument_group("output")
+    group.add_argument("--output", metavar="PATH", help="write .csv or .json instead of printing")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--level", type=_share, default=0.95, help="of the intervals; default: 0.95")
+    add("--no-intervals", action="store_true", help="give the estimates alone")
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading FILE, where it leaves doubt").add_argument
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sep", metavar="CHARACTER", type=_separator, help="such as ';' or tab")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")
+    add("--header-row", metavar="LINE", type=int, help="the line of column names, from 1")
+    add("--skip-rows", metavar="LINES", type=_lines, help="such as 2,40; or none")
+
+
+def as_number(text: str) -> float | None:
+    """The finite number that `text` spells, if it spells one."""
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _number(text: str) -> float:
+    if (number := as_number(text)) is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5.")
+    return number
+
+
+def _share(text: str) -> float:
+    if not 0 < (number := _number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not strictly between 0 and 1, as 0.95 is.")
+    return number
+
+
+def _word(text: str) -> tuple[str, str]:
+    word, _, meaning = text.rpartition("=")
+    if not word:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form neg=below.")
+    return word, meaning.strip()
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _lines(text: str) -> list[int]:
+    parts = [] if text == "none" else text.split(",")
+    if not all(part.strip().isdecimal() and int(part) > 0 for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not lines from 1, such as 2,40, or none.")
+    return list(map(int, parts))
