@@ -15,9 +15,9 @@ from cpmcore._data.design import Design, require_finite_columns
 from cpmcore._data.gather import gather
 from cpmcore._data.ranges import ranges_of
 from cpmcore._data.rows import Rows
-from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed
+from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, rows_at
 from cpmcore._model import Model, Sample
-from cpmcore._typing import Floats
+from cpmcore._typing import Floats, Ints
 
 
 class Settings(NamedTuple):
@@ -61,11 +61,7 @@ def estimate(
     ranges = ranges_of(outcome if used is None else outcome[used], count)
     order = ranges.order if used is None else used[ranges.order]
 
-    Z, centre, scale, finite = gather(X, order if len(X) == n_input else ranges.order, count)
-    if not finite:
-        require_finite_columns(X, design.names, "X")
-        wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
-        raise InputError(f"Column {listed(wild)} has values too far apart to square. Transform it.")
+    Z, centre, scale = _sorted_copy(X, order if len(X) == n_input else ranges.order, design, count)
     weights = None if rows.weights is None else rows.weights[order]
     offset, offset_centre = None, None
     if rows.offset is not None:
@@ -87,18 +83,11 @@ def estimate(
     except solver.Collinear as error:
         raise _collinearity(error.groups, design.names) from None
     solution, ordered = optimum.solution, ranges.outcome
-    if solution.status == Status.BAD_START:
-        raise InputError(
-            "The likelihood is out of the range of floats at the starting values. "
-            "Check that the weights and the offset are of ordinary sizes."
-        )
-    if optimum.kept is not None and optimum.rows is not None:
-        anchors, order, ordered = (
-            anchors.keep(optimum.kept),
-            order[optimum.rows],
-            ordered[optimum.rows],
-        )
-        problem = problem.take(optimum.rows)
+    if solution.status != Status.CONVERGED and not optimum.separating:
+        _blame_the_input(solution.status, rows)
+    if optimum.kept is not None and (moved := optimum.rows) is not None:
+        anchors, problem = anchors.keep(optimum.kept), problem.take(moved)
+        order, ordered = order[moved], ordered[moved]
 
     cluster, n_clusters = None, None
     if rows.cluster is not None:
@@ -127,6 +116,34 @@ def estimate(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads
         ),
     )
+
+
+def _sorted_copy(
+    X: Floats, order: Ints, design: Design, count: int
+) -> tuple[Floats, Floats, Floats]:
+    Z, centre, scale, finite = gather(X, order, count)
+    if not finite:
+        require_finite_columns(X, design.names, "X")
+        wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
+        raise InputError(f"Column {listed(wild)} has values too far apart to square. Transform it.")
+    return Z, centre, scale
+
+
+def _blame_the_input(status: Status, rows: Rows) -> None:
+    """Raise if a failure is one of floating point, which no number of steps would mend."""
+    if rows.weights is not None:
+        # A row's share of the weight is about the gap between its two intercepts.
+        faint = (rows.weights > 0) & (rows.weights < 1e-12 * rows.weights.sum())
+        if faint.any():
+            raise InputError(
+                f"weights is under 1e-12 of the total in {rows_at(faint)}: too little to keep "
+                "their intercepts apart. Set those weights to 0."
+            )
+    if status == Status.BAD_START:
+        raise InputError(
+            "The likelihood is out of the range of floats at the starting values. "
+            "Check that the weights and the offset are of ordinary sizes."
+        )
 
 
 def variances(X: Floats, weights: Floats | None) -> Floats:

@@ -84,6 +84,8 @@ def test_values_that_are_not_finite(name, bad, weight):
         ({"below": [True]}, "1 values for 120 rows"),
         ({"weights": -np.ones(120)}, "negative"),
         ({"weights": np.zeros(120)}, "no rows"),
+        ({"weights": np.exp(-9 * X[:, 1] ** 2)}, "under 1e-12 of the total"),
+        ({"y": np.where(Y > 0, "severe", "mild")}, "ordered categorical"),
         ({"link": "logistic"}, "link must be one of"),
         ({"names": ["a", "b"]}, "2 entries"),
         ({"names": ["a", "b", "a"]}, "used twice"),

@@ -124,6 +124,8 @@ def test_the_left_side_may_be_an_expression_or_an_outcome():
     [
         ("y ~ agee", "no column 'agee'. Did you mean 'age'"),
         ("y ~ log(agee)", "no column 'agee'"),
+        ("y ~ age + offset(cd4)", "calls 'offset'"),
+        ("y ~ I(stray * 1)", "looks numeric"),
         ("age + sex", "one outcome"),
         ("y + age ~ sex", "one outcome"),
         ("y ~ age +* sex", "Cannot read"),
@@ -192,7 +194,15 @@ def test_the_callers_functions_and_constants_are_kept():
         cpmcore.cpm("y ~ I(cd4 * outside)", DATA, context={"outside": outside})
 
 
-@pytest.mark.parametrize("term", ["I(age - age.mean())", "I(age.rank())", "C(age > age.median())"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age - age.mean())",
+        "np.minimum(age, age.quantile(0.99))",
+        "I(age.rank())",
+        "C(age > age.median())",
+    ],
+)
 def test_a_transform_that_mixes_rows_cannot_predict(term):
     with pytest.raises(InputError, match="depends on the other rows"):
         fit(f"y ~ {term}").cdf(DATA[:1], 100)
@@ -225,6 +235,19 @@ def test_grid():
     assert arrays.cdf(DATA[["cd4", "year", "age"]], 50).equals(
         arrays.cdf(DATA[["age", "cd4"]].values, 50)
     )
+
+
+def test_an_array_fit_matches_named_columns_by_name():
+    result, row = cpmcore.fit(DATA[["age", "cd4"]], DATA.y), DATA[["cd4", "age"]].iloc[3]
+    expected = result.cdf([row.age, row.cd4], 50)
+    for new in (row, row.to_dict(), row.to_frame().T, {"cd4": [row.cd4], "age": [row.age]}):
+        assert result.cdf(new, 50).equals(expected)
+
+
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ `0` + `1`"])
+def test_columns_named_by_numbers(formula):
+    data = DATA[["y", "undetectable", "age", "cd4"]].rename(columns={"age": 0, "cd4": 1})
+    assert_array_equal(fit(formula, data).beta, fit("y ~ age + cd4").beta)
 
 
 def test_the_simulated_cohort_has_the_slopes_that_it_states():

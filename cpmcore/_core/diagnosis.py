@@ -16,7 +16,7 @@ def _unpenalised(problem: Problem) -> Ints:
     return np.arange(p) if problem.penalty is None else np.flatnonzero(problem.penalty == 0)
 
 
-def collinear_groups(problem: Problem, most: int = 5) -> list[list[int]]:
+def collinear_groups(problem: Problem, most: int = 3) -> list[list[int]]:
     """Each group ends with a column that its other members and a constant reproduce."""
     columns, rows = _unpenalised(problem), problem.informative()
     weights = problem.row_weights()[rows]

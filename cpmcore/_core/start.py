@@ -51,9 +51,9 @@ def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, 
 def _phased_in(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
     """A start for an offset that may be large. Newton's method crawls out of a far tail, so fit a
     small share of the offset and keep doubling it, each time carrying on the last change."""
-    beta = np.zeros(problem.X.shape[1])
+    beta: Floats = np.zeros(problem.X.shape[1])
     offset, alpha_before, beta_before = problem.eta(beta), cut[1:-1].copy(), beta
-    doublings = int(np.log2(max(np.abs(offset).max() / _MILD, 1.0)))
+    doublings = int(np.log2(np.fmin(max(np.abs(offset).max() / _MILD, 1.0), 2.0**40)))
     for stage, share in enumerate(0.5 ** np.arange(doublings, 0, -1)):
         fit = maximize(problem._replace(offset=share * offset), cut.copy(), beta, 50, threads, 1e-4)
         if fit.status != Status.CONVERGED:

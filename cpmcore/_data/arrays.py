@@ -146,7 +146,7 @@ def as_groups(values: Any, name: str, n: int) -> Ints:
 
 def frozen(array: Array) -> Array:
     """`array` itself, made read-only."""
-    array.setflags(False)
+    array.setflags(write=False)
     return array
 
 

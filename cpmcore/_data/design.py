@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -50,6 +50,8 @@ class Design:
     @classmethod
     def of(cls, X: Any, p: int, names: Sequence[str] | None) -> Design:
         own = list(X.columns) if hasattr(X, "columns") else None
+        if own is None and isinstance(getattr(X, "name", None), str) and X.name:  # a series
+            own = [X.name]
         if names is None and own is None:
             return _unnamed(p)
         if isinstance(names, str):
@@ -76,18 +78,29 @@ class Design:
         p = len(self.names)
         if new is None and p == 0:
             return np.empty((1, 0)), None
-        if self.named and p and hasattr(new, "columns"):
-            labels = {str(label): label for label in new.columns}
-            if absent := [column for column in self.names if column not in labels]:
-                raise InputError(f"{name} has no column {listed(absent)}, which the fit used.")
-            new = new[[labels[column] for column in self.names]]
-        X = as_floats(new, name)
+        X = as_floats(self._in_order(new, name) if self.named and p else new, name)
         if X.ndim < 2:
             X = X.reshape(-1, 1) if p == 1 else X.reshape(1, -1)
         if X.ndim != 2 or X.shape[1] != p:
             raise InputError(f"{name} has shape {X.shape}, but needs the fit's {p} columns.")
         require_finite_columns(X, self.names, name)
         return X, None
+
+    def _in_order(self, new: Any, name: str) -> Any:
+        """The fit's columns of anything that has names for its own."""
+        one_row = hasattr(new, "iloc") and new.ndim == 1 and len(self.names) > 1
+        own = new.keys() if one_row or isinstance(new, Mapping) else getattr(new, "columns", None)
+        if own is None:
+            return new
+        labels = {str(label): label for label in own}
+        if absent := [column for column in self.names if column not in labels]:
+            raise InputError(
+                f"{name} has no column {listed(absent)}, which the fit used. "
+                "Rename its columns, or pass an array in the fit's order."
+            )
+        if isinstance(new, Mapping):
+            return as_floats([new[labels[column]] for column in self.names], name).T
+        return new[[labels[column] for column in self.names]]
 
     def assemble(self, columns: dict[str, Any], n: int) -> Any:
         """Variables' values, as the kind of object that `matrix` takes."""

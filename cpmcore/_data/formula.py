@@ -8,6 +8,7 @@ is plain data, and no row is dropped or recoded out of sight.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,13 +18,15 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
-from cpmcore._data import guards
+from cpmcore._data import factors, guards
 from cpmcore._data.arrays import as_vector, missing_error
 from cpmcore._data.design import Design, Variable
 from cpmcore._data.expressions import Coded, Expression
-from cpmcore._data.frames import Column, Frame, plain_levels, recode
+from cpmcore._data.frames import Column, Frame, recode
 from cpmcore._errors import InputError, listed
 from cpmcore._typing import Floats, Ints
+
+_ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
 
 
 class Parsed(NamedTuple):
@@ -36,9 +39,11 @@ def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, An
     """`.` in the formula stands for every column but the outcome and the `reserved` ones."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    others = [name for name in frame.labels if name not in reserved]
+    others = [_ONE if name == "1" else name for name in frame.labels if name not in reserved]
     try:
-        both = Formula.from_spec(formula, context={"__formulaic_variables_available__": others})
+        both = Formula.from_spec(
+            formula.replace("`1`", _ONE), context={"__formulaic_variables_available__": others}
+        )
     except Exception as error:  # besides its own errors, the parser lets Python's through
         raise InputError(f"Cannot read the formula: {str(error).splitlines()[0]}") from None
     left, right = getattr(both, "lhs", None), getattr(both, "rhs", None)
@@ -49,11 +54,14 @@ def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, An
     def expression(factor: Factor, is_outcome: bool = False) -> Expression:
         if factor.eval_method.value == "literal":
             raise InputError(f"Put the constant {factor.expr} inside I(...) or leave it out.")
-        is_column = factor.eval_method.value == "lookup"
+        is_column = factor.eval_method.value == "lookup" and factor.expr != _ONE
         if is_column and is_outcome and factor.expr not in frame and factor.expr in scope:
             is_column = False
         result = Expression(factor.expr, is_column, frame)
         unknown = result.capture(scope)
+        if functions := [name for name in unknown if re.search(rf"\b{name}\(", factor.expr)]:
+            hint = "Pass an offset as offset=." if "offset" in functions else "Pass it in context=."
+            raise InputError(f"The formula calls {listed(functions)}, which is unknown. {hint}")
         if not is_outcome:  # an array from outside could not follow its rows into a prediction
             unknown += [k for k, v in result.context.items() if guards.has_rows(v, frame.n)]
         if unknown or not (result.variables or is_outcome):
@@ -85,82 +93,25 @@ class FormulaDesign(Design):
 
     def learn(self, columns: dict[str, Column], rows: Ints, weights: Floats | None) -> Floats:
         """Fix the levels, knots and the like on the fitted `rows`, and return their X."""
-        values = {text: self._evaluate(text, columns, len(rows)) for text in self.factors}
-        as_factors: set[str] = set()
+        values, sizes = self._evaluate(columns, len(rows)), {}
         for text, value in values.items():
             if isinstance(value, Coded):
-                if (missing := pd.isna(value.data)).any():
-                    raise InputError(f"{text} is missing in rows {listed(rows[missing])}.")
-                present = plain_levels(
-                    pd.Categorical(value.data).remove_unused_categories().categories
-                )
-                self.levels[text] = present if value.levels is None else plain_levels(value.levels)
-                factor = self.factors[text]
-                implicit = factor.is_column and columns[text].kind == "text"
-                guards.check_factor(text, self.levels[text], len(rows), implicit)
-                as_factors.update(
-                    name
-                    for name in factor.variables
-                    if text.startswith((f"C({name}", f"C(`{name}"))
-                )
-        sizes = {text: self._width(text, value) for text, value in values.items()}
-        guards.check_size(
-            {":".join(t): math.prod(map(sizes.__getitem__, t)) for t in self.products}, len(rows)
-        )
-        self.variables = {k: c.describe(weights, k in as_factors) for k, c in columns.items()}
-
+                self.levels[text] = factors.levels_of(self.factors[text], value, columns, rows)
+            sizes[text] = len(self.levels.get(text, ())) or factors.as_table(value)[0].size
+        widths = {":".join(term): math.prod(sizes[text] for text in term) for term in self.products}
+        guards.check_size(widths, len(rows))
         X, self.names, self.widths = self._encode(values, rows)
-        self.entangled = next(
-            (text for text in values if self._differs_alone(text, columns, values[text])), None
-        )
+
+        for name, column in columns.items():
+            coded = any(re.match(rf"C\(`?{re.escape(name)}`?[,)]", text) for text in self.levels)
+            self.variables[name] = column.describe(weights, coded)
+        for text, factor in self.factors.items():
+            if factors.mixes_rows(factor, values[text], columns):
+                self.entangled = text
         return X
 
-    def _evaluate(self, text: str, columns: dict[str, Column], n: int) -> Any:
-        factor = self.factors[text]
-        if factor.is_column:
-            column = columns[text]
-            return (
-                1.0 * column.values if column.kind in ("number", "flag") else Coded(column.values)
-            )
-        value = factor.evaluate(lambda name: columns[name].series())
-        data = value.data if isinstance(value, Coded) else value
-        if np.shape(_as_table(data))[:1] != (n,):
-            raise InputError(f"{text} must give one value per row.")
-        if isinstance(data, dict) or np.ndim(data) == 2:
-            return value
-        if isinstance(value, Coded):
-            return value._replace(data=pd.Series(data).array)
-        if (
-            isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
-            or np.asarray(data).dtype.kind in "OUS"
-        ):
-            return Coded(pd.Series(data).array)
-        return np.asarray(data, dtype=np.float64)
-
-    def _width(self, text: str, value: Any) -> int:
-        return len(self.levels[text]) if text in self.levels else _as_table(value)[0].size
-
-    def _differs_alone(self, text: str, columns: dict[str, Column], together: Any) -> bool:
-        """Whether a row gets another value by itself, as with `x - x.mean()` or a rank."""
-        if self.factors[text].is_column:
-            return False
-        table = _as_table(together.data if isinstance(together, Coded) else together)
-        for row in {0, len(table) // 2, len(table) - 1}:
-            one = {
-                name: columns[name].take(np.array([row])) for name in self.factors[text].variables
-            }
-            try:
-                alone = self._evaluate(text, one, 1)
-            except InputError:
-                return True
-            if isinstance(alone, Coded):
-                if str(_as_table(alone.data)[0]) != str(table[row]):
-                    return True
-            elif not np.allclose(
-                _as_table(alone)[0], table[row], 1e-9, 1e-12 * np.abs(table).max()
-            ):
-                return True
-        return False
+    def _evaluate(self, columns: dict[str, Column], n: int) -> dict[str, Any]:
+        return {text: factors.evaluate(factor, columns, n) for text, factor in self.factors.items()}
 
     def _encode(
         self, values: dict[str, Any], rows: Ints
@@ -231,20 +182,10 @@ class FormulaDesign(Design):
             )
         if frame.n == 0:
             return np.empty((0, len(self.names))), offset
-        values = {text: self._evaluate(text, columns, frame.n) for text in self.factors}
-        X, names, _ = self._encode(values, np.arange(frame.n))
+        X, names, _ = self._encode(self._evaluate(columns, frame.n), np.arange(frame.n))
         if names != self.names:
             raise InputError(f"{name} gives the columns {listed(names)}, unlike the fitted data.")
         return X, offset
 
     def assemble(self, columns: dict[str, Any], n: int) -> pd.DataFrame:
         return pd.DataFrame(columns, index=range(n))
-
-
-def _as_table(value: Any) -> Any:
-    """A factor's value, which for a spline is a dict of columns, as one array."""
-    if isinstance(value, dict):
-        return np.column_stack(
-            [part for key, part in value.items() if not str(key).startswith("__")]
-        )
-    return np.asarray(value)

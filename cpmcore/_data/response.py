@@ -31,8 +31,7 @@ def as_outcome(
             high = None if np.isneginf(array["high"]).all() else array["high"].copy()
             y = Outcome._of(array["value"].copy(), array["kind"].copy(), high)
         elif array.dtype.kind != "f" and _holds_text(array):
-            y = Outcome.parse(one_per_row(array, name, None), limit=limit, decimal=decimal)
-            limit = None
+            y, limit = _parsed(one_per_row(array, name, None), limit, decimal), None
         else:
             values = as_values(array, name)
             outcome = Outcome._of(values, kinds_from_flags(len(values), below, above), None, levels)
@@ -40,6 +39,15 @@ def as_outcome(
     if limit is not None:
         raise InputError(f"{name} is an Outcome, which has its limits already. Leave out limit=.")
     return y if below is None and above is None else _flagged(y, below, above, name, dropped)
+
+
+def _parsed(texts: Array, limit: Any, decimal: str | None) -> Outcome:
+    try:
+        return Outcome.parse(texts, limit=limit, decimal=decimal)
+    except InputError as error:
+        if any(character.isdigit() for text in texts[:1000] for character in str(text)):
+            raise
+        raise InputError(f"{error} Named grades need an ordered categorical.") from None
 
 
 def _flagged(y: Outcome, below: Any, above: Any, name: str, dropped: Bools | None) -> Outcome:

@@ -17,6 +17,14 @@ from cpmcore._typing import Floats
 if TYPE_CHECKING:
     import pandas as pd
 
+# The law and the scale of a difference of two errors. The logit's is none of these.
+_DIFFERENCES = {
+    "probit": ("probit", 2**0.5),
+    "loglog": ("logit", 1.0),
+    "cloglog": ("logit", 1.0),
+    "cauchit": ("cauchit", 2.0),
+}
+
 
 def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
     columns, _ = _difference(model, a, b, level)
@@ -36,7 +44,7 @@ def prob_index(model: Model, a: Any, b: Any, level: Any) -> pd.DataFrame:
 
 def _difference(model: Model, a: Any, b: Any, level: Any) -> tuple[dict[str, Floats], Any]:
     """(x_b - x_a) beta with its interval, and the difference of the offsets that the rows carry."""
-    z = tables.critical_value(level)
+    z = tables.critical_or_nan(level)
     (A, offset_a), (B, offset_b) = model.design.matrix(a, "a"), model.design.matrix(b, "b")
     if len(A) != len(B) and 1 not in (len(A), len(B)):
         raise InputError(f"a has {len(A)} rows and b has {len(B)}. Give equal numbers, or one row.")
@@ -49,8 +57,7 @@ def _difference(model: Model, a: Any, b: Any, level: Any) -> tuple[dict[str, Flo
 def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:
     """P(e1 - e2 < delta) for two independent errors of the link, and its derivative."""
     if link != "logit":
-        # Differences of normal, Cauchy and Gumbel errors are normal, Cauchy and logistic.
-        law, scale = {"probit": (link, np.sqrt(2)), "cauchit": (link, 2.0)}.get(link, ("logit", 1))
+        law, scale = _DIFFERENCES[link]
         return links.cdf(law, delta / scale), links.density(law, delta / scale) / scale
 
     # e^d (e^d - d - 1) / (e^d - 1)^2, taken in the lower tail, and as a series near its 0 / 0.

@@ -24,7 +24,7 @@ _BLOCK = 1 << 20  # numbers in a block of rows x cuts
 
 def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> pd.DataFrame:
     """P(Y <= y), or with `upper` P(Y > y), with an interval made on the link scale."""
-    z = tables.critical_value(level)
+    z = tables.critical_or_nan(level)
     values, shown = outcome_values(model, y)
     rows = new.pairs(len(values))
     # Inside a wide category the data give only bounds: the cuts on either side of it.
@@ -53,7 +53,7 @@ def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> 
 
 def mean(model: Model, new: NewRows, level: Any) -> pd.DataFrame:
     """The first anchor, plus each rise to the next times the probability of passing it."""
-    z, anchors = tables.critical_value(level), model.anchors
+    z, anchors = tables.critical_or_nan(level), model.anchors
     if len(anchors.wide):
         raise InputError(
             "The mean is not defined: the data do not say where in "

@@ -35,7 +35,7 @@ class Quantiles(NamedTuple):
 
 def quantile(model: Model, new: NewRows, p: Any, method: str, level: Any) -> pd.DataFrame:
     require_choice(method, "method", METHODS)
-    z, asked = tables.critical_value(level), as_vector(np.atleast_1d(p), "p")
+    z, asked = tables.critical_or_nan(level), as_vector(np.atleast_1d(p), "p")
     if (outside := (asked <= 0) | (asked >= 1)).any():
         raise InputError(f"p must lie strictly between 0 and 1, but has {listed(asked[outside])}.")
     if model.anchors.levels is not None:

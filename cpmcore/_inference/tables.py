@@ -23,10 +23,13 @@ def frame(columns: dict[str, Any], index: Any = None, index_name: str = "term") 
     return pd.DataFrame(columns, index=index)
 
 
+def critical_or_nan(level: Any) -> float:
+    """For predictions, where a level of None asks for no interval."""
+    return np.nan if level is None else critical_value(level)
+
+
 def critical_value(level: Any) -> float:
-    """The z of a two-sided normal interval; NaN for a level of None, which asks for none."""
-    if level is None:
-        return np.nan
+    """The z of a two-sided normal interval."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
     return -float(links.quantile("probit", (1 - float(level)) / 2))
