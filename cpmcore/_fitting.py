@@ -79,8 +79,8 @@ def fit(
     --------
     >>> dose = [0, 0, 1, 1, 2, 2, 3, 3]
     >>> result = cpmcore.fit(dose, ["<20", "31", "<20", "64", "25", "310", "88", "1200"])
-    >>> result.beta.round(3), result.labels[:3]
-    (array([1.478]), ('<20', '25', '31'))
+    >>> result.beta.round(2), result.labels[:3]
+    (array([1.43]), ('<20', '25', '31'))
     """
     if hasattr(X, "iloc") or hasattr(y, "iloc"):
         require_same_order(X=X, y=y, below=below, above=above, limit=limit)

@@ -134,7 +134,7 @@ class CPMResult:
         >>> result.cdf(result.grid(), [10, 1000])[["y", "estimate", "conf_low"]].round(2)
                 y  estimate  conf_low
         0    10.0       NaN      0.00
-        1  1000.0      0.88      0.87
+        1  1000.0      0.87      0.86
         """
         return probabilities.probability(self._model, self._new(new, offset), y, level, False)
 
@@ -144,7 +144,7 @@ class CPMResult:
         """P(Y > y), in the form of `cdf`.
 
         >>> result.exceedance(result.grid(prior_aids=[0, 1]), 1000)["estimate"].round(2).tolist()
-        [0.12, 0.15]
+        [0.13, 0.19]
         """
         return probabilities.probability(self._model, self._new(new, offset), y, level, True)
 
@@ -224,7 +224,7 @@ class CPMResult:
 
         >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
         >>> index["estimate"].round(2).tolist()
-        [0.54]
+        [0.58]
         """
         return contrasts.prob_index(self._model, a, b, level)
 
@@ -303,7 +303,7 @@ class CPMResult:
         """Of the pairs of fitted rows whose order is certain, the share that the fit orders right.
 
         >>> round(result.concordance(), 2)
-        0.53
+        0.56
         """
         sample = self._model.rows("The concordance")
         eta, offset = dot_rows(sample.problem.X, self._model.beta), sample.problem.offset

@@ -68,7 +68,7 @@ def clustered(rng, clusters=100):
 
 def test_cluster_intervals_cover_where_the_models_own_do_not():
     rng, hits = np.random.default_rng(0), []
-    for _ in range(1000):
+    for _ in range(4000):
         x, y, cluster = clustered(rng, 200)
         fits = [cpmcore.fit(x, y, link="probit", cluster=c) for c in (cluster, None)]
         hits.append([abs(fit.beta[0] - 1) < 1.96 * fit.beta_se[0] for fit in fits])

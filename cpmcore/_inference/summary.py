@@ -120,8 +120,8 @@ def _notes(model: Model) -> list[str]:
     notes = ["A positive slope means higher outcomes."] if len(model.beta) else []
     if model.robust:
         notes.append("Standard errors are robust (sandwich), and AIC does not allow for that.")
-    if model.n_clusters is not None and model.n_clusters < 40:
-        notes.append("With under 40 clusters, robust intervals tend to be too narrow.")
+    if model.n_clusters is not None and model.n_clusters < 100:
+        notes.append("With under 100 clusters, robust intervals tend to be too narrow.")
     if model.penalty is not None:
         notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")
     return [*notes, str(model.fault)] if model.fault else notes
