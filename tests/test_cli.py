@@ -223,6 +223,7 @@ def test_a_limit_that_marks_nothing_is_reported(run):
         ((*FIT, "--below", "site"), "--below must be true/false"),
         ((*FIT, "--weights", "wt"), "lab.csv has no column 'wt'"),
         ((*FIT, "--remarks", "site"), "as in --vocabulary neg=below"),
+        ((*FIT, "--vocabulary", "neg=low"), "--vocabulary maps 'neg' to 'low'"),
         ((*FIT, "--penalty", "-1"), "--penalty must be 0 or more"),
         (("fit", "lab.csv", "LOD ~ age +"), "Cannot read the formula"),
         (("fit", "absent.csv", "y ~ x"), "absent.csv"),

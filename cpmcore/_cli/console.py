@@ -28,7 +28,7 @@ _WORDING = {
     r"level=None": "--no-intervals",
     r"^below and above\b": "--below and --above",
     rf"\b({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{_flag(m[1])} {m[2] or ''}".rstrip(),
-    rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must) )": lambda m: _flag(m[1]),
+    rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must|maps) )": lambda m: _flag(m[1]),
     r"(?<=Raise )max_iter": "--max-iter",
     r"^(?:data|new)(?= has | gives )|(?<=['\"] of )(?:data|new)\b": "{file}",
 }

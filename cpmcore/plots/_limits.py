@@ -62,7 +62,7 @@ def limits(
     if len(distinct) <= 8:
         ax.set_yticks(distinct)
     if usual["time"].dtype.kind == "M":
-        ax.xaxis.set_major_locator(dates := AutoDateLocator())
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
     else:
         canvas.round_ticks(ax, integer=True)

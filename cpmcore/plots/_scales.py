@@ -140,6 +140,8 @@ class _Places(Locator):
         if self.levels:
             return FixedLocator(self.levels, nbins=20).tick_values(start, stop)
         if self.axis.get_scale() != "log" or stop < 8 * start:
+            if isinstance(self.axis, XAxis) and max(-start, stop) >= 1e5:  # long labels
+                room = max(2, room // 2)
             return MaxNLocator(room, steps=[1, 2, 5, 10]).tick_values(start, stop)
         decades = np.log10(stop) - np.log10(start)
         if 2 * decades > room:
