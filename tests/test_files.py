@@ -274,3 +274,9 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
         assert str(error).startswith(str(path))
     else:
         assert 0 < len(frame) <= pieces.count("\n")
+
+
+def test_an_empty_line_in_a_single_column_is_not_dropped_in_silence(tmp_path):
+    (path := tmp_path / "ages.csv").write_text("age\n30\n\n50\n\n")
+    with pytest.warns(UserWarning, match="line 3"):
+        assert read_table(path)["age"].tolist() == [30, 50]

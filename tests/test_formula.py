@@ -124,6 +124,9 @@ def test_the_left_side_may_be_an_expression_or_an_outcome():
     [
         ("y ~ agee", "no column 'agee'. Did you mean 'age'"),
         ("y ~ log(agee)", "no column 'agee'"),
+        ("y ~ AGE", "Did you mean 'age'"),
+        ("log(stray) ~ age", "'stray' is text"),
+        ("y ~ two words", "Write `two words` in backticks"),
         ("y ~ age + offset(cd4)", "calls 'offset'"),
         ("y ~ I(stray * 1)", "looks numeric"),
         ("age + sex", "one outcome"),
@@ -145,6 +148,7 @@ def test_bad_formulas_are_named(formula, message):
         stray=DATA.age.astype(str).mask(DATA.index == 5, "unknown"),
         id="p" + DATA.index.astype(str),
         same="a",
+        **{"two words": 1},
         when=pd.Timestamp("2020-01-01"),
         huge=DATA.cd4.mask(DATA.index == 3, np.inf),
     )

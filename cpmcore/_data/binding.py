@@ -75,7 +75,16 @@ def _outcome_values(outcome: Expression, frame: Frame) -> tuple[Any, Bools | Non
     if outcome.is_column:
         return frame.raw(outcome.text), None
     columns = {name: frame.column(name) for name in outcome.variables}
-    y = outcome.evaluate(lambda name: columns[name].series())
+    try:
+        y = outcome.evaluate(lambda name: columns[name].series())
+    except InputError as error:
+        texts = [name for name, column in columns.items() if column.kind == "text"]
+        if not texts or "Outcome" in outcome.names:
+            raise
+        raise InputError(
+            f"Cannot evaluate {outcome.text!r}, since {texts[0]!r} is text. Only the order of the "
+            "outcome matters, so leave the transform out."
+        ) from error
     if not columns or "Outcome" in outcome.names:
         return y, None
     return y, np.logical_or.reduce([column.missing for column in columns.values()])

@@ -45,7 +45,12 @@ def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, An
             formula.replace("`1`", _ONE), context={"__formulaic_variables_available__": others}
         )
     except Exception as error:  # besides its own errors, the parser lets Python's through
-        raise InputError(f"Cannot read the formula: {str(error).splitlines()[0]}") from None
+        cause = str(error).partition("\n")[0]
+        odd = [name for name in frame.labels if not name.isidentifier() and name in formula]
+        hint = "".join(
+            f" Write `{name}` in backticks." for name in odd if f"`{name}`" not in formula
+        )
+        raise InputError(f"Cannot read the formula: {cause}{hint}") from None
     left, right = getattr(both, "lhs", None), getattr(both, "rhs", None)
     simple = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
     if left is None or right is None or not simple or [len(term.factors) for term in left] != [1]:

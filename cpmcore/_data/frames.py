@@ -43,7 +43,8 @@ class Frame:
         return column in self.labels
 
     def absent(self, column: str) -> InputError:
-        close = difflib.get_close_matches(column, self.labels, 1)
+        by_lower = {name.lower(): name for name in self.labels}
+        close = [by_lower[name] for name in difflib.get_close_matches(column.lower(), by_lower, 1)]
         hint = f"Did you mean {close[0]!r}?" if close else f"It has {listed(self.labels, 12)}."
         return InputError(f"{self.name} has no column {column!r}. {hint}")
 

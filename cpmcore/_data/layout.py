@@ -11,7 +11,7 @@ import numpy as np
 
 from cpmcore._data.grids import Cell, Row
 from cpmcore._data.labwords import Claim, Vocabulary
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._typing import Array
 
 _NEARBY = 50  # rows at either end that are searched for a header or a footer
@@ -46,6 +46,10 @@ def find_table(rows: list[Row], header_row: int | None, skip_rows: Collection[in
         _check_second_header(header, body)
         _check_footer(header, body)
     _check_lengths(header, body)
+    if len(header.cells) == 1:
+        present = skipped | {row.line for row in rows}
+        if empty := [line for line in range(body[0].line, body[-1].line) if line not in present]:
+            warn(f"Left out as empty: {lines_at(empty)}. With one column, write NA if missing.")
     return Table(_columns(header, body), np.array([row.line for row in body]))
 
 

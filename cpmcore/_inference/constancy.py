@@ -133,9 +133,10 @@ def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataF
         model.slopes().repeat(count),
         tables.root((moves @ wider.spread * moves).sum(1)),
     )
+    y = model.anchors.values[knots - 1].tolist()
     return tables.frame(
         {"term": np.repeat(model.design.names, count)}
-        | {"y": np.tile(model.anchors.values[knots - 1], p)}
+        | {"y": (y if model.anchors.levels is None else list(map(model.anchors.text, y))) * p}
         | tables.with_interval(constant + moves @ wider.U, error, z)
         | {"constant": constant}
     )
