@@ -31,7 +31,7 @@ from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__
 
 if TYPE_CHECKING:
-    from cpmcore import plots as plots
+    import cpmcore.plots as plots  # noqa: F401
     from cpmcore._data.files import read_table
 
 __all__ = [
@@ -55,9 +55,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # These load on first use, which keeps pandas and matplotlib out of `import cpmcore`.
+    # These load on first use, which keeps pandas and the extras out of `import cpmcore`.
     if name == "read_table":
         return _import_module("cpmcore._data.files").read_table
-    if name == "plots":
-        return _import_module("cpmcore.plots")
+    if name in ("plots", "sklearn"):
+        return _import_module(f"cpmcore.{name}")
     raise AttributeError(f"module 'cpmcore' has no attribute {name!r}")

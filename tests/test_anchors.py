@@ -127,4 +127,8 @@ def test_an_outcome_is_an_immutable_vector():
         outcome.values[0] = 5
     with pytest.raises(TypeError, match="not plain numbers"):
         np.asarray(outcome, dtype=float)
-    assert_array_equal(cpmcore.fit(None, np.asarray(outcome)).labels, ["<1", "2", "3"])
+    records = np.asarray(outcome)
+    assert_array_equal(cpmcore.fit(None, records).labels, ["<1", "2", "3"])
+    records["kind"][1] = 9
+    with pytest.raises(InputError, match="row 1"):
+        cpmcore.fit(None, records)

@@ -114,8 +114,8 @@ def test_an_empty_category_is_dropped():
 def test_nothing_is_invented_inside_an_interval():
     result = cpmcore.fit(None, ["ND", "<20 detected", "<20 detected", "25", "40"], limit=10)
     assert result.labels == ("<10", "[10, 20)", "25", "40")
-    table = result.cdf(None, [9, 15, 20])
-    assert_allclose(table["estimate"], [np.nan, np.nan, 0.6])
+    table = result.cdf(None, [9, 15, 20, 10])
+    assert_allclose(table["estimate"], [np.nan, np.nan, 0.6, 0.2])
     assert table["conf_high"][1] == table["conf_high"][2]
     median = result.quantile(None, 0.5).iloc[0]
     assert (median.label, median.estimate, median.estimate_side) == ("[10, 20)", 20, -1)

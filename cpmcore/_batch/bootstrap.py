@@ -110,7 +110,7 @@ class _Resampler:
         )
         if model is None:
             return status, None, None, None
-        least, most = model.anchors.cuts_around(self.at)
+        least, most = model.anchors.cdf_cuts(self.at)
         alpha = np.where(least == most, model.cut[least] + model.shift, np.nan)
         try:
             extra = None if self.statistic is None else np.asarray(self.statistic(model), float)

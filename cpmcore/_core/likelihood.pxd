@@ -12,6 +12,7 @@ cdef class Likelihood:
     cdef int link, threads
     cdef int64_t n, p, K
     cdef double tolerance  # the change of eta that counts as none
+    cdef double work  # done since signals were last looked at
     cdef bint interrupted
 
     cdef const double* X  # (n, p)

@@ -75,17 +75,19 @@ cdef class Likelihood:
                 if not self.should_stop(0 if threadid() else segments[s].stop - segments[s].start):
                     self.eliminate(
                         &segments[s], cut, beta, safe, self.scratch + threadid() * self.scratch_size)
-        self.should_stop(self.n)
         for s in range(self.segments.count):
             loglik = loglik + segments[s].loglik
         return loglik
 
     cdef bint should_stop(self, int64_t rows) noexcept nogil:
-        """Whether a signal handler has raised. Taking the GIL to ask can mean a wait for another
-        thread, so ask only around work on `rows` rows that is long enough to be noticed."""
-        if not self.interrupted and <double>rows * (400 + self.p * self.p) > 1e8:
-            with gil:
-                self.interrupted = PyErr_CheckSignals() != 0
+        """Whether a signal handler has raised. The calling thread reports the `rows` that it takes
+        on, and asks about every tenth of a second, since taking the GIL can mean a wait."""
+        if rows and not self.interrupted:
+            self.work += <double>rows * (400 + self.p * self.p)
+            if self.work > 1e9:
+                self.work = 0.0
+                with gil:
+                    self.interrupted = PyErr_CheckSignals() != 0
         return self.interrupted
 
     cdef inline void fetch_ahead(self, int64_t row) noexcept nogil:

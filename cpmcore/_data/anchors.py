@@ -90,6 +90,13 @@ class Anchors:
         least, greatest = self._ranks
         return greatest.searchsorted(bound), least.searchsorted(bound)
 
+    def cdf_cuts(self, y: Floats) -> tuple[Ints, Ints]:
+        """The cuts that bound P(Y <= y). A range such as [20, 50) holds a continuous quantity, so
+        none of its mass is taken to lie at 20 exactly."""
+        least, most = self.cuts_around(y)
+        bounded = np.isin(least, self.wide[np.isfinite(self.ends).all(axis=1)])
+        return least, np.where(bounded, np.maximum(least, self.cuts_around(y, False)[1]), most)
+
     def ranges(self, outcome: Outcome) -> tuple[Ints, Ints]:
         """The first and last category that each result overlaps.
 

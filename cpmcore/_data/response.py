@@ -28,8 +28,7 @@ def as_outcome(
         y, levels = (y, None) if type(y) is np.ndarray else _ordinal(y, name)
         array = as_array(y, name)
         if array.dtype.names == RECORD.names:
-            high = None if np.isneginf(array["high"]).all() else array["high"].copy()
-            y = Outcome._of(array["value"].copy(), array["kind"].copy(), high)
+            y = _from_records(one_per_row(array, name, None).astype(RECORD), name)
         elif array.dtype.kind != "f" and _holds_text(array):
             y, limit = _parsed(one_per_row(array, name, None), limit, decimal), None
         else:
@@ -39,6 +38,15 @@ def as_outcome(
     if limit is not None:
         raise InputError(f"{name} is an Outcome, which has its limits already. Leave out limit=.")
     return y if below is None and above is None else _flagged(y, below, above, name, dropped)
+
+
+def _from_records(records: Array, name: str) -> Outcome:
+    """Undo `np.asarray(outcome)`, through which tools such as scikit-learn may pass one."""
+    values, kind, high = (records[field].copy() for field in ("value", "kind", "high"))
+    valid = np.where(kind == kinds.BETWEEN, values < high, (kind >= 0) & (kind < kinds.BETWEEN))
+    if not valid.all():
+        raise InputError(f"{name} has records that no Outcome made, in {rows_at(~valid)}.")
+    return Outcome._of(as_values(values, name), kind, None if np.isneginf(high).all() else high)
 
 
 def _parsed(texts: Array, limit: Any, decimal: str | None) -> Outcome:

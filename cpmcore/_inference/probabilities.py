@@ -28,7 +28,7 @@ def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> 
     values, shown = outcome_values(model, y)
     rows = new.pairs(len(values))
     # Inside a wide category the data give only bounds: the cuts on either side of it.
-    least, most = (np.tile(cuts, len(new.eta)) for cuts in model.anchors.cuts_around(values))
+    least, most = (np.tile(cuts, len(new.eta)) for cuts in model.anchors.cdf_cuts(values))
     t_least, t_most = model.cut[least] - new.eta[rows], model.cut[most] - new.eta[rows]
     t = np.where(least == most, t_least, np.nan)
 

@@ -74,7 +74,7 @@ def transformation(result: CPMResult, *, log: bool | None = None, ax: Axes | Non
     model = canvas.model_of(result)
     anchors, log = model.anchors, outcome_wants_log(model.anchors, log)
     y = _corners(anchors, log)
-    least, most = anchors.cuts_around(y)
+    least, most = anchors.cdf_cuts(y)
     alpha = np.where(least == most, np.r_[np.nan, result.alpha, np.nan][least], np.nan)
 
     ax = canvas.axes(ax, model)
