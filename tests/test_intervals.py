@@ -48,6 +48,7 @@ def test_turnbulls_estimate(share):
     assert_allclose(result.compare_links()["loglik"], result.loglik)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 @pytest.mark.parametrize("share", [0.6, 1.0])
 def test_covariates_against_a_constrained_optimiser(link, share):
     X, y, _ = simulate(50, link=link, limits=False, seed=1)

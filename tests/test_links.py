@@ -77,8 +77,9 @@ def test_distribution_functions(link, kernels):
     assert_allclose(links.survival(link, t), law.sf(t), rtol=1e-12)
     assert_allclose(links.density(link, t), law.pdf(t), rtol=1e-12)
     assert_array_equal(links.cdf(link, [-np.inf, np.inf, np.nan]), [0, 1, np.nan])
-    p = np.array([1e-200, 1e-12, 1e-3, 0.02, 0.3, 0.5, 0.9, 1 - 2**-30])
-    assert_allclose(
-        links.quantile(link, p), law.ppf(p), rtol=1e-6 if link == "cauchit" else 1e-13, atol=1e-15
-    )
-    assert_allclose(links.cdf(link, links.quantile(link, p)), p, rtol=1e-12)
+
+
+def test_quantiles_invert_the_exact_cdf(link):
+    p = [1e-200, 1e-12, 1e-3, 0.02, 0.3, 0.5, 0.9, 1 - 2**-30]
+    tails = [list(map(float, EXACT[link](mp.mpf(t))[:2])) for t in links.quantile(link, p)]
+    assert_allclose(tails, np.c_[p, np.subtract(1, p)], rtol=1e-12)

@@ -8,7 +8,6 @@ from textbook import LAWS, simulate
 
 import cpmcore
 
-# The cauchit may have several maxima, and which one a fit finds may then depend on the start.
 cases = st.tuples(
     st.integers(80, 200),
     st.integers(1, 3),
@@ -19,7 +18,7 @@ cases = st.tuples(
 )
 
 
-def setup(case):
+def fitted(case):
     X, y, flags = simulate(*case)
     link = case[2]
     return (
@@ -40,20 +39,20 @@ def assert_same(a, b):
 
 @given(cases)
 def test_monotone_transforms_of_y(case):
-    X, y, flags, link, result, _ = setup(case)
+    X, y, flags, link, result, _ = fitted(case)
     assert_array_equal(cpmcore.fit(X, np.arcsinh(y) ** 3, link=link, **flags).beta, result.beta)
 
 
 @given(cases)
 def test_row_order(case):
-    X, y, flags, link, result, rng = setup(case)
+    X, y, flags, link, result, rng = fitted(case)
     rows = rng.permutation(len(y))
     assert_same(cpmcore.fit(X[rows], cpmcore.Outcome(y, **flags)[rows], link=link), result)
 
 
 @given(cases)
 def test_mirroring(case):
-    X, y, flags, link, result, _ = setup(case)
+    X, y, flags, link, result, _ = fitted(case)
     other = {"loglog": "cloglog", "cloglog": "loglog"}.get(link, link)
     mirror = cpmcore.fit(-X, -y, link=other, below=flags.get("above"), above=flags.get("below"))
     assert_same(mirror, result)
@@ -62,7 +61,7 @@ def test_mirroring(case):
 
 @given(cases)
 def test_weights_are_repeats(case):
-    X, y, flags, link, _, rng = setup(case)
+    X, y, flags, link, _, rng = fitted(case)
     outcome, weights = cpmcore.Outcome(y, **flags), rng.integers(0, 4, len(y))
     rows = np.arange(len(y)).repeat(weights)
     weighted = cpmcore.fit(X, outcome, link=link, weights=weights)
@@ -73,7 +72,7 @@ def test_weights_are_repeats(case):
 
 @given(cases, st.sampled_from([1e-150, 1e-8, -3.0, 1e8, 1e150]), st.sampled_from([0, 2010, 1e6]))
 def test_affine_changes_of_x(case, scale, shift):
-    X, y, flags, link, result, _ = setup(case)
+    X, y, flags, link, result, _ = fitted(case)
     moved = cpmcore.fit((X + shift) * scale, y, link=link, **flags)
     assert_allclose(moved.loglik, result.loglik, atol=1e-7)
     assert_allclose(moved.beta * scale, result.beta, atol=1e-8)
@@ -84,7 +83,7 @@ def test_affine_changes_of_x(case, scale, shift):
 
 @given(cases, st.sampled_from([2, -50]))
 def test_an_offset_comes_off_the_slope(case, times):
-    X, y, flags, link, result, _ = setup(case)
+    X, y, flags, link, result, _ = fitted(case)
     shifted = cpmcore.fit(X, y, link=link, offset=times * X[:, 0] + 7, **flags)
     assert_allclose(shifted.beta + times * np.eye(X.shape[1])[0], result.beta, atol=1e-9)
     assert_allclose(shifted.alpha - 7, result.alpha, rtol=1e-8, atol=1e-9)
