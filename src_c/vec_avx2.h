@@ -69,11 +69,12 @@ INLINE vec vlog(vec x) {
     const __m256i root_half = _mm256_castpd_si256(splat(0x1.6a09e667f3bcdp-1));
     __m256i bits = _mm256_castpd_si256(x);
     __m256i biased = _mm256_srli_epi64(_mm256_add_epi64(bits, one - root_half), 52);
-    vec m = _mm256_castsi256_pd(_mm256_sub_epi64(bits, _mm256_slli_epi64(biased, 52) - one));
+    __m256i exponent = _mm256_sub_epi64(_mm256_slli_epi64(biased, 52), one);
+    vec m = _mm256_castsi256_pd(_mm256_sub_epi64(bits, exponent));
     vec k = _mm256_or_pd(_mm256_castsi256_pd(biased), splat(0x1p52)) - (0x1p52 + 1023);
     vec s = (m - 1.0) / (m + 1.0), square = s * s;
-    vec result = k * LOG2_HEAD + (2.0 * s + (s * square * polynomial(square, series) + k * LOG2_REST));
-    return pick(less(splat(0x1p-1022), x), result, splat(-INFINITY));
+    vec rest = 2.0 * s + (s * square * polynomial(square, series) + k * LOG2_REST);
+    return pick(less(splat(0x1p-1022), x), k * LOG2_HEAD + rest, splat(-INFINITY));
 }
 
 /* For y >= 0. The angle is folded to within pi / 8 of zero, where the coefficients are
