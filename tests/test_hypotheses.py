@@ -100,10 +100,12 @@ def test_comparing_links_finds_the_true_one(link):
 def test_score_scan_matches_dense_algebra(link):
     X, y, flags = simulate(150, link=link, digits=1)
     rng = np.random.default_rng(0)
-    G, weights = rng.integers(0, 3, (150, 70)), rng.uniform(0.5, 2, 150)
+    G, weights = rng.integers(0, 3, (150, 101)), rng.uniform(0.5, 2, 150)
     null = cpmcore.fit(X, y, link=link, weights=weights, **flags)
     found = null.score_scan(G + 1e6)["statistic"]
-    for k in (0, 63, 64, 69):
+    for dtype in ("i1", "u1", "f4", ">f8", "i8", object):
+        assert_allclose(null.score_scan(G.astype(dtype))["statistic"], found)
+    for k in (0, 95, 96, 100):
         assert_allclose(
             found[k], score_statistic(null, np.c_[X, G[:, k]], y, flags, weights=weights), rtol=1e-7
         )

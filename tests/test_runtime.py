@@ -45,6 +45,13 @@ def test_results_do_not_depend_on_the_number_of_threads(link):
         assert_array_equal(getattr(one, name), getattr(two, name))
 
 
+def test_ties_and_column_order_in_a_threaded_fit():
+    outcome = cpmcore.Outcome(Y.round(1), **FLAGS)
+    one, two = cpmcore.fit(X, outcome, n_threads=1), cpmcore.fit(X.T.copy().T, outcome, n_threads=2)
+    assert one.labels == two.labels
+    assert_array_equal(one.beta, two.beta)
+
+
 def test_vector_and_portable_kernels_agree(link, kernels):
     first = cpmcore.fit(X, Y, link=link, **FLAGS)
     links.use_portable(links.instruction_set() != "portable")

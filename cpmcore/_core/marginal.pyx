@@ -4,6 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from cpmcore._core.buffers cimport doubles, integers
 from cpmcore._core.links cimport inverse
@@ -23,9 +24,11 @@ def masses(problem):
     cdef const int64_t* last = integers(problem.last, n)
     cdef const double* weights = doubles(problem.weights, n)
     cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
-    result = np.zeros(K + 1)
+    result = np.empty(K + 1)
     cdef double* mass = doubles(result, K + 1)
     with nogil:
+        # Fresh zeros from NumPy would fault twice a page: when read, and again when added to.
+        memset(mass, 0, K * sizeof(double))
         for i in range(n):
             if first[i] == last[i] or (first[i] > 0 and last[i] == K - 1):
                 after += weights[i] if weights else 1.0

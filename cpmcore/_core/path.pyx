@@ -13,10 +13,6 @@ from libc.stdint cimport int64_t
 from cpmcore._core.links cimport SLACK
 
 
-cdef extern from "compiler.h" nogil:
-    void cpm_prefetch(const void*)
-
-
 def factor(const double[::1] e, const double[::1] c):
     """Return up, down, the reciprocals of the pivots from the left, and the diagonal of G."""
     cdef int64_t m = e.shape[0], j
@@ -102,39 +98,3 @@ def sweep_clusters(const int64_t[:] top, const int64_t[:] cluster, int64_t n_clu
             squares[j] = total
             start = stop
     return tuple(result)
-
-
-def explained(const int64_t[::1] rows, const int64_t[::1] top, const double[::1] e_low,
-              const double[::1] e_top, const double[::1] e_row, const double[::1] up,
-              const double[::1] per_pivot, const double[:, ::1] X):
-    """For each column x of X[rows], return sum(e_row x^2), and z' G z where z gathers e_low x and
-    e_top x at the cuts. Rows come in order of `top`, so z is eliminated as it is made."""
-    cdef int64_t n = rows.shape[0], q = X.shape[1], i, k, j = 1
-    result = np.zeros((4, q))
-    cdef double[:, ::1] work = result
-    cdef double* squares = &work[0, 0]
-    cdef double* form = &work[1, 0]
-    cdef double* under = &work[2, 0]  # z at cut j - 1
-    cdef double* at = &work[3, 0]  # z at cut j
-    cdef const double* x
-    cdef double low, high, both, share, weight
-    with nogil:
-        for i in range(n + 1):
-            while j < (top[i] if i < n else up.shape[0] + 1):
-                share, weight = up[j - 1], per_pivot[j - 1]
-                for k in range(q):
-                    form[k] += weight * under[k] * under[k]
-                    under[k] = at[k] + share * under[k]
-                    at[k] = 0.0
-                j += 1
-            if i == n:
-                break
-            x = &X[rows[min(i + 8, n - 1)], 0]
-            for k in range(0, q, 8):
-                cpm_prefetch(x + k)
-            x, low, high, both = &X[rows[i], 0], e_low[i], e_top[i], e_row[i]
-            for k in range(q):
-                squares[k] += both * x[k] * x[k]
-                under[k] += low * x[k]
-                at[k] += high * x[k]
-    return result[0], result[1]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
@@ -17,82 +18,112 @@ cdef enum:
 cdef int8_t[5] IN_ORDER = [BELOW, AT_LEAST, MEASURED, AT_MOST, ABOVE]
 
 
-def order_ties(keys_array, order_array, kind_array):
-    """Return the kinds in sorted order, after ordering the rows within each tie by kind."""
-    cdef int64_t n = len(keys_array), start = 0, stop, i, at, place, shared
-    result, room = np.empty(n, np.int8), np.empty(n, np.int64)
-    cdef int64_t* keys = integers(keys_array, n)
-    cdef int64_t* order = integers(order_array, n)
-    cdef int64_t* spare = integers(room, n)  # touched only as far as the longest mixed tie
-    cdef const int8_t* kind = <int8_t*>address(kind_array, n, 1)
-    cdef int8_t* sorted_kind = <int8_t*>address(result, n, 1)
-    cdef bint mixed
-    with nogil:
-        for i in range(n):
-            sorted_kind[i] = kind[order[i]]
-        while start < n:
-            stop, mixed = start + 1, False
-            while stop < n and _tied(keys[stop - 1], keys[stop]):
-                mixed |= sorted_kind[stop] != sorted_kind[start]
-                stop += 1
-            if mixed:
-                shared, at = keys[start], 0
-                for place in range(5):
-                    for i in range(start, stop):
-                        if sorted_kind[i] == IN_ORDER[place]:
-                            spare[at] = order[i]
-                            at += 1
-                for i in range(start, stop):
-                    keys[i], order[i] = shared, spare[i - start]
-                    sorted_kind[i] = kind[order[i]]
-            start = stop
-    return result
+cdef struct Rows:  # sorted by value
+    int64_t n
+    int64_t* keys  # as in sort.pyx; they become the values
+    int64_t* order
+    int8_t* kind
+    int64_t* first
+    int64_t* last
+    int64_t lowest, highest  # the rows whose limits make the outer categories, or -1
+    double* anchors
 
 
-def encode(keys_array, kind_array):
-    """Return values, first, last, anchors, and the rows whose limits name the outer categories.
+def encode(keys, order, given_kind, int threads):
+    """Return values, kinds, first, last, anchors, and the rows `lowest` and `highest`.
 
-    Those two rows are -1 where no such category exists. The values take the place of the keys.
-    The kinds are None if every row is measured.
+    `keys` and `order` come from the sort, and are changed. `given_kind` is in the caller's order,
+    or None if every row is measured. Threads take parts of the rows that split no tie.
     """
-    cdef int64_t n = len(keys_array), i, key, previous = 0, lowest = -1, highest = -1
-    cdef int64_t seen = 0  # categories that lie under the current row, or at it
-    cdef int8_t code = MEASURED
-    cdef bint fresh = True  # whether no measured row has had the current value
-    cdef double value
-    firsts, lasts, points = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
-    cdef int64_t* keys = integers(keys_array, n)
-    cdef const int8_t* kind = <int8_t*>address(kind_array, n, 1)
-    cdef int64_t* first = integers(firsts, n)
-    cdef int64_t* last = integers(lasts, n)
-    cdef double* anchors = doubles(points, n)
+    cdef int64_t n = len(keys), part, K = 0, count
+    kind, first, last = np.zeros(n, np.int8), np.empty(n, np.int64), np.empty(n, np.int64)
+    cdef const int8_t* given = <int8_t*>address(given_kind, n, 1)
+    cdef Rows rows = Rows(
+        n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
+        integers(first, n), integers(last, n), -1, -1, NULL)
+    parts = np.empty(2 * threads + 1, np.int64)
+    cdef int64_t* starts = integers(parts, 2 * threads + 1)
+    cdef int64_t* under = starts + threads + 1  # the number of categories before each part
     with nogil:
-        if kind:
-            lowest = _outer_limit(kind, n, 0, 1, BELOW, AT_MOST)
-            highest = _outer_limit(kind, n, n - 1, -1, ABOVE, AT_LEAST)
-        for i in range(n):
-            key = keys[i]
-            fresh |= not _tied(previous, key)
-            previous, value = key, _value(key)
-            memcpy(&keys[i], &value, sizeof(double))
-            if kind:
-                code = kind[i]
-            if (code == MEASURED and fresh) or i == lowest or i == highest:
-                anchors[seen] = value
-                seen += 1
-                fresh &= code != MEASURED
-            if code == MEASURED:
-                first[i] = last[i] = seen - 1
-            elif code == BELOW or code == AT_MOST:
-                first[i], last[i] = 0, seen - 1
-            else:
-                first[i], last[i] = seen - (i == highest), -1
-        if kind:
-            for i in range(n):
-                if last[i] < 0:
-                    last[i] = seen - 1
-    points = points[:seen] if 2 * seen > n else points[:seen].copy()
-    return keys_array.view(np.float64), firsts, lasts, points, lowest, highest
+        for part in range(threads + 1):
+            starts[part] = part * n // threads
+            while 0 < starts[part] < n and _tied(rows.keys[starts[part] - 1], rows.keys[starts[part]]):
+                starts[part] += 1
+        if given:
+            for part in prange(threads, num_threads=threads):
+                _order_ties(&rows, given, starts[part], starts[part + 1])
+            rows.lowest = _outer_limit(rows.kind, n, 0, 1, BELOW, AT_MOST)
+            rows.highest = _outer_limit(rows.kind, n, n - 1, -1, ABOVE, AT_LEAST)
+        for part in prange(threads, num_threads=threads):
+            under[part] = _walk(&rows, starts[part], starts[part + 1], 0, 0)
+        for part in range(threads):
+            count = under[part]
+            under[part] = K
+            K = K + count
+    anchors = np.empty(K)
+    rows.anchors = doubles(anchors, K)
+    for part in prange(threads, nogil=True, num_threads=threads):
+        _walk(&rows, starts[part], starts[part + 1], under[part], K)
+    return keys.view(np.float64), kind, first, last, anchors, rows.lowest, rows.highest
+
+
+cdef void _order_ties(Rows* rows, const int8_t* given, int64_t start, int64_t end) noexcept nogil:
+    """Fill in the kinds, and order the rows of each tie by them. `first` serves as spare room."""
+    cdef int64_t stop, i, at, place
+    cdef bint mixed
+    cdef int8_t* kind = rows.kind
+    cdef int64_t* order = rows.order
+    for i in range(start, end):
+        kind[i] = given[order[i]]
+    while start < end:
+        stop, mixed = start + 1, False
+        while stop < end and _tied(rows.keys[stop - 1], rows.keys[stop]):
+            mixed |= kind[stop] != kind[start]
+            stop += 1
+        if mixed:
+            at = start
+            for place in range(5):
+                for i in range(start, stop):
+                    if kind[i] == IN_ORDER[place]:
+                        rows.first[at] = order[i]
+                        at += 1
+            for i in range(start, stop):
+                rows.keys[i], order[i] = rows.keys[start], rows.first[i]
+                kind[i] = given[order[i]]
+        start = stop
+
+
+cdef inline int64_t _walk(
+    const Rows* shared, int64_t start, int64_t stop, int64_t seen, int64_t K
+) noexcept nogil:
+    """Count the categories that lie under each row or at it, from `seen` on. Once their total K
+    is known, also write the rows' values and ranges, and the anchors."""
+    cdef Rows rows = shared[0]
+    cdef int64_t i, key, previous = 0
+    cdef int8_t kind
+    cdef bint fresh = True, opens  # `fresh`: no measured row has had the current value
+    cdef double value
+    for i in range(start, stop):
+        key = rows.keys[i]
+        fresh |= not _tied(previous, key)
+        previous = key
+        kind = rows.kind[i]
+        opens = (fresh and kind == MEASURED) or i == rows.lowest or i == rows.highest
+        fresh &= kind != MEASURED
+        seen += opens
+        if not K:
+            continue
+        value = _value(key)
+        memcpy(&rows.keys[i], &value, sizeof(double))
+        if opens:
+            rows.anchors[seen - 1] = value
+        if kind == MEASURED:
+            rows.first[i] = rows.last[i] = seen - 1
+        elif kind == BELOW or kind == AT_MOST:
+            rows.first[i], rows.last[i] = 0, seen - 1
+        else:
+            rows.first[i], rows.last[i] = seen - opens, K - 1
+    return seen
 
 
 cdef int64_t _outer_limit(

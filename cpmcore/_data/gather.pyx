@@ -38,16 +38,21 @@ def gather(const double[:, :] X, order_array, int threads):
     cdef double* scale = doubles(scales, p)
     cdef double* per_scale = doubles(work, (1 + threads) * apart)
     cdef double* spreads = per_scale + apart  # each thread's, in cache lines of its own
+    # With X stored by columns, a row lies in p cache lines. Then read X in its own order instead,
+    # and put each row in its place.
+    cdef bint by_place = p > 2 and n == X.shape[0] > 4096 and abs(X.strides[1]) > abs(X.strides[0])
+    places = np.empty(n, np.int64) if by_place else None
+    cdef int64_t* place = integers(places, n)
     with nogil:
         for k in range(p):
             _locate(X, order, n, k, &centre[k], &scale[k])
             per_scale[k] = 1.0 / scale[k]
-        if threads == 1:
-            faults = _copy(X, order, 0, n, centre, per_scale, out, spreads)
-        else:
-            for part in prange(threads, num_threads=threads):
-                faults += _copy(X, order, part * n // threads, (part + 1) * n // threads,
-                                centre, per_scale, out, spreads + part * apart)
+        if place:
+            for i in prange(n, num_threads=threads):
+                place[order[i]] = i
+        for part in prange(threads, num_threads=threads):
+            faults += _copy(X, order, place, part * n // threads, (part + 1) * n // threads,
+                            centre, per_scale, out, spreads + part * apart)
         for k in range(p):
             for part in range(1, threads):
                 spreads[k] = max(spreads[k], spreads[part * apart + k])
@@ -82,24 +87,25 @@ cdef void _locate(
 
 
 cdef bint _copy(
-    const double[:, :] X, const int64_t* order, int64_t start, int64_t stop,
+    const double[:, :] X, const int64_t* order, const int64_t* place, int64_t start, int64_t stop,
     const double* centre, const double* per_scale, double* out, double* spread
 ) noexcept nogil:
     """Copy some rows, track each column's largest value, and return whether one is not finite."""
-    cdef int64_t p = X.shape[1], i, k, row
-    cdef int64_t line = max(1, 64 // max(1, X.strides[1], -X.strides[1]))  # columns per cache line
+    cdef int64_t p = X.shape[1], i, k, row, ahead
+    cdef double* target
     cdef double value
     cdef bint finite = True
     for i in range(start, stop):
-        row = order[min(i + AHEAD, stop - 1)]
-        k = p - 1
-        while k > 0:
-            cpm_prefetch(&X[row, k])
-            k -= line
-        cpm_prefetch(&X[row, 0])
-        row = order[i]
+        ahead = min(i + AHEAD, stop - 1)
+        for k in range(0, p + 7, 8):
+            if place:
+                cpm_prefetch(out + place[ahead] * p + min(k, p - 1))
+            else:
+                cpm_prefetch(&X[order[ahead], min(k, p - 1)])
+        row = i if place else order[i]
+        target = out + (place[i] if place else i) * p
         for k in range(p):
-            value = out[i * p + k] = (X[row, k] - centre[k]) * per_scale[k]
+            value = target[k] = (X[row, k] - centre[k]) * per_scale[k]
             spread[k] = max(spread[k], fabs(value))
             finite &= fabs(value) < 1e150  # whose square is finite too
     return not finite

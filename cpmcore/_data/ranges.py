@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._core.problem import Problem
-from cpmcore._data import encode, kinds
+from cpmcore._data import kinds
 from cpmcore._data.anchors import Anchors
 from cpmcore._data.arrays import missing_error
+from cpmcore._data.encode import encode
 from cpmcore._data.outcome import Outcome
 from cpmcore._data.sort import sort
 from cpmcore._errors import InputError
@@ -46,11 +47,8 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     if found is None:
         raise missing_error("y", ~np.isfinite(outcome._values))
     keys, order = found
-    censored = np.count_nonzero(outcome._kind)
-    kind = (
-        encode.order_ties(keys, order, outcome._kind) if censored else np.zeros(len(keys), np.int8)
-    )
-    values, first, last, points, lowest, highest = encode.encode(keys, kind if censored else None)
+    given = outcome._kind if np.count_nonzero(outcome._kind) else None
+    values, kind, first, last, points, lowest, highest = encode(keys, order, given, threads)
     ordered = Outcome._of(values, kind, None, outcome._levels)
     wide = []
     if lowest >= 0:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._core import path, threads
+from cpmcore._core import candidates, threads
 from cpmcore._core.information import at_tops
 from cpmcore._core.variance import Curvature
 from cpmcore._data.arrays import as_array, as_floats
@@ -23,8 +23,8 @@ from cpmcore._typing import Array, Floats
 if TYPE_CHECKING:
     import pandas as pd
 
-_BLOCK = 1 << 22  # numbers of G that a thread holds at a time
-_WIDEST = 64  # columns, at most
+_BLOCK = 1 << 23  # numbers of G that a thread may have to convert at a time
+_WIDEST = 96  # columns, at most
 
 
 def score_scan(model: Model, G: Any, names: Any) -> pd.DataFrame:
@@ -72,34 +72,30 @@ class _Scanner:
         problem, self.rows, self.V = sample.problem, sample.rows, model.bread
         curvature = Curvature(problem, model.cut, model.beta)
         terms, M, self.A = curvature.terms, curvature.M, curvature.A
-        self.tops, self.e = problem.tops(), terms.e_low + terms.e_high
-        chain = ~problem.spans()
-        self.e_low, self.e_top = at_tops(problem, terms.e_low * chain, terms.e_high * chain)
+        chain, self.tops = ~problem.spans(), problem.tops()
+        e_at_tops = at_tops(problem, terms.e_low * chain, terms.e_high * chain)
+        self.springs = np.column_stack([*e_at_tops, terms.e_low + terms.e_high])
         self.at_joints = None
         if len(self.A.joints):
             self.at_joints = self.A.by_joint(problem, terms.e_low, terms.e_high).T.tocsr()
-        self.unused = np.setdiff1d(np.arange(sample.n_input), self.rows)
 
-        # In the caller's order: each row's score, and its tie to the slopes with the cuts free.
+        # Each row's score, and its tie to each slope when the cuts are free to follow.
         ties = terms.e_low[:, None] * (problem.X - M[problem.first])
         ties += terms.e_high[:, None] * (problem.X - M[problem.last + 1])
-        self.by_row = np.zeros((1 + len(model.beta), sample.n_input))
-        self.by_row[:, self.rows] = np.vstack([terms.g_eta, ties.T])
+        self.weights = np.ascontiguousarray(np.vstack([terms.g_eta, ties.T]))
 
     def __call__(self, block: Array) -> Floats:
-        block = block if block.dtype.kind in "fiub" else as_floats(block, "G")
+        if block.dtype not in candidates.DTYPES or not block.flags.aligned:
+            block = as_floats(block, "G")
+        squares, by_cuts, products = candidates.sums(
+            block, self.rows, self.tops, self.springs, self.weights, self.A.up, self.A.per_pivot
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            # Taking off one row changes no test, and makes a constant column exactly zero.
-            g = np.subtract(block, block[self.rows[0]], dtype=np.float64, order="C")
-            g[self.unused] = 0.0
-            score, *ties = self.by_row @ g
-            squares, by_cuts = path.explained(
-                self.rows, self.tops, self.e_low, self.e_top, self.e, self.A.up, self.A.per_pivot, g
-            )
-            information = squares - by_cuts - _quadratic(self.V, np.reshape(ties, (-1, len(score))))
+            information = squares - by_cuts - _quadratic(self.V, products[1:])
             if self.at_joints is not None:
-                information -= _quadratic(self.A.R_inverse, self.at_joints @ g[self.rows])
-        return np.array([score, information, squares])
+                g = np.subtract(block[self.rows], block[self.rows[0]], dtype=np.float64)
+                information -= _quadratic(self.A.R_inverse, self.at_joints @ g)
+        return np.array([products[0], information, squares])
 
 
 def _quadratic(V: Floats, columns: Floats) -> Floats:
