@@ -22,7 +22,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport doubles, integers
+from cpmcore._core.buffers cimport doubles, empty, integers
 from cpmcore._core.links cimport BLOCK, kernels, padded, SLACK
 from cpmcore._core.segments cimport top_of
 
@@ -52,7 +52,7 @@ cdef class Likelihood:
         self.scratch_size = (BLOCK + 2) * padded(self.p) + 16  # the 16 keeps cache lines apart
         cdef int64_t cuts = self.K + 1
         cdef int64_t size = 2 * self.n + 3 * cuts + self.threads * self.scratch_size
-        work = np.empty(size)  # NumPy asks for huge pages, which are far quicker to touch first
+        work = empty(np, size, float)
         self.e_low = doubles(work, size)
         self.e_top = self.e_low + self.n
         self.g = self.e_top + self.n

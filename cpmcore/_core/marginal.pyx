@@ -6,7 +6,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, integers
+from cpmcore._core.buffers cimport doubles, empty, integers
 from cpmcore._core.links cimport inverse
 
 from cpmcore._core.links import LINKS
@@ -24,7 +24,7 @@ def masses(problem):
     cdef const int64_t* last = integers(problem.last, n)
     cdef const double* weights = doubles(problem.weights, n)
     cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
-    result = np.empty(K + 1)
+    result = empty(np, K + 1, float)
     cdef double* mass = doubles(result, K + 1)
     with nogil:
         # Fresh zeros from NumPy would fault twice a page: when read, and again when added to.
@@ -57,7 +57,7 @@ def cuts_of(link, masses):
     cdef int64_t K = len(masses) - 1, j
     cdef const double* mass = doubles(masses, K + 1)
     cdef double under = 0.0, over = 0.0, total = mass[K]
-    result = np.empty(K + 1)
+    result = empty(np, K + 1, float)
     cdef double* cut = doubles(result, K + 1)
     with nogil:
         for j in range(K - 1, 0, -1):

@@ -9,9 +9,9 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport doubles
+from cpmcore._core.buffers cimport doubles, empty
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.links cimport padded
@@ -170,9 +170,11 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     newton.small_decrement = min(
         tolerance ** 2 * newton.total_weight, max(1e3 * tolerance, 1e-3) ** 2 * lightest)
 
-    other_cut, work = np.empty(K + 1), np.zeros(K + 1 + 4 * P)
+    other_cut, work = empty(np, K + 1, float), empty(np, K + 1 + 4 * P, float)
     newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)
     newton.step.cut = doubles(work, K + 1 + 4 * P)
+    newton.step.cut[0] = 0.0  # the infinite cuts do not move
+    memset(newton.step.cut + K, 0, (1 + 4 * P) * sizeof(double))
     newton.here.beta = newton.step.cut + K + 1
     newton.trial.beta = newton.here.beta + P
     newton.step.beta = newton.here.beta + 2 * P

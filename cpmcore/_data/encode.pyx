@@ -6,7 +6,7 @@ from cython.parallel cimport prange
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport address, doubles, integers
+from cpmcore._core.buffers cimport address, doubles, empty, integers
 
 cdef enum:  # as in kinds.py
     MEASURED, BELOW, ABOVE, AT_MOST, AT_LEAST
@@ -36,7 +36,7 @@ def encode(keys, order, given_kind, int threads):
     or None if every row is measured. Threads take parts of the rows that split no tie.
     """
     cdef int64_t n = len(keys), part, K = 0, count
-    kind, first, last = np.zeros(n, np.int8), np.empty(n, np.int64), np.empty(n, np.int64)
+    kind, first, last = np.zeros(n, np.int8), empty(np, n, np.int64), empty(np, n, np.int64)
     cdef const int8_t* given = <int8_t*>address(given_kind, n, 1)
     cdef Rows rows = Rows(
         n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
@@ -60,7 +60,7 @@ def encode(keys, order, given_kind, int threads):
             count = under[part]
             under[part] = K
             K = K + count
-    anchors = np.empty(K)
+    anchors = empty(np, K, float)
     rows.anchors = doubles(anchors, K)
     for part in prange(threads, nogil=True, num_threads=threads):
         _walk(&rows, starts[part], starts[part + 1], under[part], K)

@@ -6,7 +6,7 @@ from cython.parallel cimport prange
 from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
-from cpmcore._core.buffers cimport doubles, integers
+from cpmcore._core.buffers cimport doubles, empty, integers
 
 
 cdef extern from "compiler.h" nogil:
@@ -28,7 +28,7 @@ def gather(const double[:, :] X, order_array, int threads):
     A column that is constant up to rounding comes back as zeros.
     """
     cdef int64_t n = len(order_array), p = X.shape[1], apart = p + 16, part, k, i, faults = 0
-    result, centres, scales = np.empty((n, p)), np.empty(p), np.empty(p)
+    result, centres, scales = empty(np, n * p, float).reshape(n, p), np.empty(p), np.empty(p)
     if p == 0:
         return result, centres, scales, True
     work = np.zeros((1 + threads) * apart)
@@ -41,7 +41,7 @@ def gather(const double[:, :] X, order_array, int threads):
     # With X stored by columns, a row lies in p cache lines. Then read X in its own order instead,
     # and put each row in its place.
     cdef bint by_place = p > 2 and n == X.shape[0] > 4096 and abs(X.strides[1]) > abs(X.strides[0])
-    places = np.empty(n, np.int64) if by_place else None
+    places = empty(np, n, np.int64) if by_place else None
     cdef int64_t* place = integers(places, n)
     with nogil:
         for k in range(p):

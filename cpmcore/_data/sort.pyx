@@ -12,7 +12,7 @@ from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport integers
+from cpmcore._core.buffers cimport empty, integers
 
 
 cdef enum:
@@ -31,7 +31,7 @@ cdef struct Rows:
 def sort(const double[:] y, int threads):
     """The sorted keys of y and the order that sorts it; or None if a value is not finite."""
     cdef int64_t n = y.shape[0], i
-    keys, order = np.empty(n, np.int64), np.empty(n, np.int64)
+    keys, order = empty(np, n, np.int64), empty(np, n, np.int64)
     cdef Rows rows = Rows(integers(keys, n), integers(order, n))
     if n > 1 << INNER_BITS:
         return (keys, order) if _sort_many(y, rows, threads) else None
