@@ -10,7 +10,7 @@ from cpmcore._core import solver, start, threads
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Problem, Status
 from cpmcore._data.anchors import Anchors
-from cpmcore._data.arrays import as_count, as_floats, require_choice
+from cpmcore._data.arrays import aligned, as_count, as_floats, require_choice
 from cpmcore._data.design import Design, require_finite_columns
 from cpmcore._data.gather import gather
 from cpmcore._data.ranges import ranges_of
@@ -121,7 +121,7 @@ def estimate(
 def _sorted_copy(
     X: Floats, order: Ints, design: Design, count: int
 ) -> tuple[Floats, Floats, Floats]:
-    Z, centre, scale, finite = gather(X, order, count)
+    Z, centre, scale, finite = gather(aligned(X), order, count)
     if not finite:
         require_finite_columns(X, design.names, "X")
         wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]

@@ -82,12 +82,10 @@ def fit(
     >>> result.beta.round(2), result.labels[:3]
     (array([1.43]), ('<20', '25', '31'))
     """
-    if hasattr(X, "iloc") or hasattr(y, "iloc"):
-        require_same_order(X=X, y=y, below=below, above=above, limit=limit)
-        require_same_order(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
-    rows = Rows.checked(
-        y, below=below, above=above, limit=limit, weights=weights, offset=offset, cluster=cluster
-    )
+    inputs: dict[str, Any] = {"below": below, "above": above, "limit": limit}
+    inputs |= {"weights": weights, "offset": offset, "cluster": cluster}
+    require_same_order(X=X, y=y, **inputs)
+    rows = Rows.checked(y, **inputs)
     matrix = as_matrix(X, len(rows.outcome))
     design = Design.of(X, matrix.shape[1], names)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free

@@ -20,6 +20,7 @@ from cpmcore._core.information import Information
 from cpmcore._core.problem import Problem, Status
 from cpmcore._core.variance import CutVariance, cut_variance, sandwich
 from cpmcore._data.anchors import Anchors
+from cpmcore._data.arrays import aligned
 from cpmcore._data.design import Design, Variable, number_variable
 from cpmcore._data.outcome import Outcome
 from cpmcore._data.tally import tally_limits
@@ -68,6 +69,10 @@ class Model:
     n_clusters: int | None
     fault: Warning | None  # why the fit did not converge
     sample: Sample | None  # None in a loaded model
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("information", None)  # quick to make again
+        vars(self).update({name: aligned(value) for name, value in state.items()})
 
     def rows(self, purpose: str) -> Sample:
         if self.sample is None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
-from cpmcore._data.arrays import frozen
+from cpmcore._data.arrays import frozen, require_same_order
 from cpmcore._data.outcome import Outcome
 from cpmcore._data.response import as_outcome
 from cpmcore._errors import InputError
@@ -201,10 +201,12 @@ class CPMResult:
         >>> bool(np.isclose(rows.sum(), result.loglik))
         True
         """
+        require_same_order(new=new, y=y, below=below, above=above, limit=limit, offset=offset)
         outcome = as_outcome(y, below, above, limit)
         return probabilities.log_likelihood(self._model, self._new(new, offset), outcome)
 
     def _new(self, new: Any, offset: Any) -> NewRows:
+        require_same_order(new=new, offset=offset)
         return NewRows.of(self._model, new, offset)
 
     def contrast(

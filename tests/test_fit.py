@@ -49,6 +49,58 @@ def test_any_layout_gives_the_same_fit_and_is_left_alone(form):
     assert pickle.dumps([np.array(v, float) for v in inputs.values()]) == before
 
 
+def over_the_wire(item):
+    """As Dask unpickles: each array stays in its message, read-only and at an odd address."""
+    buffers = []
+    head = pickle.dumps(item, 5, buffer_callback=buffers.append)
+    assert buffers
+    return pickle.loads(head, buffers=[memoryview(b"." + b.raw().tobytes())[1:] for b in buffers])
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(120) // 2])
+@pytest.mark.parametrize("flags", [FLAGS, {}])
+def test_what_was_unpickled_in_place_gives_the_same_answers(flags, cluster):
+    options = {"weights": 1 + np.arange(120) % 2, "offset": X[:, 0] ** 2, "cluster": cluster}
+    result = cpmcore.fit(X, Y, **flags, **options)
+    moved = cpmcore.fit(X, over_the_wire(cpmcore.Outcome(Y, **flags)), **options)
+    assert_array_equal(moved.beta, result.beta)
+    questions = [
+        lambda r: r.quantile(X, 0.5, offset=0),
+        lambda r: r.cdf(X, 0.0, offset=0) if flags else r.mean(X, offset=0),
+        lambda r: r.anova("score" if cluster is None else "wald"),
+        lambda r: r.compare_links(),
+        lambda r: r.check_slopes().tests,
+        lambda r: r.bootstrap(3, seed=1).beta,
+        lambda r: r.concordance(),
+        lambda r: cpmcore.fit(X, Y, **flags, start=r).beta,
+    ]
+    early = over_the_wire(result)  # before it has computed anything on demand
+    for ask in questions:
+        expected = ask(result)
+        assert_array_equal(ask(early), expected)
+        assert_array_equal(ask(over_the_wire(result)), expected)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a, b: cpmcore.fit(X, Y, weights=a, offset=b),
+        lambda a, b: cpmcore.fit_many(X, a.to_frame(), offset=b),
+        lambda a, b: cpmcore.fit_many(X, a.to_frame(), limit=b.to_frame()),
+        lambda a, b: cpmcore.Outcome(a, below=b > 9),
+        lambda a, b: cpmcore.Outcome.from_limits(a, lower=b),
+        lambda a, b: cpmcore.Outcome.from_intervals(a, b),
+        lambda a, b: cpmcore.Outcome.parse(a.astype(str), limit=b),
+        lambda a, b: RESULT.log_likelihood(pd.DataFrame(X), b),
+        lambda a, b: RESULT.cdf(pd.DataFrame(X), 0, offset=b),
+    ],
+)
+def test_pandas_rows_in_another_order_are_refused(call):
+    column = pd.Series(np.arange(1.0, 121))
+    with pytest.raises(InputError, match="another order"):
+        call(column, column[::-1])
+
+
 @pytest.mark.parametrize("dtype", ["f2", "f4", "i1", "u8", "?"])
 def test_any_dtype(dtype):
     x, y = (X > 0).astype(dtype), (Y + 2).round().astype(dtype)

@@ -83,7 +83,10 @@ def fit_many(
     1        1   x1  error
     """
     z = tables.critical_value(level)
-    require_same_order(X=X, Y=Y, below=below, above=above, weights=weights, cluster=cluster)
+    common: dict[str, Any] = {"weights": weights, "offset": offset, "cluster": cluster}
+    marks = {"below": below, "above": above, "limit": limit}
+    framed = {name: mark for name, mark in marks.items() if hasattr(mark, "columns")}
+    require_same_order(X=X, Y=Y, **common, **framed)
     values = as_array(Y, "Y")
     if values.ndim != 2:
         raise InputError(f"Y must have one column per outcome, but has shape {values.shape}.")
@@ -96,8 +99,7 @@ def fit_many(
     design = Design.of(X, p, names)
     require_finite_columns(matrix, design.names, "X")
     settings = Settings.checked(p, link, cov, cluster, penalty, max_iter, 1)
-    shared = Rows.checked(np.zeros(n), weights=weights, offset=offset, cluster=cluster)
-    marks = {"below": below, "above": above, "limit": limit}
+    shared = Rows.checked(np.zeros(n), **common)
     per_entry = {k: _like(v, k, labels, values.shape) for k, v in marks.items() if v is not None}
     per_entry["y"] = values
 
@@ -142,16 +144,9 @@ def _fit_batch(
         if model is None:
             fits.append(_Fitted(np.full((2, X.shape[1]), np.nan), 0, 0, status, message))
         else:
-            censored = np.count_nonzero(model.rows("").outcome._kind)
-            fits.append(
-                _Fitted(
-                    np.array([model.slopes(), model.slope_errors()]),
-                    model.n_obs,
-                    int(censored),
-                    status,
-                    message,
-                )
-            )
+            slopes = np.array([model.slopes(), model.slope_errors()])
+            censored = int(np.count_nonzero(model.rows("A count").outcome._kind))
+            fits.append(_Fitted(slopes, model.n_obs, censored, status, message))
     return fits
 
 

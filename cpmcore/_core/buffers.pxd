@@ -13,8 +13,8 @@ cdef inline void* address(object array, int64_t count, int64_t itemsize) except?
     cdef void* start = view.buf
     cdef bint fits = view.itemsize == itemsize and view.len == count * itemsize
     PyBuffer_Release(&view)
-    if not fits:
-        raise ValueError(f"expected an array of {count} items of {itemsize} bytes")
+    if not fits or (count and <size_t>start % itemsize):
+        raise ValueError(f"expected an aligned array of {count} items of {itemsize} bytes")
     return start
 
 

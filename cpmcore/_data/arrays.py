@@ -43,14 +43,21 @@ def is_missing(values: Array) -> Bools:
     return np.array(found, dtype=bool).reshape(values.shape)
 
 
+def aligned(item: Any) -> Any:
+    """An array, or a named tuple of them, at addresses that compiled code can read. Dask and the
+    like unpickle an array where it lies in a message, which may be at any byte."""
+    if isinstance(item, np.ndarray):
+        return item if item.flags.aligned else item.copy()
+    return item._make(map(aligned, item)) if hasattr(item, "_make") else item
+
+
 def as_floats(values: Any, name: str) -> Floats:
     """Real numbers of any shape as float64, with NaN where one is missing."""
     if type(values) is np.ndarray and values.dtype is _FLOAT and values.flags.aligned:
         return values
     array = as_array(values, name)
     if array.dtype.kind in "fiub":
-        array = array.astype(np.float64, copy=False)
-        return array if array.flags.aligned else array.copy()
+        return aligned(array.astype(np.float64, copy=False))
     if array.dtype.kind not in "OUST":
         raise InputError(f"{name} holds {array.dtype} values. Convert them to real numbers.")
     array = np.where(is_missing(array), np.nan, array.astype(object))

@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._data import kinds
-from cpmcore._data.arrays import as_array, as_flags, as_floats, frozen, one_per_row
+from cpmcore._data.arrays import (
+    as_array,
+    as_flags,
+    as_floats,
+    frozen,
+    one_per_row,
+    require_same_order,
+)
 from cpmcore._data.kinds import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._typing import Array, Bools, Codes, Floats
@@ -44,6 +51,7 @@ class Outcome:
         above: ArrayLike | None = None,
         inclusive: ArrayLike | None = None,
     ) -> None:
+        require_same_order(values=values, below=below, above=above, inclusive=inclusive)
         numbers = as_values(values, "values").copy()
         self._set(numbers, kinds_from_flags(len(numbers), below, above, inclusive))
 
@@ -75,6 +83,7 @@ class Outcome:
         >>> cpmcore.Outcome.from_limits([3, 20, 70, 900], lower=20, upper=500)
         Outcome([<20, 20, 70, >500])
         """
+        require_same_order(values=values, lower=lower, upper=upper)
         numbers = one_per_row(as_floats(values, "values"), "values", None)
         low, high = (
             one_per_row(as_floats(limit, name), name, len(numbers), scalar=True)
@@ -95,6 +104,7 @@ class Outcome:
         >>> cpmcore.Outcome.from_intervals([-np.inf, 20, 73, 500], [20, 50, 73, np.inf])
         Outcome([<20, [20, 50), 73, >=500])
         """
+        require_same_order(low=low, high=high)
         start = one_per_row(as_floats(low, "low"), "low", None)
         end = one_per_row(as_floats(high, "high"), "high", len(start))
         for bad, fault in (
@@ -145,17 +155,10 @@ class Outcome:
         """
         from cpmcore._data.labtext import parse_results
 
-        return cls._of(
-            *parse_results(
-                texts,
-                limit=limit,
-                upper_limit=upper_limit,
-                quantitation_limit=quantitation_limit,
-                remarks=remarks,
-                decimal=decimal,
-                vocabulary=vocabulary,
-            )
-        )
+        by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks}
+        by_row["quantitation_limit"] = quantitation_limit
+        require_same_order(texts=texts, **by_row)
+        return cls._of(*parse_results(texts, **by_row, decimal=decimal, vocabulary=vocabulary))
 
     @property
     def values(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from cpmcore._core.problem import Problem
 from cpmcore._data import kinds
 from cpmcore._data.anchors import Anchors
-from cpmcore._data.arrays import missing_error
+from cpmcore._data.arrays import aligned, missing_error
 from cpmcore._data.encode import encode
 from cpmcore._data.outcome import Outcome
 from cpmcore._data.sort import sort
@@ -43,7 +43,7 @@ def ranges_of(outcome: Outcome, threads: int) -> Ranges:
 
 def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     """The paper's categories: the measured values, and `<l` and `>u` where they are needed."""
-    found = sort(outcome._values, threads)
+    found = sort(aligned(outcome._values), threads)
     if found is None:
         raise missing_error("y", ~np.isfinite(outcome._values))
     keys, order = found

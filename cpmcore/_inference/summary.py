@@ -63,20 +63,17 @@ def _facts(model: Model) -> list[tuple[str, str]]:
     clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
     (_, measured), *limits = model.limits
     results = [f"{measured:,} measured", *(f"{count:,} at {label}" for label, count in limits)]
-    steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
-    return [
-        *facts,
+    facts += [
         ("Rows", f"{model.n_obs:,}{dropped}{clusters}"),
         ("Results", "; ".join(results)),
         ("Categories", f"{len(model.anchors):,}"),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
-        *(
-            [("All slopes zero", _overall_test(model))]
-            if len(model.beta) and not model.fault
-            else []
-        ),
-        ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
     ]
+    if len(model.beta) and not model.fault:
+        facts.append(("All slopes zero", _overall_test(model)))
+    steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
+    verdict = f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"
+    return [*facts, ("Converged", verdict)]
 
 
 def _overall_test(model: Model) -> str:
