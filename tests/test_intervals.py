@@ -149,6 +149,24 @@ def test_current_status_data_give_the_isotonic_estimate():
     assert_allclose(np.where(under, P, 1 - P), np.triu(least).max(axis=0), atol=1e-8)
 
 
+@pytest.mark.parametrize("measured", [0.0, 0.003, 0.5])
+def test_a_large_fit_equals_a_small_one_with_weights(link, measured):
+    """The large fit starts from a subsample, in which a narrow interval holds no category."""
+    X, y, _ = simulate(15_000, link=link, limits=False)
+    rng = np.random.default_rng(0)
+    grid = np.r_[-np.inf, np.linspace(-2, 2, 41), np.inf]
+    cell, shift = grid.searchsorted(y, "right") - 1, rng.integers(0, 2, len(y))
+    start = (cell + shift) // 2 * 2 - shift
+    exact = rng.random(len(y)) < np.where(np.abs(y) < 1, 0.003 * (measured > 0), measured)
+    ends = (np.where(exact, y, grid[k.clip(0, 42)]) for k in (start, start + 2))
+    outcome, rows = Outcome.from_intervals(*ends), np.arange(45_000) % 15_000
+    small = cpmcore.fit(X, outcome, link=link, weights=np.full(15_000, 3))
+    large = cpmcore.fit(X[rows], outcome[rows], link=link)
+    assert large.labels == small.labels
+    assert_allclose(theta(large), theta(small), rtol=1e-7, atol=1e-9)
+    assert_allclose(errors(large), errors(small), rtol=1e-6)
+
+
 @pytest.mark.parametrize("labs", [500, 501])
 def test_the_limit_on_distinct_intervals(labs):
     X, y, _ = simulate(60_000, limits=False)

@@ -66,6 +66,25 @@ def test_one_step_across_many_segments_is_newtons(kernels, digits):
     assert_allclose(np.r_[moved.cut[1:-1], moved.beta], start + book.step(start), atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "ranges",
+    [
+        [(0, 0), (2, 2), (1, 1), (3, 3)],
+        [(0, 0), (1, 1), (1, 2), (2, 2), (3, 3)],  # a span inside the chain
+        [(0, 0), (1, 1), (2, 1), (2, 2), (3, 3)],
+        [(0, 0), (2, 2), (3, 3)],  # a cut that is no row's top
+        [(0, 0), (1, 1)],
+        [(0, 0), (1, 1), (2, 2), (3, 3), (1, 5)],
+        [(1, 1), (0, 3), (0, 0), (1, 1), (2, 2), (3, 3)],
+    ],
+)
+def test_the_core_refuses_rows_out_of_order(ranges):
+    first, last = np.array(ranges, np.int64).T.copy()
+    problem = Problem("logit", 4, first, last, np.empty((len(first), 0)))
+    with pytest.raises(RuntimeError, match="out of order"):
+        maximize(problem, np.array([-np.inf, -1, 0, 1, np.inf]), np.empty(0), 5)
+
+
 @pytest.mark.parametrize("limits", [False, True])
 def test_a_large_fit_is_at_the_maximum(link, limits):
     """Past the size at which a subsample gives the start."""

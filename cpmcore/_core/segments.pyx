@@ -7,6 +7,7 @@ of one span make a segment with nothing between its joints.
 The segments depend on the data alone, never on the number of threads, and so does every sum.
 """
 
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
@@ -89,12 +90,35 @@ cdef list _chain_and_spans(
         breaks.add(_first_row_over(top, first, last, stop, K))
 
     rows = sorted(breaks)
-    chain = []
+    cdef bint sound = _is_chain(first, last, 0, rows[0], K)
+    chain, covered = [], 0
     for row in range(len(rows) - 1):
         start, stop = rows[row], rows[row + 1]
+        left = top_of(first[start], last[start], K) - 1
         top = top_of(first[stop - 1], last[stop - 1], K)
-        chain.append((start, stop, top_of(first[start], last[start], K) - 1, top))
+        chain.append((start, stop, left, top))
+        joints.update((left, top))
+        covered += top - left - 1
+        sound &= _is_chain(first, last, start, stop, K)
+    # The passes trust this, and would write outside their arrays if it were not so.
+    if not sound or covered + len(joints - {0}) != K - 1 or not 0 <= min(joints) <= max(joints) < K:
+        raise RuntimeError("The solver's rows are out of order. This is a bug in cpmcore.")
     return chain + spans
+
+
+cdef bint _is_chain(
+    const int64_t* first, const int64_t* last, int64_t start, int64_t stop, int64_t K
+) noexcept nogil:
+    """Whether none of these rows is a span or empty, and their tops rise by one at most."""
+    cdef int64_t i, top, before = top_of(first[start], last[start], K)
+    cdef bint sound = True
+    for i in range(start, stop):
+        top = top_of(first[i], last[i], K)
+        sound &= <uint64_t>(top - before) <= 1
+        if first[i] != last[i]:
+            sound &= (0 <= first[i] < last[i] < K) and (first[i] == 0 or last[i] == K - 1)
+        before = top
+    return sound
 
 
 cdef int64_t _first_row_over(

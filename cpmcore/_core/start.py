@@ -88,14 +88,15 @@ def _coarsened(problem: Problem) -> Problem:
     sample = problem.take(rows)
     exact = np.sort(sample.first[sample.first == sample.last], kind="stable")
     kept = exact[np.diff(exact, prepend=-1) > 0] if len(exact) else np.zeros(1, np.int64)
-    sample = sample._replace(
-        n_categories=len(kept),
-        first=np.minimum(kept.searchsorted(sample.first), len(kept) - 1),
-        last=np.maximum(kept.searchsorted(sample.last, "right") - 1, 0),
-        weights=sample.row_weights() * counts,
+    first = np.minimum(kept.searchsorted(sample.first), len(kept) - 1)
+    last = np.maximum(kept.searchsorted(sample.last, "right") - 1, first)
+    coarse = sample._replace(
+        n_categories=len(kept), first=first, last=last, weights=sample.row_weights() * counts
     )
-    informative = sample.informative()
-    return sample if informative.all() else sample.take(np.flatnonzero(informative))
+    if sample.spans().any():  # some may now be part of the chain
+        coarse = coarse.arranged()[0]
+    informative = coarse.informative()
+    return coarse if informative.all() else coarse.take(np.flatnonzero(informative))
 
 
 def _thinned(n: int) -> tuple[Ints, Ints]:
