@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
-from textbook import Textbook, ends, errors, simulate, theta
+from textbook import LAWS, Textbook, ends, errors, simulate, theta
 
 import cpmcore
 from cpmcore import InputError, Outcome
@@ -78,6 +78,41 @@ def test_covariates_against_a_constrained_optimiser(link, share):
         )
     assert_allclose(result.loglik, -best.fun, atol=1e-6)
     assert_allclose(result.beta, best.x[-2:], atol=1e-4)
+
+
+def assert_no_cut_can_gain(x, low, high, link):
+    """The Karush-Kuhn-Tucker conditions, for rows of which none is measured: the likelihood must
+    not rise when all cuts past any one end move up."""
+    result, law = cpmcore.fit(x, Outcome.from_intervals(low, high), link=link), LAWS[link]
+    cut, eta = np.r_[-np.inf, result.alpha, np.inf], x * result.beta
+    tops = np.where([label[0] == ">" for label in result.labels], np.inf, result.anchors)
+    u, v = (cut[tops.searchsorted(end, "right")] - eta for end in (high, low))
+    with np.errstate(all="ignore"):
+        P = np.where(v > 0, law.sf(v) - law.sf(u), law.cdf(u) - law.cdf(v))
+        forces = np.nan_to_num(np.r_[law.pdf(u) / P, -law.pdf(v) / P])
+    assert_allclose(np.log(P).sum(), result.loglik)
+    by_end = np.bincount(np.unique(np.r_[high, low], return_inverse=True)[1], forces)
+    assert np.cumsum(by_end).min() > -1e-5
+
+
+@pytest.mark.parametrize("strength", [3, 10, 30])
+def test_strong_effects_still_find_the_support(link, strength):
+    rng = np.random.default_rng(strength)
+    x = rng.normal(size=5000)
+    y = strength * x + LAWS[link].ppf(rng.random(5000))
+    marks = np.sort(np.quantile(y, rng.random((10, 30))))  # each of ten labs reports on its own
+    own = np.pad(marks, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))[np.arange(5000) % 10]
+    place = np.arange(5000), (own <= y[:, None]).sum(axis=1) - 1
+    assert_no_cut_can_gain(x, own[place], own[:, 1:][place], link)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_fit_recovers_from_a_subsample_that_says_little(link, seed):
+    rng = np.random.default_rng(seed)
+    y = LAWS[link].ppf(rng.random(40_000)).round()
+    visit, x = rng.permutation(y).clip(-20, 20), rng.normal(size=40_000)
+    ends = np.where(y < visit, -np.inf, visit), np.where(y < visit, visit, np.inf)
+    assert_no_cut_can_gain(x, *ends, link)
 
 
 @pytest.mark.parametrize("cluster", [None, np.arange(150) % 40])

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import NamedTuple
+
+import numpy as np
 
 from cpmcore._core import diagnosis, support
 from cpmcore._core.newton import maximize
@@ -54,15 +57,15 @@ def solve(
         return optimum._replace(solution=solution, kept=found.kept, rows=found.rows)
 
     steps = min(max_iter, _PATIENCE)
-    if start is not None:
-        solution = maximize(problem, start[0].copy(), start[1], steps, threads, 0.0, _LEAST_PIVOT)
+    given = [] if start is None else [(start[0].copy(), start[1])]
+    failures = []
+    for cut, beta in chain(given, starting_values(problem, threads)):
+        solution = maximize(problem, cut, beta, steps, threads, 0.0, _LEAST_PIVOT)
         if solution.status == Status.CONVERGED:
             return Optimum(problem, solution, [])
-    cut, beta = starting_values(problem, threads)
-    solution = maximize(problem, cut, beta, steps, threads, 0.0, _LEAST_PIVOT)
-    if solution.status == Status.CONVERGED:
-        return Optimum(problem, solution, [])
+        failures.append(solution)
 
+    solution = max(failures, key=lambda failure: np.fmax(failure.loglik, -np.inf))
     if solution.status == Status.SINGULAR and (groups := diagnosis.collinear_groups(problem)):
         raise Collinear(groups)
     separating = diagnosis.separating_columns(problem)

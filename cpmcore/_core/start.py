@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cpmcore._core import marginal
@@ -14,23 +16,28 @@ _MILD = 3.0  # an offset under twice this needs no phasing in
 _RUN = 512  # rows taken at each stride, on the way in from a tail
 
 
-def starting_values(problem: Problem, threads: int) -> tuple[Floats, Floats]:
-    """Cuts and slopes: from a fit to a subsample if that pays, or else from the marginal."""
-    mass = marginal.masses(problem)
+def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
+    """Cuts and slopes to try in turn: from a fit to a subsample if that pays, and then from the
+    marginal. The first is far off if the subsample measures few of the categories."""
     n, p = problem.X.shape
-    if p and n >= max(_THIN_FROM, 200 * p):
-        coarse = _coarsened(problem)
-        if coarse.n_categories > 2 or coarse.n_categories == problem.n_categories:
-            coarse_mass = marginal.masses(coarse)
-            pilot = maximize(
-                coarse, *_from_masses(coarse, coarse_mass, threads), 15, threads, 1e-2, 1e-10
-            )
-            if pilot.status == Status.CONVERGED:
-                if coarse.n_categories == problem.n_categories:
-                    return pilot.cut, pilot.beta
-                marginal.refine(mass, coarse_mass, pilot.cut)
-                return mass, pilot.beta
-    return _from_masses(problem, mass, threads)
+    if p and n >= max(_THIN_FROM, 200 * p) and (start := _from_subsample(problem, threads)):
+        yield start
+    yield _from_masses(problem, marginal.masses(problem), threads)
+
+
+def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | None:
+    coarse = _coarsened(problem)
+    if coarse.n_categories < min(3, problem.n_categories):
+        return None
+    coarse_mass = marginal.masses(coarse)
+    pilot = maximize(coarse, *_from_masses(coarse, coarse_mass, threads), 15, threads, 1e-2, 1e-10)
+    if pilot.status != Status.CONVERGED:
+        return None
+    if coarse.n_categories == problem.n_categories:
+        return pilot.cut, pilot.beta
+    cut = marginal.masses(problem)
+    marginal.refine(cut, coarse_mass, pilot.cut)
+    return cut, pilot.beta
 
 
 def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, Floats]:
