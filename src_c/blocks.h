@@ -42,7 +42,8 @@ INLINE void predict_rows(int height, int64_t p, const double *X, const double *b
     vec sum[4];
     int64_t whole = (p - 1) / LANES * LANES;
     mask end = first_lanes(p - whole);
-    for (int r = 0; r < height; r++) sum[r] = load(beta + whole) * load_lanes(X + r * p + whole, end);
+    for (int r = 0; r < height; r++)
+        sum[r] = load(beta + whole) * load_lanes(X + r * p + whole, end);
     for (int64_t j = 0; j < whole; j += LANES)
         for (int r = 0; r < height; r++) sum[r] += load(beta + j) * load(X + r * p + j);
     for (int r = 0; r < height; r++) eta[r] = sum_lanes(sum[r]);

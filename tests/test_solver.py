@@ -129,6 +129,17 @@ def test_strong_effects_and_wrong_links_converge(link, truth, strength):
     assert cpmcore.fit(X, y, link=link).converged
 
 
+def test_the_cauchit_crosses_a_long_indefinite_stretch():
+    """Fully stiffened steps do not get there in a hundred."""
+    rng = np.random.default_rng(1)
+    X = 5 * rng.lognormal(size=(2000, 1))
+    y = (30 * X[:, 0] + rng.logistic(size=2000)).round()
+    outcome = cpmcore.Outcome.from_limits(y, lower=rng.permutation(y))
+    result = cpmcore.fit(X, outcome, link="cauchit")
+    book = Textbook(X, *ranges(outcome.values, outcome.below), "cauchit")
+    assert_allclose(book.step(theta(result)) / errors(result), 0, atol=1e-5)
+
+
 @pytest.mark.parametrize("size", [40, 700, 1e9])
 def test_a_row_far_out_on_its_own_side_changes_nothing(link, size):
     X, y, _ = simulate(200, 1, link, limits=False, digits=0)

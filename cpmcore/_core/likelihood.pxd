@@ -32,7 +32,9 @@ cdef class Likelihood:
     cdef int64_t scratch_size
     cdef object owners
 
-    cdef double evaluate(self, const double* cut, const double* beta, bint safe) noexcept nogil
+    cdef double evaluate(
+        self, const double* cut, const double* beta, double stiffening
+    ) noexcept nogil
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil
@@ -43,7 +45,8 @@ cdef class Likelihood:
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil
     cdef void eliminate(
-        self, Segment* segment, const double* cut, const double* beta, bint safe, double* scratch
+        self, Segment* segment, const double* cut, const double* beta, double stiffening,
+        double* scratch
     ) noexcept nogil
     cdef void substitute_in(
         self, Segment* segment, const double* cut, const double* beta, const double* d_beta,

@@ -43,7 +43,8 @@ cdef class Likelihood:
         self.K = problem.n_categories
         self.X = doubles(problem.X, self.n * self.p)
         self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
-        self.weights, self.offset = doubles(problem.weights, self.n), doubles(problem.offset, self.n)
+        self.weights = doubles(problem.weights, self.n)
+        self.offset = doubles(problem.offset, self.n)
         self.link = LINKS.index(problem.link)
         self.kernel = kernels()
         self.segments = Segments.of(self.first, self.last, self.n, self.K, self.p)
@@ -61,7 +62,9 @@ cdef class Likelihood:
         self.scratch = self.ratio + cuts
         self.owners = problem, work
 
-    cdef double evaluate(self, const double* cut, const double* beta, bint safe) noexcept nogil:
+    cdef double evaluate(
+        self, const double* cut, const double* beta, double stiffening
+    ) noexcept nogil:
         """Return the log-likelihood, and leave each segment reduced to its joints."""
         cdef Segment* segments = self.segments.items
         cdef int64_t s
@@ -69,12 +72,12 @@ cdef class Likelihood:
         if self.threads == 1:
             for s in range(self.segments.count):
                 if not self.should_stop(segments[s].stop - segments[s].start):
-                    self.eliminate(&segments[s], cut, beta, safe, self.scratch)
+                    self.eliminate(&segments[s], cut, beta, stiffening, self.scratch)
         else:
             for s in prange(self.segments.count, num_threads=self.threads, schedule="dynamic"):
                 if not self.should_stop(0 if threadid() else segments[s].stop - segments[s].start):
-                    self.eliminate(
-                        &segments[s], cut, beta, safe, self.scratch + threadid() * self.scratch_size)
+                    self.eliminate(&segments[s], cut, beta, stiffening,
+                                   self.scratch + threadid() * self.scratch_size)
         for s in range(self.segments.count):
             loglik = loglik + segments[s].loglik
         return loglik
@@ -115,7 +118,8 @@ cdef class Likelihood:
         return self.kernel.terms(self.link, size, block)
 
     cdef void eliminate(
-        self, Segment* segment, const double* cut, const double* beta, bint safe, double* scratch
+        self, Segment* segment, const double* cut, const double* beta, double stiffening,
+        double* scratch
     ) noexcept nogil:
         cdef int64_t p = self.p, P = padded(p), K = self.K, start = segment.start
         cdef int64_t j = segment.left, size, closed, i
@@ -124,7 +128,7 @@ cdef class Likelihood:
         cdef char closes[BLOCK]
         cdef double ratios[BLOCK]
         cdef double e_row[BLOCK]
-        # For each cut that the block closes: the multiples of z z', and of z, that it leaves behind.
+        # For each cut that the block closes: the multiples of z z', and of z, that it leaves.
         cdef double to_S[BLOCK]
         cdef double to_g_beta[BLOCK]
         cdef double to_left[BLOCK]
@@ -142,8 +146,8 @@ cdef class Likelihood:
             size = min(<int64_t>BLOCK, segment.stop - start)
             X = self.X + start * p
             loglik += self.row_terms(start, size, cut, beta, &block)
-            if safe:
-                _stiffen(size, &block)
+            if stiffening:
+                _stiffen(size, stiffening, &block)
             _turn_to_tops(size, self.last + start, K, &block, e_row)
             _mark_closing_rows(start, size, segment.stop, self.first, self.last, K, closes)
 
@@ -257,17 +261,17 @@ cdef class Likelihood:
         segment.settled, segment.gap_shrink = settled, shrink
 
 
-cdef void _stiffen(int64_t size, Block* block) noexcept nogil:
-    """Make every spring positive, and so the matrix definite. The floor, a small part of the
-    squared score, also bounds the step where the log-likelihood is almost straight."""
+cdef void _stiffen(int64_t size, double share, Block* block) noexcept nogil:
+    """Raise weak springs a share of the way to a floor. All the way makes the matrix definite. The
+    floor, a small part of the squared score, also bounds the step where the curve is straight."""
     cdef int64_t i
     cdef double floor
     for i in range(size):
         floor = 0.01 * min(block.g_eta[i] * block.g_eta[i] / block.weight[i], block.weight[i])
-        if block.g_high[i] != 0.0:
-            block.e_high[i] = max(block.e_high[i], floor)
-        if block.g_low[i] != 0.0:
-            block.e_low[i] = max(block.e_low[i], floor)
+        if block.g_high[i] != 0.0 and block.e_high[i] < floor:
+            block.e_high[i] = share * floor + (1.0 - share) * block.e_high[i]
+        if block.g_low[i] != 0.0 and block.e_low[i] < floor:
+            block.e_low[i] = share * floor + (1.0 - share) * block.e_low[i]
 
 
 cdef inline void _turn_to_tops(

@@ -24,6 +24,7 @@ cdef enum:  # the values of Status
 
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
 cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
+cdef double LEAST_STIFFENING = 4.0**-10
 cdef tuple STATUSES = tuple(Status)
 
 
@@ -42,10 +43,12 @@ cdef class Newton:
     cdef bint settled  # these two as in Segment, over all rows
     cdef double gap_shrink
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
+    cdef double stiffening  # the share of the full remedy to give information that is not definite
     cdef int n_iter
 
     cdef int run(self, int max_iter, double first_pivot) noexcept nogil:
-        self.evaluate(&self.here, False)
+        self.stiffening = 1.0
+        self.evaluate(&self.here, 0.0)
         if not isfinite(self.here.objective):
             return BAD_START
         if not self.factor(max(first_pivot, NO_PIVOT)):
@@ -62,8 +65,8 @@ cdef class Newton:
                 return SINGULAR
         return OUT_OF_STEPS
 
-    cdef void evaluate(self, Point* point, bint safe) noexcept nogil:
-        point.loglik = self.likelihood.evaluate(point.cut, point.beta, safe)
+    cdef void evaluate(self, Point* point, double stiffening) noexcept nogil:
+        point.loglik = self.likelihood.evaluate(point.cut, point.beta, stiffening)
         point.objective = point.loglik - self.cost(point.beta)
 
     cdef double cost(self, const double* beta) noexcept nogil:
@@ -75,12 +78,19 @@ cdef class Newton:
 
     cdef bint factor(self, double least_pivot) noexcept nogil:
         """Factor the information, or where it is not definite a stiffened version of it."""
-        self.exact = (self.joints.assemble(self.here.beta, self.penalty)
-                      and self.joints.factor(least_pivot))
-        if self.exact:
-            return True
-        self.evaluate(&self.here, True)
-        return self.joints.assemble(self.here.beta, self.penalty) and self.joints.factor(least_pivot)
+        self.exact = self.factor_as_is(least_pivot)
+        while not self.exact:
+            self.evaluate(&self.here, self.stiffening)
+            if self.factor_as_is(least_pivot):
+                break
+            if self.stiffening == 1.0:
+                return False
+            self.stiffening *= 4
+        return True
+
+    cdef bint factor_as_is(self, double least_pivot) noexcept nogil:
+        return (self.joints.assemble(self.here.beta, self.penalty)
+                and self.joints.factor(least_pivot))
 
     cdef void find_step(self) noexcept nogil:
         cdef int64_t s, j
@@ -118,13 +128,18 @@ cdef class Newton:
         cdef int attempt
         for attempt in range(60):
             self.move(t)
-            self.evaluate(&self.trial, False)
+            self.evaluate(&self.trial, 0.0)
             if self.likelihood.interrupted:
                 break
             gain = self.trial.objective - self.here.objective
             slope = t * self.joints.decrement
             if gain >= 1e-4 * slope - noise:
                 self.here, self.trial = self.trial, self.here
+                # Stiffened steps can crawl, so relax while they are taken whole.
+                if t < 1.0:
+                    self.stiffening = min(self.stiffening * 4, 1.0)
+                elif not self.exact:
+                    self.stiffening = max(self.stiffening / 4, LEAST_STIFFENING)
                 return True
             # The top of the parabola through what is known, but no less than a tenth of the way.
             t *= max(0.1, 0.5 * slope / (slope - gain)) if isfinite(gain) else 0.1

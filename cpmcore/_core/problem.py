@@ -87,7 +87,7 @@ class Status(IntEnum):
     CONVERGED = 0
     OUT_OF_STEPS = 1
     STALLED = 2  # no step along the Newton direction helps
-    SINGULAR = 3  # the information has no inverse, even when made safe
+    SINGULAR = 3  # the information has no inverse, even when stiffened
     BAD_START = 4  # the likelihood is zero at the starting values
 
 

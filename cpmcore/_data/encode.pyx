@@ -47,7 +47,8 @@ def encode(keys, order, given_kind, int threads):
     with nogil:
         for part in range(threads + 1):
             starts[part] = part * n // threads
-            while 0 < starts[part] < n and _tied(rows.keys[starts[part] - 1], rows.keys[starts[part]]):
+            while (0 < starts[part] < n
+                   and _tied(rows.keys[starts[part] - 1], rows.keys[starts[part]])):
                 starts[part] += 1
         if given:
             for part in prange(threads, num_threads=threads):

@@ -50,9 +50,10 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
     """Deal the rows into buckets, each thread its own part of y, then sort bucket by bucket."""
     cdef int64_t n = y.shape[0], part, bucket, low, high, buckets, total = 0, largest = 0, count
     cdef int shift
+    cdef int64_t[::1] edge = np.arange(threads + 1, dtype=np.int64) * n // threads
     cdef int64_t[:, ::1] ends = np.empty((2, threads), np.int64)
     for part in prange(threads, nogil=True, num_threads=threads):
-        _key_range(y, part * n // threads, (part + 1) * n // threads, &ends[0, part], &ends[1, part])
+        _key_range(y, edge[part], edge[part + 1], &ends[0, part], &ends[1, part])
     low, high = min(ends[0]), max(ends[1])
     if low <= -INFINITE_KEY or high >= INFINITE_KEY:
         return False
@@ -63,7 +64,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
     cdef int64_t[::1] starts = np.empty(buckets + 1, np.int64)
     with nogil:
         for part in prange(threads, num_threads=threads):
-            _deal(y, part * n // threads, (part + 1) * n // threads, low, shift, &place[part, 0], NULL)
+            _deal(y, edge[part], edge[part + 1], low, shift, &place[part, 0], NULL)
         for bucket in range(buckets):
             starts[bucket] = total
             for part in range(threads):
@@ -73,7 +74,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
             largest = max(largest, total - starts[bucket])
         starts[buckets] = n
         for part in prange(threads, num_threads=threads):
-            _deal(y, part * n // threads, (part + 1) * n // threads, low, shift, &place[part, 0], &rows)
+            _deal(y, edge[part], edge[part + 1], low, shift, &place[part, 0], &rows)
 
     cdef int64_t[:, ::1] spare = np.empty((threads, 2 * largest + (1 << INNER_BITS)), np.int64)
     for bucket in prange(buckets, nogil=True, num_threads=threads, schedule="dynamic", chunksize=8):
@@ -140,7 +141,8 @@ cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept
         for i in range(1, n + 1):
             if i == n or _digit(spare.key[i], low, shift) != _digit(spare.key[start], low, shift):
                 if i - start > FEW:
-                    _sort_range(Rows(spare.key + start, spare.index + start), i - start, rows, place)
+                    _sort_range(
+                        Rows(spare.key + start, spare.index + start), i - start, rows, place)
                 start = i
     _insert(spare, rows, n)
 
