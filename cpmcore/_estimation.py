@@ -42,7 +42,7 @@ class Settings(NamedTuple):
             penalty = as_floats(penalty, "penalty")
             if penalty.shape not in ((), (p,)) or not ((penalty >= 0) & (penalty < np.inf)).all():
                 raise InputError(f"penalty must be 0 or more: one number, or {p}, one per column.")
-            penalty = np.full(p, penalty) if penalty.any() else None
+            penalty = np.full(p, penalty) if p and penalty.any() else None
         return cls(
             link,
             cov == "sandwich" or cluster is not None,

@@ -9,6 +9,7 @@ Whatever takes another pass over the rows is computed when first asked for, and 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,14 +40,19 @@ class Sample(NamedTuple):
     cluster: Ints | None  # 0, 1, 2, ...
     n_threads: int | None
 
-    def refit(self, problem: Problem, start: Any = None) -> solver.Optimum:
-        """Solve a variation on `unreduced`, with a warning if that fails."""
+    def refit(self, problem: Problem, start: Any = None) -> solver.Optimum | None:
+        """Solve a variation on `unreduced`, or warn and give None if that fails."""
         count = threads.for_shape(problem.X.shape, self.n_threads)
-        optimum = solver.solve(problem, count, start=start)
-        if optimum.solution.status != Status.CONVERGED:
-            warn("A refit did not converge, so what rests on it is NaN.", ConvergenceWarning)
-            return optimum._replace(solution=optimum.solution._replace(loglik=np.nan))
-        return optimum
+        with suppress(solver.Collinear):
+            optimum = solver.solve(problem, count, start=start)
+            if optimum.solution.status == Status.CONVERGED:
+                return optimum
+        warn("A refit did not converge, so what rests on it is NaN.", ConvergenceWarning)
+        return None
+
+    def best_loglik(self, problem: Problem, start: Any = None) -> float:
+        optimum = self.refit(problem, start)
+        return np.nan if optimum is None else optimum.solution.loglik
 
 
 @dataclass(eq=False)
@@ -123,7 +129,7 @@ class Model:
     @cached_property
     def loglik_null(self) -> float:
         sample = self.rows("The null model")
-        return sample.refit(sample.unreduced.keep_columns(np.empty(0, np.int64))).solution.loglik
+        return sample.best_loglik(sample.unreduced.keep_columns(np.empty(0, np.int64)))
 
     @cached_property
     def limits(self) -> list[tuple[str, int]]:

@@ -296,3 +296,7 @@ def test_ridge_is_finite_under_separation(link):
     assert result.converged and 0 < result.beta[0] < 10
     with pytest.raises(InputError, match="not valid with a penalty"):
         result.anova()
+
+
+def test_a_penalty_without_slopes_changes_nothing():
+    assert_array_equal(cpmcore.fit(None, Y, penalty=1).alpha, cpmcore.fit(None, Y).alpha)

@@ -8,6 +8,7 @@ from textbook import Textbook, ranges, simulate, theta
 
 import cpmcore
 from cpmcore import InputError
+from cpmcore._core import solver
 
 DATA = cpmcore.datasets.viral_load(300, seed=2)
 
@@ -87,6 +88,26 @@ def test_profile_ends_lie_on_the_likelihood_contour(link):
     for end in (row.conf_low, row.conf_high):
         held = cpmcore.fit(X[:, 1], y, link=link, offset=end * X[:, 0], **flags)
         assert_allclose(2 * (result.loglik - held.loglik), stats.chi2.ppf(0.9, 1), rtol=1e-6)
+
+
+def test_a_refit_that_fails_gives_nan_and_a_warning(monkeypatch):
+    X, y, flags = simulate(60)
+    result, solve, calls = cpmcore.fit(X, y, **flags), solver.solve, []
+
+    def fail_second(*arguments, **options):
+        calls.append(None)
+        if len(calls) == 2:
+            raise solver.Collinear([[0]])
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(solver, "solve", fail_second)
+    for ask in (result.anova, lambda: result.anova("score"), result.compare_links):
+        calls.clear()
+        with pytest.warns(cpmcore.ConvergenceWarning, match="A refit"):
+            assert ask().isna().any(axis=1).sum() == 1
+    calls.clear()
+    with pytest.warns(cpmcore.ConvergenceWarning, match="A refit"):
+        assert result.profile_intervals("x1").iloc[0].isna().tolist() == [False, True, False]
 
 
 def test_comparing_links_finds_the_true_one(link):

@@ -73,9 +73,7 @@ def wald(model: Model, columns: Sequence[int]) -> float:
 def _likelihood_ratio(model: Model, columns: Sequence[int]) -> float:
     sample = likelihood_sample(model, "A likelihood-ratio test")
     others = np.delete(np.arange(len(model.beta)), columns)
-    return twice_the_gain(
-        model.loglik, sample.refit(sample.unreduced.keep_columns(others)).solution.loglik
-    )
+    return twice_the_gain(model.loglik, sample.best_loglik(sample.unreduced.keep_columns(others)))
 
 
 def twice_the_gain(larger: float, smaller: float) -> float:
@@ -90,7 +88,7 @@ def _score(model: Model, columns: Sequence[int]) -> float:
     sample = likelihood_sample(model, "A score test")
     others = np.delete(np.arange(len(model.beta)), columns)
     null = sample.refit(sample.unreduced.keep_columns(others))
-    if np.isnan(null.solution.loglik):
+    if null is None:
         return np.nan
     X, beta = sample.unreduced.X, np.zeros(len(model.beta))
     beta[others] = null.solution.beta
@@ -156,8 +154,9 @@ def _profile_end(model: Model, sample: Sample, k: int, z: float) -> float:
         if steps not in excess:
             moved = model.beta + steps * z * model.bread[k] / error  # along the Wald ridge
             fixed: Floats = np.where(np.arange(len(moved)) == k, moved, 0.0)
-            fit = sample.refit(rest._replace(offset=whole.eta(fixed)), (model.cut, moved[others]))
-            excess[steps] = np.sqrt(twice_the_gain(model.loglik, fit.solution.loglik)) - abs(z)
+            held = rest._replace(offset=whole.eta(fixed))
+            loglik = sample.best_loglik(held, (model.cut, moved[others]))
+            excess[steps] = np.sqrt(twice_the_gain(model.loglik, loglik)) - abs(z)
         return excess[steps]
 
     near, far = 0.0, 1.05
@@ -165,7 +164,8 @@ def _profile_end(model: Model, sample: Sample, k: int, z: float) -> float:
         near, far = far, 1.5 * far
     if not past(far) >= 0:
         return np.copysign(np.inf, z) if past(far) < 0 else np.nan
-    return model.beta[k] + brentq(past, near, far, xtol=1e-9) * z * error
+    end = brentq(lambda steps: np.nan_to_num(past(steps)), near, far, xtol=1e-9)  # NaN stops it
+    return np.nan if np.isnan(past(end)) else model.beta[k] + end * z * error
 
 
 def compare_links(model: Model) -> pd.DataFrame:
@@ -173,7 +173,8 @@ def compare_links(model: Model) -> pd.DataFrame:
     if model.penalty is not None:
         raise InputError("A penalty means something else under each link. Compare without it.")
     fits = (sample.refit(sample.unreduced._replace(link=link)) for link in LINKS)
-    loglik, K = np.array([(fit.solution.loglik, fit.problem.n_categories) for fit in fits]).T
+    found = [(f.solution.loglik, f.problem.n_categories) if f else (np.nan, 0) for f in fits]
+    loglik, K = np.array(found).T
     aic = 2 * (K - 1 + len(model.beta) - loglik)
     table = {"loglik": loglik, "aic": aic, "delta_aic": aic - np.fmin.reduce(aic)}
     return tables.frame(table, LINKS, "link").sort_values("aic")
