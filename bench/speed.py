@@ -123,6 +123,22 @@ def predictions() -> None:
     report("parsing a million results, against float()", *times)
 
 
+def extensions() -> None:
+    case = simulate(MILLION, 10)
+    y, lab = case["y"], np.arange(MILLION) % 200
+    low, high = -2 + lab / 200, -0.5 + lab / 300
+    hidden = (low <= y) & (y < high)
+    intervals = cpmcore.Outcome.from_intervals(np.where(hidden, low, y), np.where(hidden, high, y))
+    plain, robust, wide = medians(
+        partial(fit, case),
+        partial(fit, case, cluster=np.arange(MILLION) // 5),
+        partial(fit, case | {"y": intervals}),
+        rounds=3,
+    )
+    report("clusters of five, against the plain fit", robust, plain)
+    report("200 distinct intervals, against the plain fit", wide, plain)
+
+
 def batches() -> None:
     rng, case = np.random.default_rng(0), simulate(10_000, 10)
     X = case["X"]
@@ -195,7 +211,7 @@ def draw(curves: dict[str, dict[int, float]], path: str) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (fits, large, startup, predictions, batches)}
+    sections = {f.__name__: f for f in (fits, large, startup, predictions, extensions, batches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}, peers; default all")
     parser.add_argument(
