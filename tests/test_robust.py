@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from textbook import Textbook, errors, ranges, simulate, theta
+from scipy.linalg import cho_factor, cho_solve
+from textbook import LAWS, Textbook, errors, ranges, simulate, theta
 
 import cpmcore
 from cpmcore import InputError
@@ -104,3 +105,22 @@ def test_resamples_are_aligned_by_value_and_failures_counted():
     assert_allclose(shares, draws.statistic)
     assert_allclose(5 * shares, np.round(5 * shares), atol=1e-9)
     assert (shares[:, 0] == shares[:, 1]).any() and (shares[:, 1] == 1).any()
+
+
+@pytest.mark.parametrize("middle", [False, True])
+@pytest.mark.parametrize("distance", [12, 15, 18])
+def test_a_cut_that_the_data_barely_hold_keeps_its_digits(distance, middle):
+    """One row, or half of them, lies so far over the rest that a cut floats between them."""
+    X, y, _ = simulate(200, 1, "probit", limits=False, digits=1)
+    far = np.arange(200) < (100 if middle else 1)
+    cluster, offset = np.arange(200) % 20, (distance + 3) * far
+    result = cpmcore.fit(X, y + offset, link="probit", offset=offset, cluster=cluster)
+    book = Textbook(X, *ranges(y + offset), "probit", offset=offset)
+    # Cholesky's method, since pivoting would mix that cut's tiny row with the others.
+    moves = cho_solve(cho_factor(book.information(theta(result))), book.scores(theta(result)).T)
+    by_cluster = moves @ (cluster[:, None] == np.arange(20))
+    assert_allclose(errors(result), np.linalg.norm(by_cluster, axis=1), rtol=1e-6)
+    between = (distance + 3) / 2
+    slopes = LAWS["probit"].pdf(result.alpha - between) * np.diff(result.anchors)
+    error = result.mean([0], offset=between)["std_error"]
+    assert_allclose(error, np.linalg.norm(slopes @ by_cluster[:-1]), rtol=1e-6)

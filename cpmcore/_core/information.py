@@ -53,6 +53,18 @@ def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
     return B
 
 
+def scores_along(problem: Problem, terms: Terms, d_cut: Floats, d_eta: Floats | float) -> Floats:
+    """(n, q): each row's score in q directions, given as changes of the cuts and of eta.
+
+    A row's three derivatives sum to zero. Leaving out the larger of its cuts' two avoids a
+    cancellation, both where the cuts are close and where one of them is barely held."""
+    low, high = problem.first, problem.last + 1
+    low_is_weak = np.abs(terms.g_low) < np.abs(terms.g_high)
+    weak, strong = (d_cut[np.where(low_is_weak, a, b)] for a, b in ((low, high), (high, low)))
+    g_weak = np.where(low_is_weak, terms.g_low, terms.g_high)
+    return g_weak[:, None] * (weak - strong) + terms.g_eta[:, None] * (d_eta - strong)
+
+
 def at_tops(problem: Problem, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Rows' values at their lower and upper cuts, as values under and at their tops."""
     open_above = problem.last == problem.n_categories - 1
@@ -132,11 +144,23 @@ class Information:
             K + 1 - top[::-1], group[::-1], n_clusters,
             b[::-1], a[::-1], self.down[::-1], self.G[::-1],
         )  # fmt: skip
-        crossed = np.cumsum(np.append(0.0, entering[:0:-1]) - leaving)
-        total = self.G * (self.G * (F2 + R2[::-1]) + 2 * crossed)
+        changes = np.append(0.0, entering[:0:-1]) - leaving
+        total = self.G * (self.G * (F2 + R2[::-1]) + 2 * np.cumsum(changes))
         if len(self.joints):
             total += self._joint_squares(problem, terms, cluster, n_clusters)
+
+        # A cut that the data barely hold has a huge G, which magnifies the running sum's rounding.
+        rounding = 1e-15 * (np.abs(entering).sum() + np.abs(leaving).sum()) * self.G
+        for j in np.flatnonzero(rounding > 1e-7 * np.abs(total) + 1e-9).tolist():
+            total[j] = self._squares_at(j, problem, terms, cluster)
         return total
+
+    def _squares_at(self, j: int, problem: Problem, terms: Terms, cluster: Ints) -> float:
+        """One entry of `cluster_squares`, at the cost of a pass over the rows."""
+        column = np.zeros((len(self.G), 1))
+        column[j] = 1.0
+        moves = np.bincount(cluster, scores_along(problem, terms, self.solve(column), 0.0)[:, 0])
+        return float(moves @ moves)
 
     def _joint_squares(self, problem: Problem, terms: Terms, cluster: Ints, count: int) -> Floats:
         """What moving the joints by u = inverse(R) Phi' s adds: 2 (G s)(Phi u) + (Phi u)^2."""

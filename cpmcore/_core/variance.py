@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._core import path
-from cpmcore._core.information import Information, Springs, at_cuts
+from cpmcore._core.information import Information, Springs, at_cuts, scores_along
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats, Ints
@@ -37,10 +37,7 @@ class Curvature:
         self.M = self.A.solve(at_cuts(problem, self.terms.e_low, self.terms.e_high, problem.X))
 
     def along(self, d_cut: Floats, d_eta: Floats) -> Floats:
-        """(n, q): each row's score in q directions, given as changes of the cuts and of eta."""
-        low, high = d_cut[self.problem.first], d_cut[1:][self.problem.last]
-        # Written with g_low = -g_high - g_eta, so that two huge terms need not cancel.
-        return self.terms.g_high[:, None] * (high - low) + self.terms.g_eta[:, None] * (d_eta - low)
+        return scores_along(self.problem, self.terms, d_cut, d_eta)
 
     def slope_moves(self, V: Floats, units: Ints) -> Floats:
         """(units, p): d_beta for each unit's score."""
