@@ -21,18 +21,18 @@ except ModuleNotFoundError as error:
 from cpmcore import datasets
 from cpmcore._batch.bootstrap import Bootstrap
 from cpmcore._batch.many import fit_many
-from cpmcore._data.outcome import Outcome
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._fitting import cpm, fit
 from cpmcore._inference.constancy import SlopeCheck
 from cpmcore._inference.summary import Summary
+from cpmcore._outcome import Outcome
 from cpmcore._result import CPMResult, load
 from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__
 
 if TYPE_CHECKING:
     import cpmcore.plots as plots  # noqa: F401
-    from cpmcore._data.files import read_table
+    from cpmcore._tables.reader import read_table
 
 __all__ = [
     "Bootstrap",
@@ -57,7 +57,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # These load on first use, which keeps pandas and the extras out of `import cpmcore`.
     if name == "read_table":
-        return _import_module("cpmcore._data.files").read_table
+        return _import_module("cpmcore._tables.reader").read_table
     if name in ("plots", "sklearn"):
         return _import_module(f"cpmcore.{name}")
     raise AttributeError(f"module 'cpmcore' has no attribute {name!r}")

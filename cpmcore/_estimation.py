@@ -6,17 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpmcore import _faults as faults
+from cpmcore._columns import (
+    Design,
+    aligned,
+    as_count,
+    as_floats,
+    require_choice,
+    require_finite_columns,
+)
 from cpmcore._core import solver, start, threads
+from cpmcore._core.gather import gather
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Problem, Status
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.arrays import aligned, as_count, as_floats, require_choice
-from cpmcore._data.design import Design, require_finite_columns
-from cpmcore._data.gather import gather
-from cpmcore._data.ranges import ranges_of
-from cpmcore._data.rows import Rows
-from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, rows_at
+from cpmcore._errors import InputError, listed
 from cpmcore._model import Model, Sample
+from cpmcore._outcome import Anchors, Observations, ranges_of
 from cpmcore._typing import Floats, Ints
 
 
@@ -53,7 +58,11 @@ class Settings(NamedTuple):
 
 
 def estimate(
-    X: Floats, rows: Rows, design: Design, settings: Settings, warm: Model | Floats | None = None
+    X: Floats,
+    rows: Observations,
+    design: Design,
+    settings: Settings,
+    warm: Model | Floats | None = None,
 ) -> Model:
     """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
     outcome, used, n_input = rows.outcome, rows.used, len(rows.outcome)
@@ -81,10 +90,10 @@ def estimate(
     try:
         optimum = solver.solve(problem, count, settings.max_iter, begin)
     except solver.Collinear as error:
-        raise _collinearity(error.groups, design.names) from None
+        raise faults.collinearity(error.groups, design.names) from None
     solution, ordered = optimum.solution, ranges.outcome
     if solution.status != Status.CONVERGED and not optimum.separating:
-        _blame_the_input(solution.status, rows)
+        faults.blame_the_input(solution.status, rows)
     if optimum.kept is not None and (moved := optimum.rows) is not None:
         anchors, problem = anchors.keep(optimum.kept), problem.take(moved)
         order, ordered = order[moved], ordered[moved]
@@ -111,7 +120,7 @@ def estimate(
         n_iter=solution.n_iter,
         robust=settings.robust,
         n_clusters=n_clusters,
-        fault=_fault(optimum, design.names),
+        fault=faults.of(optimum, design.names),
         sample=Sample(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads
         ),
@@ -127,23 +136,6 @@ def _sorted_copy(
         wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
         raise InputError(f"Column {listed(wild)} has values too far apart to square. Transform it.")
     return Z, centre, scale
-
-
-def _blame_the_input(status: Status, rows: Rows) -> None:
-    """Raise if a failure is one of floating point, which no number of steps would mend."""
-    if rows.weights is not None:
-        # A row's share of the weight is about the gap between its two intercepts.
-        faint = (rows.weights > 0) & (rows.weights < 1e-12 * rows.weights.sum())
-        if faint.any():
-            raise InputError(
-                f"weights is under 1e-12 of the total in {rows_at(faint)}: too little to keep "
-                "their intercepts apart. Set those weights to 0."
-            )
-    if status == Status.BAD_START:
-        raise InputError(
-            "The likelihood is out of the range of floats at the starting values. "
-            "Check that the weights and the offset are of ordinary sizes."
-        )
 
 
 def variances(X: Floats, weights: Floats | None) -> Floats:
@@ -172,35 +164,3 @@ def _warm_start(
         return cut, slopes * scale
     guess = cut[np.append(0, warm.anchors.cuts_around(anchors.values)[0])]
     return start.near(problem, slopes * scale, guess)
-
-
-def _collinearity(groups: list[list[int]], names: tuple[str, ...]) -> InputError:
-    faults = [
-        f"{names[last]!r} is collinear with {listed([names[k] for k in others], 10)}"
-        if others
-        else f"{names[last]!r} is constant"
-        for *others, last in groups
-    ]
-    return InputError(
-        f"Column {'; '.join(faults)}, or all but so, in the rows that carry information. The "
-        "intercepts already hold a constant: drop such a column, or centre a variable before "
-        "taking its powers."
-    )
-
-
-def _fault(optimum: solver.Optimum, names: tuple[str, ...]) -> Warning | None:
-    status, steps = optimum.solution.status, optimum.solution.n_iter
-    if status == Status.CONVERGED:
-        return None
-    if optimum.separating:
-        return SeparationWarning(
-            f"Separation by {listed([names[k] for k in optimum.separating], 20)}: the likelihood "
-            "rises for ever along these slopes, so their estimates and standard errors mean "
-            "nothing. Merge or drop those columns, or pass penalty=."
-        )
-    reason = {
-        Status.OUT_OF_STEPS: "it ran out of steps. Raise max_iter",
-        Status.STALLED: "no step raises the likelihood. Look for wild values in X or the offset",
-        Status.SINGULAR: "the information is singular. Look for columns with little data",
-    }[status]
-    return ConvergenceWarning(f"The fit did not converge in {steps} steps: {reason}.")

@@ -10,13 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpmcore._columns import (
+    Design,
+    as_matrix,
+    as_vector,
+    missing_error,
+    require_choice,
+    require_finite_columns,
+    require_same_order,
+)
 from cpmcore._core.solver import MAX_ITER
-from cpmcore._data.arrays import as_vector, missing_error, require_choice, require_same_order
-from cpmcore._data.design import Design, as_matrix, require_finite_columns
-from cpmcore._data.outcome import Outcome
-from cpmcore._data.rows import Rows
 from cpmcore._errors import warn
 from cpmcore._estimation import Settings, estimate
+from cpmcore._outcome import Observations, Outcome
 from cpmcore._result import CPMResult
 from cpmcore._typing import Floats
 
@@ -85,7 +91,7 @@ def fit(
     inputs: dict[str, Any] = {"below": below, "above": above, "limit": limit}
     inputs |= {"weights": weights, "offset": offset, "cluster": cluster}
     require_same_order(X=X, y=y, **inputs)
-    rows = Rows.checked(y, **inputs)
+    rows = Observations.checked(y, **inputs)
     matrix = as_matrix(X, len(rows.outcome))
     design = Design.of(X, matrix.shape[1], names)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free
@@ -137,7 +143,7 @@ def cpm(
     >>> result.names
     ('rcs(age, 3)[1]', 'rcs(age, 3)[2]', 'sex[T.male]')
     """
-    from cpmcore._data.binding import bind  # pandas and formulaic load only when needed
+    from cpmcore._formula.binding import bind  # pandas and formulaic load only when needed
 
     require_choice(missing, "missing", ("drop", "raise"))
     if context is None:
@@ -150,7 +156,9 @@ def cpm(
     return _result(X, rows, design, settings, start)
 
 
-def _result(X: Floats, rows: Rows, design: Design, settings: Settings, start: Any) -> CPMResult:
+def _result(
+    X: Floats, rows: Observations, design: Design, settings: Settings, start: Any
+) -> CPMResult:
     if start is not None:
         start = start._model if isinstance(start, CPMResult) else as_vector(start, "start")
     model = estimate(X, rows, design, settings, start)

@@ -16,16 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpmcore._columns import Design, Variable, aligned, number_variable
 from cpmcore._core import solver, threads
 from cpmcore._core.information import Information
 from cpmcore._core.problem import Problem, Status
 from cpmcore._core.variance import CutVariance, cut_variance, sandwich
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.arrays import aligned
-from cpmcore._data.design import Design, Variable, number_variable
-from cpmcore._data.outcome import Outcome
-from cpmcore._data.tally import tally_limits
 from cpmcore._errors import ConvergenceWarning, InputError, warn
+from cpmcore._outcome import Anchors, Outcome, tally_limits
 from cpmcore._typing import Floats, Ints
 
 

@@ -11,11 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
-from cpmcore._data.arrays import frozen, require_same_order
-from cpmcore._data.outcome import Outcome
-from cpmcore._data.response import as_outcome
+from cpmcore._columns import frozen, require_same_order
 from cpmcore._errors import InputError
-from cpmcore._inference import contrasts, hypotheses, probabilities, quantiles, tables
+from cpmcore._inference import contrasts, hypotheses, probabilities, quantiles, tidy
 from cpmcore._inference.concordance import concordance
 from cpmcore._inference.constancy import SlopeCheck, check_slopes
 from cpmcore._inference.newrows import NewRows, dot_rows, error_at
@@ -23,6 +21,7 @@ from cpmcore._inference.residuals import residuals
 from cpmcore._inference.scan import score_scan
 from cpmcore._inference.summary import Summary
 from cpmcore._model import Model
+from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -109,10 +108,10 @@ class CPMResult:
         >>> list(result.tidy().columns)
         ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        columns = tables.wald_columns(
-            self._model.slopes(), self._model.slope_errors(), tables.critical_value(level)
+        columns = tidy.wald_columns(
+            self._model.slopes(), self._model.slope_errors(), tidy.critical_value(level)
         )
-        return tables.frame(tables.exponentiated(columns) if exponentiate else columns, self.names)
+        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
 
     def grid(self, /, **values: Any) -> Any:
         """New rows: each combination of the given values, with other variables at their median

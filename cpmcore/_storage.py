@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from cpmcore._columns import Design, Variable
 from cpmcore._core.information import Springs
 from cpmcore._core.links import LINKS
 from cpmcore._core.variance import CutVariance
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.design import Design, Variable
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
-from cpmcore._files import replacing
 from cpmcore._model import Model
+from cpmcore._outcome import Anchors
+from cpmcore._replacing import replacing
 from cpmcore._typing import Array
 from cpmcore._version import __version__
 
@@ -72,7 +72,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "formula": None,
     }
     if model.design.formula is not None:
-        from cpmcore._data.formula_record import to_record
+        from cpmcore._formula.record import to_record
 
         document["formula"] = to_record(model.design)
     arrays = {
@@ -146,7 +146,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     variables = {name: Variable(**fields) for name, fields in document["variables"].items()}
     design = Design(names, bool(document["named"]))
     if document["formula"] is not None:
-        from cpmcore._data.formula_record import from_record
+        from cpmcore._formula.record import from_record
 
         design = from_record(document["formula"], names, variables)
     levels = None if document["levels"] is None else tuple(map(str, document["levels"]))

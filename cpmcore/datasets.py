@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpmcore._data.arrays import as_count
+from cpmcore._columns import as_count
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpmcore._columns import as_array, as_weights
 from cpmcore._core.solver import MAX_ITER
-from cpmcore._data.arrays import as_array, as_weights
-from cpmcore._data.outcome import Outcome
-from cpmcore._data.response import as_outcome
 from cpmcore._errors import InputError, optional
 from cpmcore._fitting import fit
 from cpmcore._inference.concordance import concordance
+from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._typing import Floats
 
 optional("sklearn", "sklearn")

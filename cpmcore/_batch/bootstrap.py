@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._batch import workers
+from cpmcore._columns import Design, as_count, frozen
 from cpmcore._core.solver import MAX_ITER
-from cpmcore._data.arrays import as_count, frozen
-from cpmcore._data.design import Design
-from cpmcore._data.rows import Rows
 from cpmcore._errors import InputError, warn
 from cpmcore._estimation import Settings, variances
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
 from cpmcore._inference.newrows import outcome_values
 from cpmcore._model import Model
+from cpmcore._outcome import Observations
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -79,14 +78,14 @@ class Bootstrap:
         >>> list(cpmcore.fit(x, x % 7).bootstrap(20, seed=1).tidy().columns)
         ['estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        tables.critical_value(level)
+        tidy.critical_value(level)
         draws = self.beta[np.equal(self.status, "ok")]
         if len(draws) < 2:
             raise InputError(f"{self.n_failed} of {len(self.status)} resamples failed: too many.")
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = {"estimate": self.estimate, "std_error": draws.std(axis=0, ddof=1)}
         columns |= {"conf_low": low, "conf_high": high}
-        return tables.frame(tables.exponentiated(columns) if exponentiate else columns, self.names)
+        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status):,} resamples, {self.n_failed:,} failed>"
@@ -95,7 +94,7 @@ class Bootstrap:
 @dataclass
 class _Resampler:
     X: Floats
-    rows: Rows
+    rows: Observations
     design: Design
     settings: Settings
     at: Floats
@@ -118,7 +117,7 @@ class _Resampler:
             return "error", None, None, None
         return status, model.slopes(), alpha, extra
 
-    def _draw(self, rng: np.random.Generator) -> Rows:
+    def _draw(self, rng: np.random.Generator) -> Observations:
         rows, n = self.rows, len(self.X)
         if rows.weights is not None and not self.settings.robust:  # each repeat is drawn singly
             total = rows.weights.sum()
@@ -157,7 +156,7 @@ def bootstrap(
     )
     resampler = _Resampler(
         problem.X * model.scale + model.centre,
-        Rows(sample.outcome, problem.weights, offset, sample.cluster),
+        Observations(sample.outcome, problem.weights, offset, sample.cluster),
         model.design,
         Settings(model.link, model.robust, penalty, MAX_ITER, 1),
         at,

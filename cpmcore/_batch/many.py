@@ -10,14 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._batch import workers
+from cpmcore._columns import (
+    Design,
+    as_array,
+    as_matrix,
+    is_missing,
+    require_finite_columns,
+    require_same_order,
+)
 from cpmcore._core.solver import MAX_ITER
-from cpmcore._data.arrays import as_array, is_missing, require_same_order
-from cpmcore._data.design import Design, as_matrix, require_finite_columns
-from cpmcore._data.response import as_outcome
-from cpmcore._data.rows import Rows
 from cpmcore._errors import InputError
 from cpmcore._estimation import Settings
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
+from cpmcore._outcome import Observations, as_outcome
 from cpmcore._typing import Array, Floats
 
 if TYPE_CHECKING:
@@ -82,7 +87,7 @@ def fit_many(
     0        0   x1     ok
     1        1   x1  error
     """
-    z = tables.critical_value(level)
+    z = tidy.critical_value(level)
     common: dict[str, Any] = {"weights": weights, "offset": offset, "cluster": cluster}
     marks = {"below": below, "above": above, "limit": limit}
     framed = {name: mark for name, mark in marks.items() if hasattr(mark, "columns")}
@@ -99,7 +104,7 @@ def fit_many(
     design = Design.of(X, p, names)
     require_finite_columns(matrix, design.names, "X")
     settings = Settings.checked(p, link, cov, cluster, penalty, max_iter, 1)
-    shared = Rows.checked(np.zeros(n), **common)
+    shared = Observations.checked(np.zeros(n), **common)
     per_entry = {k: _like(v, k, labels, values.shape) for k, v in marks.items() if v is not None}
     per_entry["y"] = values
 
@@ -110,9 +115,9 @@ def fit_many(
     )
     fits = workers.run(tasks, count, n_jobs, progress)
     estimate, error = np.reshape([fit.slopes for fit in fits], (count, 2, p)).transpose(1, 0, 2)
-    columns = tables.wald_columns(estimate.ravel(), error.ravel(), z)
+    columns = tidy.wald_columns(estimate.ravel(), error.ravel(), z)
     adjusted = [_false_discovery(p_values) for p_values in columns["p_value"].reshape(count, p).T]
-    return tables.frame(
+    return tidy.frame(
         {"outcome": [label for label in labels for _ in range(p)], "term": design.names * count}
         | columns
         | {"p_adjusted": np.transpose(adjusted).ravel()}
@@ -131,7 +136,7 @@ def _like(marks: Any, name: str, labels: list[Any], shape: tuple[int, ...]) -> A
 
 
 def _fit_batch(
-    X: Floats, shared: Rows, design: Design, settings: Settings, batch: dict[str, Array]
+    X: Floats, shared: Observations, design: Design, settings: Settings, batch: dict[str, Array]
 ) -> list[_Fitted]:
     by_outcome = {name: np.ascontiguousarray(array.T) for name, array in batch.items()}
 
@@ -150,7 +155,7 @@ def _fit_batch(
     return fits
 
 
-def _rows(shared: Rows, own: dict[str, Array]) -> Rows:
+def _rows(shared: Observations, own: dict[str, Array]) -> Observations:
     """One outcome's rows. Where its value is missing, its flags may be too."""
     for flag in own.keys() & {"below", "above"}:
         if own[flag].dtype != bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from cpmcore import datasets
-from cpmcore._cli import console, files
+from cpmcore._cli import console, outputs
 from cpmcore._cli.predict import predictions
 from cpmcore._fitting import cpm
 
@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
 
     new = result.grid(year=[2002, 2010, 2018])
     found = predictions(result, new, quantile=[0.5, 0.9], cdf=[], exceedance=["1000"])
-    table = {"year": files.plain(new["year"])}
+    table = {"year": outputs.plain(new["year"])}
     titles = {"median": "median", "quantile_0.9": "90th percentile"}
     for name, title in (titles | {"exceedance_1000": "P(load > 1000)"}).items():
         rows = zip(found[name], found[f"{name}_low"], found[f"{name}_high"], strict=True)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._cli import console, files
+from cpmcore._cli import console, outputs
 from cpmcore._cli.options import as_number
-from cpmcore._data import formula as formulas
-from cpmcore._data.frames import Frame
-from cpmcore._data.outcome import Outcome
+from cpmcore._columns.frames import Frame
 from cpmcore._errors import ConvergenceWarning, InputError, listed, optional, warn
-from cpmcore._files import replacing
 from cpmcore._fitting import cpm
+from cpmcore._formula import design as formulas
 from cpmcore._inference.summary import RATIOS
+from cpmcore._outcome import Outcome
+from cpmcore._replacing import replacing
 from cpmcore._result import CPMResult
 
 _COLUMNS = ("below", "above", "weights", "offset", "cluster")
@@ -28,20 +28,20 @@ _SETTINGS = ("link", "cov", "penalty", "max_iter", "missing")
 
 def run(options: Namespace) -> None:
     asked = {"--table": options.table, "--save": options.save, "--plot": options.plot}
-    paths = files.checked_outputs(asked, [options.file])
+    paths = outputs.checked_outputs(asked, [options.file])
     if options.plot:
         optional("matplotlib", "plot")
     elif options.against:
         raise InputError("--against chooses what --plot draws. Add --plot, with a file's name.")
 
-    result = _fit(files.read(options), options)
+    result = _fit(outputs.read(options), options)
     console.say(result.summary(options.level))
     if not result.converged:
         raise ConvergenceWarning(f"{result._model.fault}{' No file was written.' * bool(paths)}")
     if options.save:
         result.save(paths["--save"])
     if options.table:
-        files.write_table(_table(result, options.level), paths["--table"])
+        outputs.write_table(_table(result, options.level), paths["--table"])
     if options.plot:
         _plot(result, options, paths["--plot"])
 
@@ -128,7 +128,7 @@ def _check_outputs(options: Namespace, parsed: formulas.Parsed, covariates: list
             )
 
 
-def _table(result: CPMResult, level: float) -> files.Columns:
+def _table(result: CPMResult, level: float) -> outputs.Columns:
     table = result.tidy(level).reset_index()
     if result.link in RATIOS:
         words, sign = RATIOS[result.link]
@@ -136,7 +136,7 @@ def _table(result: CPMResult, level: float) -> files.Columns:
         with np.errstate(over="ignore"):
             for ending, column in (("", "estimate"), ("_low", low), ("_high", high)):
                 table[name + ending] = np.exp(sign * table[column])
-    return {name: files.plain(table[name]) for name in table}
+    return {name: outputs.plain(table[name]) for name in table}
 
 
 def _plot(result: CPMResult, options: Namespace, path: Path) -> None:

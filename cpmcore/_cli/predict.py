@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._cli import console, files
+from cpmcore._cli import console, outputs
 from cpmcore._cli.options import as_number
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.frames import Frame
+from cpmcore._columns.frames import Frame
 from cpmcore._errors import InputError, listed, warn
+from cpmcore._outcome import Anchors
 from cpmcore._result import CPMResult, load
 
 _ENDINGS = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
 
 
 def run(options: Namespace) -> None:
-    paths = files.checked_outputs({"--output": options.output}, [options.model, options.file])
+    paths = outputs.checked_outputs({"--output": options.output}, [options.model, options.file])
     result = load(os.path.expanduser(options.model))
     if not result.converged:
         warn(f"This model did not converge. {result._model.fault}")
-    data = files.read(options)
+    data = outputs.read(options)
     frame = Frame(data, "data")
     new = data
     if result.formula is None:  # by name even so, since a file's order of columns proves nothing
@@ -41,9 +41,9 @@ def run(options: Namespace) -> None:
     )
     while any(name in frame for name in columns):
         columns = {f"predicted_{name}": cells for name, cells in columns.items()}
-    given = {name: files.plain(data[name]) for name in data}
+    given = {name: outputs.plain(data[name]) for name in data}
     if options.output:
-        files.write_table(given | columns, paths["--output"])
+        outputs.write_table(given | columns, paths["--output"])
     else:
         whole = {name: list(map(_in_full, cells)) for name, cells in given.items()}
         console.say(console.aligned(whole | columns))
@@ -59,10 +59,10 @@ def predictions(
     mean: bool = False,
     level: float | None = 0.95,
     offset: Any = None,
-) -> files.Columns:
+) -> outputs.Columns:
     """A column for each estimate, and for each end of its interval."""
     anchors = result._model.anchors
-    columns: files.Columns = {}
+    columns: outputs.Columns = {}
     parts = list(_ENDINGS)[: 1 if level is None else 3]
     for p in quantile or ([] if cdf or exceedance or mean else [0.5]):
         table = result.quantile(new, p, level=level, offset=offset)
@@ -79,7 +79,7 @@ def predictions(
     if mean:
         tables["mean"] = result.mean(new, level, offset=offset)
     for name, table in tables.items():
-        columns |= {name + _ENDINGS[part]: files.plain(table[part]) for part in parts}
+        columns |= {name + _ENDINGS[part]: outputs.plain(table[part]) for part in parts}
     return columns
 
 
@@ -95,7 +95,7 @@ def _outcome_value(anchors: Anchors, option: str, text: str) -> str | float:
 
 def _quantiles(anchors: Anchors, table: pd.DataFrame, part: str) -> list[Any]:
     """Numbers, but text for a level and for what lies past a limit."""
-    cells, sides = files.plain(table[part]), table[f"{part}_side"].tolist()
+    cells, sides = outputs.plain(table[part]), table[f"{part}_side"].tolist()
     keys = zip(anchors.values[anchors.wide], np.isinf(anchors.ends[:, 1]), strict=True)
     wide = dict(zip(keys, anchors.wide_labels(), strict=True))
     for row, (cell, side) in enumerate(zip(cells, sides, strict=True)):

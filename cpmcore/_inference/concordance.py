@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpmcore._data.outcome import Outcome
-from cpmcore._data.ranges import on_grid
 from cpmcore._errors import InputError
 from cpmcore._inference.pairs import weights_under
+from cpmcore._outcome import Outcome, on_grid
 from cpmcore._typing import Floats
 
 

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore._columns import as_count
 from cpmcore._core.variance import by_unit
-from cpmcore._data.arrays import as_count
 from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, tables
+from cpmcore._inference import hypotheses, tidy
 from cpmcore._model import Model
 from cpmcore._typing import Floats, Ints
 
@@ -54,7 +54,7 @@ class SlopeCheck:
 
 
 def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
-    z, p = tables.critical_value(level), len(model.beta)
+    z, p = tidy.critical_value(level), len(model.beta)
     if p == 0 or len(model.anchors) < 3 or model.fault or model.penalty is not None:
         raise InputError(
             "Checking slopes needs a converged fit without a penalty, "
@@ -115,7 +115,7 @@ def _tests(model: Model, wider: _WiderModel) -> pd.DataFrame:
         values, basis = _spectrum(spread[np.ix_(own, own)], wider.size[p + own])
         df.append(len(values))
         statistic.append(((u[own] @ basis) ** 2 / values).sum() if len(values) else np.nan)
-    return tables.frame(tables.chi_squared_columns(df, statistic), groups)
+    return tidy.frame(tidy.chi_squared_columns(df, statistic), groups)
 
 
 def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataFrame:
@@ -131,13 +131,13 @@ def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataF
     )
     constant, error = (
         model.slopes().repeat(count),
-        tables.root((moves @ wider.spread * moves).sum(1)),
+        tidy.root((moves @ wider.spread * moves).sum(1)),
     )
     y = model.anchors.values[knots - 1].tolist()
-    return tables.frame(
+    return tidy.frame(
         {"term": np.repeat(model.design.names, count)}
         | {"y": (y if model.anchors.levels is None else list(map(model.anchors.text, y))) * p}
-        | tables.with_interval(constant + moves @ wider.U, error, z)
+        | tidy.with_interval(constant + moves @ wider.U, error, z)
         | {"constant": constant}
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmcore._core import links
 from cpmcore._errors import InputError, listed
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
 from cpmcore._inference.newrows import dot_rows, slope_variance
 from cpmcore._model import Model
 from cpmcore._typing import Floats
@@ -28,8 +28,8 @@ _DIFFERENCES = {
 
 def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
     columns, _ = _difference(model, a, b, level)
-    shown = tables.exponentiated(columns) if exponentiate else columns
-    return tables.frame({"row": np.arange(len(columns["estimate"]))} | shown)
+    shown = tidy.exponentiated(columns) if exponentiate else columns
+    return tidy.frame({"row": np.arange(len(columns["estimate"]))} | shown)
 
 
 def prob_index(model: Model, a: Any, b: Any, level: Any) -> pd.DataFrame:
@@ -37,21 +37,19 @@ def prob_index(model: Model, a: Any, b: Any, level: Any) -> pd.DataFrame:
     index, slope = index_of(model.link, columns["estimate"] + shift)
     ends = {end: index_of(model.link, columns[end] + shift)[0] for end in ("conf_low", "conf_high")}
     error = slope * columns["std_error"]
-    return tables.frame(
-        {"row": np.arange(len(index)), "estimate": index, "std_error": error} | ends
-    )
+    return tidy.frame({"row": np.arange(len(index)), "estimate": index, "std_error": error} | ends)
 
 
 def _difference(model: Model, a: Any, b: Any, level: Any) -> tuple[dict[str, Floats], Any]:
     """(x_b - x_a) beta with its interval, and the difference of the offsets that the rows carry."""
-    z = tables.critical_or_nan(level)
+    z = tidy.critical_or_nan(level)
     (A, offset_a), (B, offset_b) = model.design.matrix(a, "a"), model.design.matrix(b, "b")
     if len(A) != len(B) and 1 not in (len(A), len(B)):
         raise InputError(f"a has {len(A)} rows and b has {len(B)}. Give equal numbers, or one row.")
     Z = np.ascontiguousarray((B - A) / model.scale)
-    error = np.full(len(Z), np.nan) if level is None else tables.root(slope_variance(model, Z))
+    error = np.full(len(Z), np.nan) if level is None else tidy.root(slope_variance(model, Z))
     shift = 0.0 if offset_a is None or offset_b is None else offset_b - offset_a
-    return tables.with_interval(dot_rows(Z, model.beta), error, z), shift
+    return tidy.with_interval(dot_rows(Z, model.beta), error, z), shift
 
 
 def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:

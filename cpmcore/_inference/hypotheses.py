@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore._columns import require_choice
 from cpmcore._core.links import LINKS
 from cpmcore._core.newton import maximize
-from cpmcore._data.arrays import require_choice
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
 from cpmcore._model import Model, Sample
 from cpmcore._typing import Floats
 
@@ -42,7 +42,7 @@ def anova(model: Model, test: str, nonlinear: bool) -> pd.DataFrame:
             groups[f"{term}: nonlinear"] = curves[term]
     statistic = {"lr": _likelihood_ratio, "wald": wald, "score": _score}[test]
     found = [statistic(model, columns) for columns in groups.values()]
-    return tables.frame(tables.chi_squared_columns(list(map(len, groups.values())), found), groups)
+    return tidy.frame(tidy.chi_squared_columns(list(map(len, groups.values())), found), groups)
 
 
 def require_enough_clusters(model: Model, df: int) -> None:
@@ -123,7 +123,7 @@ def nested(one: Model, other: Model) -> pd.Series:
     if df == 0:
         raise InputError("The fits are the same model, so there is nothing to test.")
     statistic = twice_the_gain(large.loglik, small.loglik)
-    return tables.frame(tables.chi_squared_columns([df], [statistic])).iloc[0].rename(None)
+    return tidy.frame(tidy.chi_squared_columns([df], [statistic])).iloc[0].rename(None)
 
 
 def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.DataFrame:
@@ -131,14 +131,14 @@ def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.Da
     names = known if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
-    sample, z = likelihood_sample(model, "A profile interval"), tables.critical_value(level)
+    sample, z = likelihood_sample(model, "A profile interval"), tidy.critical_value(level)
     columns = [known.index(name) for name in names]
     ends = np.array(
         [[_profile_end(model, sample, k, sign * z) for k in columns] for sign in (-1, 1)]
     )
     low, high = ends / model.scale[columns]
     table = {"estimate": model.slopes()[columns], "conf_low": low, "conf_high": high}
-    return tables.frame(tables.exponentiated(table) if exponentiate else table, names)
+    return tidy.frame(tidy.exponentiated(table) if exponentiate else table, names)
 
 
 def _profile_end(model: Model, sample: Sample, k: int, z: float) -> float:
@@ -177,4 +177,4 @@ def compare_links(model: Model) -> pd.DataFrame:
     loglik, K = np.array(found).T
     aic = 2 * (K - 1 + len(model.beta) - loglik)
     table = {"loglik": loglik, "aic": aic, "delta_aic": aic - np.fmin.reduce(aic)}
-    return tables.frame(table, LINKS, "link").sort_values("aic")
+    return tidy.frame(table, LINKS, "link").sort_values("aic")

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._data.arrays import as_vector
-from cpmcore._data.design import Design
+from cpmcore._columns import Design, as_vector
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference.tables import root
+from cpmcore._inference.tidy import root
 from cpmcore._model import Model
 from cpmcore._typing import Floats, Ints
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore._columns import missing_error
 from cpmcore._core import links
 from cpmcore._core.variance import Curvature, by_unit
-from cpmcore._data.arrays import missing_error
-from cpmcore._data.outcome import Outcome
 from cpmcore._errors import InputError, listed
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
 from cpmcore._inference.newrows import NewRows, error_at, outcome_values, slope_variance
 from cpmcore._model import Model
+from cpmcore._outcome import Outcome
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _BLOCK = 1 << 20  # numbers in a block of rows x cuts
 
 def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> pd.DataFrame:
     """P(Y <= y), or with `upper` P(Y > y), with an interval made on the link scale."""
-    z = tables.critical_or_nan(level)
+    z = tidy.critical_or_nan(level)
     values, shown = outcome_values(model, y)
     rows = new.pairs(len(values))
     # Inside a wide category the data give only bounds: the cuts on either side of it.
@@ -39,7 +39,7 @@ def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> 
         error = links.density(model.link, t) * spread
         low = tail(model.link, t_least - z * spread)
         high = tail(model.link, t_most + z * error_at(model, new.Z, rows, most))
-    return tables.frame(
+    return tidy.frame(
         {
             "row": rows,
             "y": np.tile(shown, len(new.eta)),
@@ -53,7 +53,7 @@ def probability(model: Model, new: NewRows, y: Any, level: Any, upper: bool) -> 
 
 def mean(model: Model, new: NewRows, level: Any) -> pd.DataFrame:
     """The first anchor, plus each rise to the next times the probability of passing it."""
-    z, anchors = tables.critical_or_nan(level), model.anchors
+    z, anchors = tidy.critical_or_nan(level), model.anchors
     if len(anchors.wide):
         raise InputError(
             "The mean is not defined: the data do not say where in "
@@ -73,8 +73,8 @@ def mean(model: Model, new: NewRows, level: Any) -> pd.DataFrame:
         if spread:
             h = np.pad(links.density(model.link, t) * (rises / unit), ((0, 0), (1, 1)))
             variance[rows] = spread(h, h.sum(axis=1, keepdims=True) * new.Z[rows])
-    columns = tables.with_interval(estimate, unit * tables.root(variance), z)
-    return tables.frame({"row": np.arange(m)} | columns)
+    columns = tidy.with_interval(estimate, unit * tidy.root(variance), z)
+    return tidy.frame({"row": np.arange(m)} | columns)
 
 
 def _spread(model: Model) -> Any:

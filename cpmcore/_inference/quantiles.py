@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cpmcore._columns import as_vector, require_choice
 from cpmcore._core import links
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.arrays import as_vector, require_choice
 from cpmcore._errors import InputError, listed
-from cpmcore._inference import tables
+from cpmcore._inference import tidy
 from cpmcore._inference.bands import crossings
 from cpmcore._inference.newrows import NewRows, error_at, slope_variance
 from cpmcore._model import Model
+from cpmcore._outcome import Anchors
 from cpmcore._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Quantiles(NamedTuple):
 
 def quantile(model: Model, new: NewRows, p: Any, method: str, level: Any) -> pd.DataFrame:
     require_choice(method, "method", METHODS)
-    z, asked = tables.critical_or_nan(level), as_vector(np.atleast_1d(p), "p")
+    z, asked = tidy.critical_or_nan(level), as_vector(np.atleast_1d(p), "p")
     if (outside := (asked <= 0) | (asked >= 1)).any():
         raise InputError(f"p must lie strictly between 0 and 1, but has {listed(asked[outside])}.")
     if model.anchors.levels is not None:
@@ -60,7 +60,7 @@ def quantile(model: Model, new: NewRows, p: Any, method: str, level: Any) -> pd.
     if level is not None and not np.isnan(model.bread).any():
         low = _from_lower_end(model.anchors, _outermost(bound(z), estimate, -1))
         high = _outermost(bound(-z), estimate, +1)
-    return tables.frame(
+    return tidy.frame(
         {
             "row": rows,
             "p": p,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cpmcore._columns import require_choice
 from cpmcore._core import links
-from cpmcore._data.arrays import require_choice
 from cpmcore._model import Model
 from cpmcore._typing import Floats
 

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore._columns import as_array, as_floats
 from cpmcore._core import candidates, threads
 from cpmcore._core.information import at_tops
 from cpmcore._core.variance import Curvature
-from cpmcore._data.arrays import as_array, as_floats
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import hypotheses, tables
+from cpmcore._inference import hypotheses, tidy
 from cpmcore._model import Model
 from cpmcore._typing import Array, Floats
 
@@ -57,8 +57,8 @@ def score_scan(model: Model, G: Any, names: Any) -> pd.DataFrame:
         warn(f"No test of candidate {untested}: the status column says why.")
     information[failed] = np.nan
     estimate = score / information
-    columns = tables.chi_squared_columns(np.ones(count), score * estimate)
-    return tables.frame(
+    columns = tidy.chi_squared_columns(np.ones(count), score * estimate)
+    return tidy.frame(
         {"estimate": estimate, "std_error": information**-0.5}
         | {"statistic": columns["statistic"], "p_value": columns["p_value"], "status": status},
         names,

@@ -7,7 +7,7 @@ import html
 import numpy as np
 
 from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, tables
+from cpmcore._inference import hypotheses, tidy
 from cpmcore._model import Model
 
 # For the links whose slopes are log ratios: the ratio's name, and the sign of its exponent.
@@ -85,7 +85,7 @@ def _overall_test(model: Model) -> str:
             return f"not tested. {refusal}"
     else:
         name, statistic = "LR", hypotheses.twice_the_gain(model.loglik, model.loglik_null)
-    p_value = float(tables.chi_squared_columns(p, statistic)["p_value"])
+    p_value = float(tidy.chi_squared_columns(p, statistic)["p_value"])
     return f"{name} chi-squared {statistic:,.2f} on {p} df, p {_p_text(p_value, '= ')}"
 
 
@@ -94,9 +94,7 @@ def _p_text(p: float, equals: str = "") -> str:
 
 
 def _slopes(model: Model, level: float) -> list[list[str]]:
-    columns = tables.wald_columns(
-        model.slopes(), model.slope_errors(), tables.critical_value(level)
-    )
+    columns = tidy.wald_columns(model.slopes(), model.slope_errors(), tidy.critical_value(level))
     ends = np.array([columns["conf_low"], columns["conf_high"]])
     shown = {
         "estimate": [f"{value:.4g}" for value in columns["estimate"]],

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpmcore._data.anchors import Anchors
-from cpmcore._data.frames import Frame
+from cpmcore._columns.frames import Frame
 from cpmcore._errors import InputError
 from cpmcore._model import Model
+from cpmcore._outcome import Anchors
 from cpmcore._result import CPMResult
 from cpmcore._typing import Floats
 from cpmcore.plots import _canvas as canvas

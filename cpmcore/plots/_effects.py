@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpmcore._data.arrays import as_vector
+from cpmcore._columns import as_vector
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._result import CPMResult

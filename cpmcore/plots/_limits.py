@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from cpmcore._data.arrays import as_array, as_floats
-from cpmcore._data.frames import Frame
+from cpmcore._columns import as_array, as_floats
+from cpmcore._columns.frames import Frame
 from cpmcore._errors import InputError
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import plain_ticks, wants_log

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import FixedLocator, Formatter, Locator, LogLocator, MaxNLocator, NullLocator
 
-from cpmcore._data.anchors import Anchors
 from cpmcore._errors import InputError
+from cpmcore._outcome import Anchors
 from cpmcore._typing import Floats
 from cpmcore.plots._canvas import literal
 

@@ -1,0 +1,99 @@
+"""The files that a command reads and writes."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cpmcore._errors import InputError
+from cpmcore._replacing import replacing
+from cpmcore._tables.reader import read_table
+
+Columns = dict[str, list[Any]]  # of plain Python values, with None for a missing one
+
+_TABLES = (".csv", ".json")
+_SUFFIXES = {"--table": _TABLES, "--output": _TABLES, "--plot": (".png", ".svg", ".pdf")}
+
+
+def read(options: Namespace) -> pd.DataFrame:
+    names = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
+    return read_table(options.file, **{name: getattr(options, name) for name in names})
+
+
+def checked_outputs(outputs: Mapping[str, str | None], inputs: list[str]) -> dict[str, Path]:
+    """The path of each option that was given, once it is known that writing there is safe."""
+    taken = {Path(os.path.expanduser(name)): "an input" for name in inputs}
+    paths = {}
+    for option, name in outputs.items():
+        if name is None:
+            continue
+        path = Path(os.path.expanduser(name))
+        if fault := _fault(path, taken, _SUFFIXES.get(option)):
+            raise InputError(f"{option} {name!r} {fault}.")
+        paths[option], taken[path] = path, f"the file of {option}"
+    return paths
+
+
+def _fault(path: Path, taken: dict[Path, str], suffixes: tuple[str, ...] | None) -> str | None:
+    real = Path(os.path.realpath(path))
+    for other, role in taken.items():
+        linked = path.exists() and other.exists() and path.samefile(other)
+        if linked or real == Path(os.path.realpath(other)):
+            return f"would overwrite {role}. Choose another name"
+    if path.is_dir():
+        return "is a folder. Name a file"
+    if suffixes and path.suffix.lower() not in suffixes:
+        return f"must end in {' or '.join(suffixes)}"
+    if path.exists() and not os.access(path, os.W_OK):
+        return "is read-only"
+    if path.exists() and not path.is_file():  # a pipe or a device, which is written in place
+        return None
+    if not real.parent.is_dir():
+        return "is in a folder that does not exist"
+    return None if os.access(real.parent, os.W_OK) else "is in a read-only folder"
+
+
+def plain(column: Any) -> list[Any]:
+    """A pandas column as Python values."""
+    return [None if gap else cell for cell, gap in zip(column.tolist(), column.isna(), strict=True)]
+
+
+def write_table(columns: Columns, path: Path) -> None:
+    text = _json(columns) if path.suffix.lower() == ".json" else _csv(columns)
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _json(columns: Columns) -> str:
+    """A list of rows, one to a line. JSON has no infinity, so that too is null."""
+
+    def finite(cell: Any) -> Any:
+        return None if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+    rows = (
+        json.dumps(dict(zip(columns, map(finite, row), strict=True)))
+        for row in zip(*columns.values(), strict=True)
+    )
+    return "[\n" + ",\n".join(rows) + "\n]\n"
+
+
+def _csv(columns: Columns) -> str:
+    buffer = io.StringIO()
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(buffer).writerows(map(_inert, row) for row in rows)
+    text = buffer.getvalue()
+    return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to read UTF-8
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

@@ -1,0 +1,1 @@
+"""Formulas: their factors, their columns and their saved record."""

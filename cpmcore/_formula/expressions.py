@@ -1,0 +1,178 @@
+"""One factor of a formula, such as `log(dose + 1)`, as a Python expression in columns."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import importlib
+import re
+from collections.abc import Callable, Container, Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from cpmcore._errors import InputError
+from cpmcore._formula.splines import rcs
+from cpmcore._outcome import Outcome
+
+
+class Coded(NamedTuple):
+    """What `C(...)` gives: values that are to be coded as a factor."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+_BORROWED = "np log log2 log10 exp exp2 bs cc cr cs center scale standardize poly I contr"
+_CONTRASTS = "Treatment Sum Helmert Diff Poly"
+FUNCTIONS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in f"{_BORROWED} {_CONTRASTS}".split()},
+    "exp10": lambda x: 10.0**x,  # formulaic's own raises x to the tenth power
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "abs": np.abs,
+    "rcs": rcs,
+    "C": Coded,
+    "Outcome": Outcome,
+}
+
+# What a saved formula may use. None of it can reach a file, a module or another attribute.
+_NUMPY = (
+    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs sign floor ceil round "
+    "sin cos tan tanh arcsinh minimum maximum clip where isin digitize pi e inf"
+)
+_SAFE_NAMES = {
+    *(FUNCTIONS.keys() - {"np", "contr", "Outcome"}),
+    *(f"np.{name}" for name in _NUMPY.split()),
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
+}
+_SAFE_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Constant, ast.List),
+    *(ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+
+_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+class Expression:
+    """`variables` are the columns that it reads, and `names` what else it needs from outside.
+
+    A transform such as `scale` learns from the first evaluation, and keeps that in `states`.
+    """
+
+    def __init__(self, text: str, is_column: bool, columns: Container[str]) -> None:
+        self.text, self.is_column = text, is_column
+        self.variables: list[str] = []
+        self.names: set[str] = set()
+        self.states: dict[int, dict[str, Any]] = {}
+        self.context: dict[str, Any] = {}
+        if is_column:
+            self.tree: ast.expr = ast.Name(self._alias(text), ast.Load())
+            return
+        code = _STRING_OR_QUOTED_NAME.sub(lambda m: m[1] or f" Q({m[2]!r}) ", text)
+        try:
+            self.tree = self._bind(ast.parse(code.strip(), mode="eval").body, columns)
+        except (SyntaxError, ValueError, RecursionError) as error:
+            raise InputError(f"{text!r} in the formula is not valid Python: {error}") from None
+
+    def _alias(self, column: str) -> str:
+        if column not in self.variables:
+            self.variables.append(column)
+        return f"_column_{self.variables.index(column)}"
+
+    def _bind(self, tree: ast.expr, columns: Container[str]) -> ast.expr:
+        """Give the columns names of their own, so that one called `scale` hides no function."""
+        nodes = list(ast.walk(tree))
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        dotted = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        alias, names = self._alias, self.names
+
+        class Binder(ast.NodeTransformer):
+            def visit_Call(self, node: ast.Call) -> ast.AST:
+                match node:
+                    case ast.Call(ast.Name("Q"), [ast.Constant(str(column))], []):
+                        return ast.Name(alias(column), ast.Load())
+                return self.generic_visit(node)
+
+            def visit_Name(self, node: ast.Name) -> ast.AST:
+                if node.id in local:
+                    return node
+                function = node in called or (node in dotted and node.id in ("np", "contr"))
+                if node.id in columns and not function:
+                    return ast.Name(alias(node.id), ast.Load())
+                names.add(node.id)
+                return node
+
+        return Binder().visit(tree)
+
+    def capture(self, scope: Mapping[str, Any]) -> list[str]:
+        """Keep what the expression needs from the caller's scope. Return the names not found."""
+        for name in self.names & scope.keys():
+            value = scope[name]
+            if callable(value) or isinstance(value, ModuleType):
+                if value is not FUNCTIONS.get(name):
+                    self.context[name] = value
+            elif name not in FUNCTIONS:
+                self.context[name] = copy.deepcopy(value)
+        return sorted(self.names - self.context.keys() - FUNCTIONS.keys() - vars(builtins).keys())
+
+    def evaluate(self, column: Callable[[str], Any]) -> Any:
+        space = {**FUNCTIONS, **self.context, "_states": self.states}
+        space.update({self._alias(name): column(name) for name in self.variables})
+        tree = ast.fix_missing_locations(copy.deepcopy(self.tree))
+
+        def run(node: ast.expr) -> Any:
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), space)
+
+        try:
+            calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+            for k, call in enumerate(calls):
+                named = ast.unparse(call.func)
+                outside = re.fullmatch(r"[\w.]+", named) and named.split(".")[0] in self.names
+                if outside and hasattr(run(call.func), "__is_stateful_transform__"):
+                    self.states.setdefault(k, {})
+                    state = ast.parse(f"_states[{k}]", mode="eval").body
+                    call.keywords.append(ast.keyword("_state", state))
+            with np.errstate(all="ignore"):  # what comes out not finite is reported by row
+                return run(ast.fix_missing_locations(tree))
+        except InputError:
+            raise
+        except Exception as error:  # the user's own code may raise anything
+            raise InputError(f"Cannot evaluate {self.text!r}: {error}") from error
+
+    def unsafe_part(self) -> str | None:
+        """The first thing in the expression that a saved model may not hold."""
+        data = {self._alias(name) for name in self.variables}
+        for name, value in self.context.items():
+            if callable(value) or isinstance(value, ModuleType) or name in FUNCTIONS:
+                return name
+            data.add(name)
+        pending: list[ast.AST] = [self.tree]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, (ast.Name, ast.Attribute)):
+                if ast.unparse(node) not in _SAFE_NAMES | data:
+                    return getattr(node, "attr", None) or ast.unparse(node)
+            elif not isinstance(node, _SAFE_SYNTAX):
+                return type(node).__name__
+            elif isinstance(node, ast.keyword) and (node.arg or "_").startswith("_"):
+                return f"{node.arg}="
+            else:
+                pending += ast.iter_child_nodes(node)
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Modules cannot be pickled, but their names can.
+        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
+        context = {k: v for k, v in self.context.items() if k not in modules}
+        return {**vars(self), "context": context, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {k: importlib.import_module(name) for k, name in state.pop("modules").items()}
+        vars(self).update(state, context={**state["context"], **modules})

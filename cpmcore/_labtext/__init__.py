@@ -1,0 +1,1 @@
+"""Results as laboratories write them: "<20", "ND", units and numerals."""

@@ -1,0 +1,181 @@
+"""Read a column of lab text quickly.
+
+A million results may all differ, but they are written in few shapes: "<0.25 mg/L" and
+"<1.75 mg/L" differ only in their digits. One text of each shape is taken apart in Python, and
+the digits of all the others are then read from the same positions, as columns of an array.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from itertools import count
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cpmcore._columns import is_missing
+from cpmcore._labtext.numerals import Readings, evaluate, plain
+from cpmcore._labtext.words import Claim, Notation, Vocabulary
+from cpmcore._typing import Array, Bools, Ints
+
+_ZEROED = bytes.maketrans(b"123456789", b"000000000")
+_BATCH = 1 << 15  # texts at a time, so that their characters stay in the cache
+_PATIENCE = 200  # unreadable texts, after which a column is plainly not one of results
+
+
+@dataclass
+class Scan:
+    """What each row of a column says."""
+
+    claims: Array  # the bits of `Claim`
+    readings: Readings
+    units: dict[str, list[Ints]] = field(default_factory=dict)  # the rows that name each unit
+    complete: bool = True  # False if there was too much unknown text to go on
+
+    def has(self, claims: Claim) -> Bools:
+        """The rows that make any of these claims."""
+        return self.claims & int(claims) != 0
+
+    def overrule(self, rows: Bools, claims: Claim) -> None:
+        """Take away these rows' numbers, and let them claim something else."""
+        self.claims[rows] = claims
+        for reading in self.readings:
+            reading[rows] = np.nan
+
+
+def scan(cells: Array, vocabulary: Vocabulary) -> Scan:
+    """Read an object array of texts, real numbers and missing values."""
+    n = len(cells)
+    found = Scan(np.zeros(n, np.int32), Readings(np.full(n, np.nan), np.full(n, np.nan)))
+    rows, texts = np.arange(n), cells
+    if not set(map(type, cells.tolist())) <= {str}:
+        rows, texts = _set_numbers_aside(cells, found)
+    unreadable = 0
+    for members, notation, characters in _notations(texts, vocabulary):
+        _record(found, rows[members], notation, characters)
+        unreadable += Claim.UNKNOWN in notation.claims
+        if unreadable > _PATIENCE:
+            found.complete = False
+            break
+    _apply_codes(found, vocabulary)
+    return found
+
+
+def factorize(items: Sequence[Hashable]) -> tuple[Ints, list[Any]]:
+    """A code for each item, and the distinct items in order of appearance."""
+    codes: dict[Hashable, int] = defaultdict(count().__next__)
+    return np.fromiter(map(codes.__getitem__, items), np.int64, len(items)), list(codes)
+
+
+def as_text(cell: object) -> str:
+    """Any cell that is not missing, as text."""
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, Array]:
+    """Record the real numbers, which need no decimal mark. Return the other rows, as text."""
+    codes, types = factorize(list(map(type, cells.tolist())))
+    is_text = np.array([kind is str for kind in types])[codes]
+    is_real = np.array([issubclass(kind, Real | Decimal) and kind is not bool for kind in types])
+    present = np.ones(len(cells), dtype=bool)
+    present[~is_text] = ~is_missing(cells[~is_text])
+    real = present & is_real[codes]
+    numbers = np.fromiter(map(_as_float, cells[real].tolist()), np.float64)
+    texts = cells.copy()
+    other = present & ~real & ~is_text
+    texts[other] = list(map(as_text, cells[other]))
+    found.claims[real] = Claim.NUMBER
+    for reading in found.readings:
+        reading[real] = numbers
+    rows = np.flatnonzero(present & ~real)
+    return rows, texts[rows]
+
+
+def _apply_codes(found: Scan, vocabulary: Vocabulary) -> None:
+    """Match a code such as -999 by its value, since it may arrive as -999.0 or as a number."""
+    for word in vocabulary.own:
+        meaning = vocabulary.read_result(word).claims
+        if Claim.NUMBER not in meaning and re.fullmatch(r"-?\d+(\.\d+)?", word):
+            by_point, by_comma = found.readings
+            coded = np.where(np.isnan(by_point), by_comma, by_point) == float(word)
+            found.overrule(coded & (found.claims & ~int(Claim.UNIT) == Claim.NUMBER), meaning)
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return np.inf
+
+
+def _same_shapes(texts: Array) -> Iterator[Ints]:
+    """Batches of rows whose texts differ only in their digits."""
+    if not len(texts):
+        return
+    joined = "\0".join(texts.tolist())
+    if joined.count("\0") >= len(texts):
+        joined = "\0".join(text.replace("\0", "\1") for text in texts)
+    codes, shapes = factorize(joined.encode(errors="surrogatepass").translate(_ZEROED).split(b"\0"))
+    order = np.argsort(codes.astype(np.min_scalar_type(len(shapes))), kind="stable")
+    start = 0
+    for end in np.cumsum(np.bincount(codes)).tolist():
+        for first in range(start, end, _BATCH):
+            yield order[first : min(first + _BATCH, end)]
+        start = end
+
+
+def _notations(texts: Array, vocabulary: Vocabulary) -> Iterator[tuple[Ints, Notation, Array]]:
+    """Rows that share one notation, with that notation and their code points."""
+    for rows in _same_shapes(texts):
+        joined = "".join(texts[rows].tolist())
+        points = np.frombuffer(joined.encode("utf-32-le", "surrogatepass"), "<u4")
+        characters = points.reshape(len(rows), len(points) // len(rows))
+        while len(rows):
+            text = texts[rows[0]]
+            notation = vocabulary.read_result(text)
+            alike = _alike(characters, notation, vocabulary.resembles_code(text))
+            if alike.all():
+                yield rows, notation, characters
+                break
+            yield rows[alike], notation, characters[alike]
+            rows, characters = rows[~alike], characters[~alike]
+
+
+def _alike(characters: Array, notation: Notation, exactly: bool) -> Bools:
+    """Which texts of one shape are written like the first.
+
+    Digits outside the number matter (10^3/uL and 10^6/uL), and so does a leading zero, since
+    0,500 has a decimal comma and 1,500 may not.
+    """
+    first, numeral = characters[0], notation.numeral
+    if numeral is None or exactly or Claim.UNKNOWN in notation.claims:
+        return (characters == first).all(axis=1)
+    spelling = numeral.by_point or numeral.by_comma or []
+    free = [item for item in spelling if isinstance(item, int)]
+    fixed = (first >= ord("0")) & (first <= ord("9"))
+    fixed[free] = False
+    alike = (characters[:, fixed] == first[fixed]).all(axis=1)
+    if free:
+        alike &= (characters[:, free[0]] == ord("0")) == (first[free[0]] == ord("0"))
+    return alike
+
+
+def _record(found: Scan, rows: Ints, notation: Notation, characters: Array) -> None:
+    found.claims[rows] = notation.claims
+    if notation.unit:
+        found.units.setdefault(notation.unit, []).append(rows)
+    if (numeral := notation.numeral) is None:
+        return
+    wide = np.flatnonzero(characters[0] > 127)
+    if any(at in (numeral.by_point or numeral.by_comma or []) for at in wide.tolist()):
+        characters = characters.copy()  # full-width digits, the same in every text of a shape
+        characters[:, wide] = [ord(plain(chr(point))) for point in characters[0, wide]]
+    by_point = evaluate(numeral.by_point, characters)
+    same = numeral.by_comma == numeral.by_point
+    found.readings.by_point[rows] = by_point
+    found.readings.by_comma[rows] = by_point if same else evaluate(numeral.by_comma, characters)

@@ -1,0 +1,113 @@
+"""Sort an outcome, choose its categories, and give each row its range of them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpmcore import _censoring as censoring
+from cpmcore._columns import aligned, missing_error
+from cpmcore._core.problem import Problem
+from cpmcore._errors import InputError
+from cpmcore._outcome.anchors import Anchors
+from cpmcore._outcome.encode import encode
+from cpmcore._outcome.outcome import Outcome
+from cpmcore._outcome.sort import sort
+from cpmcore._typing import Floats, Ints
+
+# The ends of spans are solved as a dense system, whose cost grows with the cube of their number.
+MOST_INTERVALS = 500
+
+
+class Ranges(NamedTuple):
+    order: Ints  # the rows of the outcome, in the solver's order; the rest follows that order
+    outcome: Outcome
+    first: Ints
+    last: Ints
+    anchors: Anchors
+    soft: Ints | None = None
+
+
+def ranges_of(outcome: Outcome, threads: int) -> Ranges:
+    if len(outcome) == 0:
+        raise InputError("There are no rows to fit, once those missing or of weight zero are out.")
+    ranges = _by_anchors(outcome, threads) if outcome._high is None else _by_turnbull(outcome)
+    if len(ranges.anchors) < 2:
+        raise InputError(
+            f"The outcome has one category only, {ranges.anchors.labels[0]}. "
+            "A fit needs results of which one is surely higher than another."
+        )
+    return ranges
+
+
+def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
+    """The paper's categories: the measured values, and `<l` and `>u` where they are needed."""
+    found = sort(aligned(outcome._values), threads)
+    if found is None:
+        raise missing_error("y", ~np.isfinite(outcome._values))
+    keys, order = found
+    given = outcome._kind if np.count_nonzero(outcome._kind) else None
+    values, kind, first, last, points, lowest, highest = encode(keys, order, given, threads)
+    ordered = Outcome._of(values, kind, None, outcome._levels)
+    wide = []
+    if lowest >= 0:
+        wide.append(
+            (0, -np.inf, values.item(lowest), False, kind.item(lowest) == censoring.AT_MOST)
+        )
+    if highest >= 0:
+        inclusive = kind.item(highest) == censoring.AT_LEAST
+        wide.append((len(points) - 1, values.item(highest), np.inf, inclusive, False))
+    if len(wide) == len(points) == 2 and (ordered.above[:-1] & ordered.below[1:]).any():
+        raise InputError(
+            "The outcome has no measured value, and a lower limit lies over an upper one, so "
+            "two categories cannot describe it. Use Outcome.from_intervals."
+        )
+    return Ranges(order, ordered, first, last, Anchors(points, wide, outcome._levels))
+
+
+def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
+    """The distinct ends, and each row's first and last place on a grid of them.
+
+    Place 2v + 1 is end v itself, and place 2v the open stretch under it. The ends begin with -inf
+    and finish with +inf.
+    """
+    if (missing := np.isnan(outcome.values)).any():
+        raise missing_error("y", missing)
+    n = len(outcome)
+    both = np.concatenate([outcome.low, outcome.high, [-np.inf, np.inf]])
+    ends, which = np.unique(both, return_inverse=True)
+    fresh = np.append(True, censoring.is_under(ends[:-1], ends[1:]))
+    place = 2 * np.cumsum(fresh)[which] - 1
+    strict = ~outcome.inclusive
+    start = place[:n] + (outcome.below | (outcome.above & strict))
+    stop = place[n:-2] - (outcome.above | outcome.between | (outcome.below & strict))
+    return ends[fresh], start, np.maximum(start, stop)
+
+
+def _by_turnbull(outcome: Outcome) -> Ranges:
+    """Turnbull's innermost intervals: from a row's start to a row's stop, with neither between.
+    The likelihood cannot gain from mass anywhere else."""
+    ends, start, stop = on_grid(outcome)
+    starts, stops = np.unique(start), np.unique(stop)
+    following = stops[stops.searchsorted(starts)]
+    innermost = np.append(following[:-1] < starts[1:], True)
+    left, right = starts[innermost], following[innermost]
+    first, last = left.searchsorted(start), right.searchsorted(stop, "right") - 1
+
+    bare, order = Problem("", len(left), first, last, np.empty((len(first), 0))).arranged()
+    spans = bare.spans()
+    count = len(np.unique(bare.first[spans] * len(left) + bare.last[spans]))
+    if count > MOST_INTERVALS:
+        raise InputError(
+            f"y has {count:,} distinct intervals that each hold several categories, and the limit "
+            f"is {MOST_INTERVALS}. Widen the intervals to a coarser common grid."
+        )
+    soft = np.flatnonzero(np.bincount(first[first == last], minlength=len(left)) == 0)
+
+    low, high = ends[(left - 1) // 2], ends[right // 2]
+    table = np.column_stack([np.arange(len(low)), low, high, left % 2, right % 2])
+    anchors = Anchors(np.where(np.isinf(high), low, high), table[low < high])
+    return Ranges(
+        order, outcome[order], bare.first, bare.last, anchors, soft if len(soft) else None
+    )

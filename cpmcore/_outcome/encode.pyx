@@ -1,0 +1,149 @@
+"""From sorted results to anchors and ranges of categories: section 2.3 of the paper."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stdint cimport int8_t, int64_t, uint64_t
+from libc.string cimport memcpy
+
+from cpmcore._core.buffers cimport address, doubles, empty, integers
+
+cdef enum:  # as in _censoring.py
+    MEASURED, BELOW, ABOVE, AT_MOST, AT_LEAST
+
+cdef enum:
+    TIE = 4
+
+# The order of the results at one value z: <z, >=z, z, <=z, >z.
+cdef int8_t[5] IN_ORDER = [BELOW, AT_LEAST, MEASURED, AT_MOST, ABOVE]
+
+
+cdef struct Rows:  # sorted by value
+    int64_t n
+    int64_t* keys  # as in sort.pyx; they become the values
+    int64_t* order
+    int8_t* kind
+    int64_t* first
+    int64_t* last
+    int64_t lowest, highest  # the rows whose limits make the outer categories, or -1
+    double* anchors
+
+
+def encode(keys, order, given_kind, int threads):
+    """Return values, kinds, first, last, anchors, and the rows `lowest` and `highest`.
+
+    `keys` and `order` come from the sort, and are changed. `given_kind` is in the caller's order,
+    or None if every row is measured. Threads take parts of the rows that split no tie.
+    """
+    cdef int64_t n = len(keys), part, K = 0, count
+    kind, first, last = np.zeros(n, np.int8), empty(np, n, np.int64), empty(np, n, np.int64)
+    cdef const int8_t* given = <int8_t*>address(given_kind, n, 1)
+    cdef Rows rows = Rows(
+        n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
+        integers(first, n), integers(last, n), -1, -1, NULL)
+    parts = np.empty(2 * threads + 1, np.int64)
+    cdef int64_t* starts = integers(parts, 2 * threads + 1)
+    cdef int64_t* under = starts + threads + 1  # the number of categories before each part
+    with nogil:
+        for part in range(threads + 1):
+            starts[part] = part * n // threads
+            while (0 < starts[part] < n
+                   and _tied(rows.keys[starts[part] - 1], rows.keys[starts[part]])):
+                starts[part] += 1
+        if given:
+            for part in prange(threads, num_threads=threads):
+                _order_ties(&rows, given, starts[part], starts[part + 1])
+            rows.lowest = _outer_limit(rows.kind, n, 0, 1, BELOW, AT_MOST)
+            rows.highest = _outer_limit(rows.kind, n, n - 1, -1, ABOVE, AT_LEAST)
+        for part in prange(threads, num_threads=threads):
+            under[part] = _walk(&rows, starts[part], starts[part + 1], 0, 0)
+        for part in range(threads):
+            count = under[part]
+            under[part] = K
+            K = K + count
+    anchors = empty(np, K, float)
+    rows.anchors = doubles(anchors, K)
+    for part in prange(threads, nogil=True, num_threads=threads):
+        _walk(&rows, starts[part], starts[part + 1], under[part], K)
+    return keys.view(np.float64), kind, first, last, anchors, rows.lowest, rows.highest
+
+
+cdef void _order_ties(Rows* rows, const int8_t* given, int64_t start, int64_t end) noexcept nogil:
+    """Fill in the kinds, and order the rows of each tie by them. `first` serves as spare room."""
+    cdef int64_t stop, i, at, place
+    cdef bint mixed
+    cdef int8_t* kind = rows.kind
+    cdef int64_t* order = rows.order
+    for i in range(start, end):
+        kind[i] = given[order[i]]
+    while start < end:
+        stop, mixed = start + 1, False
+        while stop < end and _tied(rows.keys[stop - 1], rows.keys[stop]):
+            mixed |= kind[stop] != kind[start]
+            stop += 1
+        if mixed:
+            at = start
+            for place in range(5):
+                for i in range(start, stop):
+                    if kind[i] == IN_ORDER[place]:
+                        rows.first[at] = order[i]
+                        at += 1
+            for i in range(start, stop):
+                rows.keys[i], order[i] = rows.keys[start], rows.first[i]
+                kind[i] = given[order[i]]
+        start = stop
+
+
+cdef inline int64_t _walk(
+    const Rows* shared, int64_t start, int64_t stop, int64_t seen, int64_t K
+) noexcept nogil:
+    """Count the categories that lie under each row or at it, from `seen` on. Once their total K
+    is known, also write the rows' values and ranges, and the anchors."""
+    cdef Rows rows = shared[0]
+    cdef int64_t i, key, previous = 0
+    cdef int8_t kind
+    cdef bint fresh = True, opens  # `fresh`: no measured row has had the current value
+    cdef double value
+    for i in range(start, stop):
+        key = rows.keys[i]
+        fresh |= not _tied(previous, key)
+        previous = key
+        kind = rows.kind[i]
+        opens = (fresh and kind == MEASURED) or i == rows.lowest or i == rows.highest
+        fresh &= kind != MEASURED
+        seen += opens
+        if not K:
+            continue
+        value = _value(key)
+        memcpy(&rows.keys[i], &value, sizeof(double))
+        if opens:
+            rows.anchors[seen - 1] = value
+        if kind == MEASURED:
+            rows.first[i] = rows.last[i] = seen - 1
+        elif kind == BELOW or kind == AT_MOST:
+            rows.first[i], rows.last[i] = 0, seen - 1
+        else:
+            rows.first[i], rows.last[i] = seen - opens, K - 1
+    return seen
+
+
+cdef int64_t _outer_limit(
+    const int8_t* kind, int64_t n, int64_t i, int64_t step, int8_t strict, int8_t inclusive
+) noexcept nogil:
+    """Walking in from one end, the first row open that way, unless a measured row comes first."""
+    while 0 <= i < n and kind[i] != MEASURED:
+        if kind[i] == strict or kind[i] == inclusive:
+            return i
+        i += step
+    return -1
+
+
+cdef inline bint _tied(int64_t key, int64_t later) noexcept nogil:
+    return <uint64_t>later - <uint64_t>key <= <uint64_t>TIE
+
+
+cdef inline double _value(int64_t key) noexcept nogil:
+    cdef int64_t magnitude = -key if key < 0 else key
+    cdef double value = 0.0
+    memcpy(&value, &magnitude, sizeof(double))
+    return -value if key < 0 else value

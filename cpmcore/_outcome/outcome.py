@@ -1,0 +1,296 @@
+"""The outcome: for each row a value, and whether that value is a limit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpmcore import _censoring as censoring
+from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
+from cpmcore._columns import (
+    as_array,
+    as_flags,
+    as_floats,
+    frozen,
+    one_per_row,
+    require_same_order,
+)
+from cpmcore._errors import InputError, listed, rows_at
+from cpmcore._typing import Array, Bools, Codes, Floats
+
+RECORD = np.dtype([("value", "f8"), ("kind", "i1"), ("high", "f8")])
+
+
+class Outcome:
+    """Results of which some are only known to lie below, above or between limits.
+
+    `below` and `above` are true where the value is a limit. Limits are strict, so ``<2``
+    excludes a measured 2, except where `inclusive` is true. A NaN value is a missing result.
+    An outcome is immutable, and is indexed like a vector.
+
+    >>> cpmcore.Outcome([20, 35, 1000], below=[True, False, False], above=[False, False, True])
+    Outcome([<20, 35, >1000])
+    """
+
+    __module__ = "cpmcore"
+    __slots__ = ("_high", "_kind", "_levels", "_values")
+
+    _values: Floats
+    _kind: Codes  # the codes in `_censoring`
+    _high: Floats | None  # upper ends; None unless the outcome was given as intervals
+    _levels: tuple[str, ...] | None  # for an ordinal outcome, whose values are 0, 1, 2, ...
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        *,
+        below: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        inclusive: ArrayLike | None = None,
+    ) -> None:
+        require_same_order(values=values, below=below, above=above, inclusive=inclusive)
+        numbers = as_values(values, "values").copy()
+        self._set(numbers, kinds_from_flags(len(numbers), below, above, inclusive))
+
+    def _set(
+        self,
+        values: Floats,
+        kind: Codes,
+        high: Floats | None = None,
+        levels: tuple[str, ...] | None = None,
+    ) -> None:
+        self._values, self._kind, self._high, self._levels = values, kind, high, levels
+
+    @classmethod
+    def _of(cls, *parts: Any) -> Outcome:
+        """An outcome that takes the arguments of `_set` as they are."""
+        outcome = cls.__new__(cls)
+        outcome._set(*parts)
+        return outcome
+
+    @classmethod
+    def from_limits(
+        cls, values: ArrayLike, *, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> Outcome:
+        """Censor the values that lie under `lower` or over `upper`.
+
+        Each limit is one number, or one per row with NaN or an infinity where a row has none.
+        A value equal to its limit is measured.
+
+        >>> cpmcore.Outcome.from_limits([3, 20, 70, 900], lower=20, upper=500)
+        Outcome([<20, 20, 70, >500])
+        """
+        require_same_order(values=values, lower=lower, upper=upper)
+        numbers = one_per_row(as_floats(values, "values"), "values", None)
+        low, high = (
+            one_per_row(as_floats(limit, name), name, len(numbers), scalar=True)
+            for limit, name in ((lower, "lower"), (upper, "upper"))
+        )
+        if (low > high).any():
+            raise InputError(f"lower exceeds upper in {rows_at(low > high)}. Swap the limits.")
+        below, above = censoring.is_under(numbers, low), censoring.is_under(high, numbers)
+        censored = np.where(below, low, np.where(above, high, numbers))
+        return cls(censored, below=below, above=above)
+
+    @classmethod
+    def from_intervals(cls, low: ArrayLike, high: ArrayLike) -> Outcome:
+        """Results known to satisfy ``low <= Y < high``. Equal ends mean a measured value.
+
+        An open end is an infinity. A row with NaN at both ends is missing.
+
+        >>> cpmcore.Outcome.from_intervals([-np.inf, 20, 73, 500], [20, 50, 73, np.inf])
+        Outcome([<20, [20, 50), 73, >=500])
+        """
+        require_same_order(low=low, high=high)
+        start = one_per_row(as_floats(low, "low"), "low", None)
+        end = one_per_row(as_floats(high, "high"), "high", len(start))
+        for bad, fault in (
+            (np.isnan(start) != np.isnan(end), "only one end is missing"),
+            (np.isinf(start) & np.isinf(end), "both ends are infinite"),
+            (censoring.is_under(end, start), "low exceeds high"),
+        ):
+            if bad.any():
+                raise InputError(
+                    f"In {rows_at(bad)}, {fault}. Give low <= high, with -inf or inf for one "
+                    "open end, and NaN at both ends for a missing result."
+                )
+        cases = [np.isinf(start), np.isinf(end), censoring.is_under(start, end)]
+        kind = np.select(cases, [BELOW, AT_LEAST, BETWEEN], MEASURED).astype(np.int8)
+        values = np.where(kind == BELOW, end, start)
+        return cls._of(values, kind, np.where(kind == BETWEEN, end, np.nan))
+
+    @classmethod
+    def parse(
+        cls,
+        texts: Any,
+        *,
+        limit: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        quantitation_limit: ArrayLike | None = None,
+        remarks: Any = None,
+        decimal: str | None = None,
+        vocabulary: Mapping[str, str] | None = None,
+    ) -> Outcome:
+        """Read results as laboratories write them.
+
+        Parameters
+        ----------
+        texts
+            One result per row, such as ``"<20"``, ``"Not detected"`` or ``"3.2 J"``.
+        limit, upper_limit, quantitation_limit
+            The limits that words without a number refer to: one number, or one per row.
+        remarks
+            A column of remarks or qualifiers that goes with the results.
+        decimal
+            ``"."`` or ``","``, where the column leaves the decimal mark ambiguous.
+        vocabulary
+            Further words, each mapped to ``"below"``, ``"above"``, ``"between"``,
+            ``"measured"``, ``"missing"`` or ``"unit"``.
+
+        >>> cpmcore.Outcome.parse(["< 20", "Not detected", "1.5E3", ">=1e7"], limit=40)
+        Outcome([<20, <40, 1500, >=10000000])
+        """
+        from cpmcore._labtext.results import parse_results
+
+        by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks}
+        by_row["quantitation_limit"] = quantitation_limit
+        require_same_order(texts=texts, **by_row)
+        return cls._of(*parse_results(texts, **by_row, decimal=decimal, vocabulary=vocabulary))
+
+    @property
+    def values(self) -> Floats:
+        """Each row's measured value or limit; for a result between limits, the lower one."""
+        return frozen(self._values.view())
+
+    @property
+    def below(self) -> Bools:
+        """Where the true value lies below `values`."""
+        return frozen((self._kind == BELOW) | (self._kind == AT_MOST))
+
+    @property
+    def above(self) -> Bools:
+        """Where the true value lies above `values`."""
+        return frozen((self._kind == ABOVE) | (self._kind == AT_LEAST))
+
+    @property
+    def inclusive(self) -> Bools:
+        """Where `below` or `above` allows the limit itself."""
+        return frozen((self._kind == AT_MOST) | (self._kind == AT_LEAST))
+
+    @property
+    def between(self) -> Bools:
+        """Where the true value lies in ``[low, high)`` with both ends finite."""
+        return frozen(self._kind == BETWEEN)
+
+    @property
+    def low(self) -> Floats:
+        """The lower end of what each row allows."""
+        return frozen(np.where(self.below, -np.inf, self._values))
+
+    @property
+    def high(self) -> Floats:
+        """The upper end of what each row allows."""
+        ends = np.where(self.above, np.inf, self._values)
+        return frozen(ends if self._high is None else np.where(self.between, self._high, ends))
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, as for a vector."""
+        return (len(self),)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, rows: Any) -> Outcome:
+        values, kind, high = (
+            None if part is None else np.array(part[rows], ndmin=1)
+            for part in (self._values, self._kind, self._high)
+        )
+        return self._of(values, kind, high, self._levels)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        # Records, so that a tool which wants plain numbers fails instead of losing the limits.
+        if dtype is not None and dtype != RECORD:
+            raise TypeError("An Outcome is not plain numbers. Use .values, .below and .above.")
+        records = np.empty(len(self), RECORD)
+        records["value"], records["kind"] = self._values, self._kind
+        records["high"] = -np.inf if self._high is None else self._high
+        return records
+
+    def __repr__(self) -> str:
+        head = self[:8]
+        texts = list(map(censoring.label, head._values, head._kind, head.high))
+        if self._levels is not None:
+            texts = [
+                "nan" if np.isnan(code) else censoring.SIGNS[kind] + self._levels[int(code)]
+                for code, kind in zip(head._values, head._kind, strict=True)
+            ]
+        more = f", ... {len(self):,} in all" if len(self) > len(head) else ""
+        return f"Outcome([{', '.join(texts)}{more}])"
+
+
+def as_values(values: Any, name: str) -> Floats:
+    """Numeric results, of which some may be missing."""
+    array = one_per_row(as_array(values, name), name, None)
+    numbers = as_floats(array, name)
+    if array.dtype.kind in "iu":
+        # Past 2**50, different integers can lie within 4 ulp of each other.
+        large = np.unique(array[np.abs(numbers) >= 2.0**50])
+        merged = ~censoring.is_under(large[:-1].astype(float), large[1:].astype(float))
+        if merged.any():
+            raise InputError(
+                f"{name} has integers too large to tell apart as floats, such as "
+                f"{listed(large[1:][merged], 2)}. Subtract their minimum first."
+            )
+    elif np.count_nonzero(np.isinf(numbers)):
+        raise InputError(
+            f"{name} is infinite in {rows_at(np.isinf(numbers))}. "
+            "Give the limit as the value, and flag it with below= or above=."
+        )
+    return numbers
+
+
+def kinds_from_flags(n: int, below: Any, above: Any, inclusive: Any = None) -> Codes:
+    kind = np.zeros(n, np.int8) if below is None else as_flags(below, "below", n).astype(np.int8)
+    if above is not None:
+        over = as_flags(above, "above", n)
+        if (both := over & (kind == BELOW)).any():
+            raise InputError(
+                f"below and above are both true in {rows_at(both)}. A result can be only one."
+            )
+        kind += over * np.int8(ABOVE)
+    if inclusive is not None:
+        kind[as_flags(inclusive, "inclusive", n) & (kind != MEASURED)] += AT_MOST - BELOW
+    return kind
+
+
+_MOST = 10  # limits of one kind that are listed singly
+
+
+def tally_limits(outcome: Outcome, text: Callable[[float], str]) -> list[tuple[str, int]]:
+    """Labels such as "<20" with their counts, after the count of measured rows."""
+    tally = [("measured", int(np.count_nonzero(outcome._kind == MEASURED)))]
+    for kind in (
+        BELOW,
+        AT_MOST,
+        BETWEEN,
+        AT_LEAST,
+        ABOVE,
+    ):
+        rows = outcome[outcome._kind == kind]
+        if kind == BETWEEN:
+            pairs, counts = np.unique(np.c_[rows.low, rows.high], axis=0, return_counts=True)
+            shown = pairs if len(pairs) <= _MOST else pairs[[0, -1]]
+            labels = [censoring.label(low, kind, high) for low, high in shown]
+        else:
+            limits, counts = np.unique(rows.values, return_counts=True)
+            shown = limits if len(limits) <= _MOST else limits[[0, -1]]
+            labels = [censoring.SIGNS[kind] + text(limit) for limit in shown]
+        if len(counts) <= _MOST:
+            tally += zip(labels, counts.tolist(), strict=True)
+        else:
+            tally.append((f"{labels[0]} to {labels[1]} ({len(counts):,} limits)", len(rows)))
+    return tally

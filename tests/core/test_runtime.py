@@ -1,0 +1,135 @@
+"""Threads, processes, signals and imports."""
+
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from textbook import simulate
+
+import cpmcore
+from cpmcore._core import links
+
+X, Y, FLAGS = simulate(70_000, 5)
+linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or CPU affinity")
+
+
+def python(code, **environment):
+    run = subprocess.run(
+        [sys.executable, "-c", "import cpmcore, os, sys, numpy as np\n" + textwrap.dedent(code)],
+        env={k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"} | environment,
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stdout.split()
+
+
+@pytest.mark.skipif(
+    os.environ.get("CPMCORE_OPENMP") != "1", reason="set CPMCORE_OPENMP=1 to insist"
+)
+def test_the_build_did_not_come_out_serial():
+    assert cpmcore.runtime_info()["openmp"]
+
+
+def test_results_do_not_depend_on_the_number_of_threads(link):
+    one, two = (cpmcore.fit(X, Y, link=link, n_threads=k, **FLAGS) for k in (1, 2))
+    for name in ("alpha", "beta", "beta_cov", "loglik"):
+        assert_array_equal(getattr(one, name), getattr(two, name))
+
+
+def test_ties_and_column_order_in_a_threaded_fit():
+    outcome = cpmcore.Outcome(Y.round(1), **FLAGS)
+    one, two = cpmcore.fit(X, outcome, n_threads=1), cpmcore.fit(X.T.copy().T, outcome, n_threads=2)
+    assert one.labels == two.labels
+    assert_array_equal(one.beta, two.beta)
+
+
+def test_vector_and_portable_kernels_agree(link, kernels):
+    first = cpmcore.fit(X, Y, link=link, **FLAGS)
+    links.use_portable(links.instruction_set() != "portable")
+    second = cpmcore.fit(X, Y, link=link, **FLAGS)
+    for name in ("beta", "beta_se", "loglik"):
+        assert_allclose(getattr(first, name), getattr(second, name), rtol=1e-11, atol=1e-13)
+
+
+def test_fits_from_several_python_threads():
+    def slopes(k):
+        return cpmcore.fit(X[k:], Y[k:]).beta
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal(list(pool.map(slopes, range(8))), list(map(slopes, range(8))))
+
+
+@linux
+def test_thread_counts_and_the_portable_switch():
+    most = len(os.sched_getaffinity(0)) if links.OPENMP else 1
+    code = """
+        info = cpmcore.runtime_info
+        print(info()["instruction_set"], info()["threads"], info(10**6)["threads"])
+        del os.environ["OMP_NUM_THREADS"]
+        print(info()["threads"], info(1)["threads"])
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        print(info()["threads"], info(2)["threads"])
+    """
+    found = python(code, OMP_NUM_THREADS="1", CPMCORE_PORTABLE="1")
+    assert found == ["portable", "1", str(most), str(most), "1", "1", "1"]
+
+
+@linux
+def test_a_forked_child_fits_after_its_parent():
+    code = """
+        import signal
+        X = np.random.default_rng(0).normal(size=(100_000, 3))
+        y = X[:, 0] + np.random.default_rng(1).logistic(size=100_000)
+        beta = cpmcore.fit(X, y).beta
+        if (child := os.fork()) == 0:
+            signal.alarm(60)
+            os._exit(0 if (cpmcore.fit(X, y, n_threads=2).beta == beta).all() else 1)
+        print(os.waitpid(child, 0)[1])
+    """
+    assert python(code) == ["0"]
+
+
+@linux
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_the_compiled_loop(threads):
+    """The tolerance cannot be met, so only the signal ends this fit."""
+    code = f"""
+        import signal, threading
+        from cpmcore._core.newton import maximize
+        X = np.random.default_rng(0).normal(size=(300_000, 3))
+        model = cpmcore.fit(X, np.arange(300_000.0))._model
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            maximize(model.sample.problem, model.cut, model.beta, 10**9, {threads}, 1e-100)
+        except KeyboardInterrupt:
+            print("stopped", cpmcore.fit(None, [1, 2]).converged)
+    """
+    assert python(code) == ["stopped", "True"]
+
+
+def test_an_array_fit_imports_nothing_heavy():
+    code = """
+        result = cpmcore.fit([0, 2, 1, 3], ["<1", "2", "3", "4"])
+        result.beta_se, result.alpha_se, result.loglik_null
+        print(*{"pandas", "formulaic", "scipy", "matplotlib", "joblib", "numpy"} & set(sys.modules))
+    """
+    assert python(code) == ["numpy"]
+
+
+def test_an_unbuilt_source_folder_explains_itself(tmp_path):
+    source = Path(cpmcore.__file__).parent
+    shutil.copytree(source, tmp_path / "cpmcore", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
+    run = subprocess.run(
+        [sys.executable, "-S", "-c", "import cpmcore"], cwd=tmp_path, capture_output=True
+    )
+    assert b"pip install -e ." in run.stderr
