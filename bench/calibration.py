@@ -1,55 +1,83 @@
-"""Coverage of 95% intervals on simulated clustered data with limits, and the size of the slope
-check. Run: python bench/calibration.py"""
+"""One table of how often each interval covers and each test rejects, on simulated data.
+
+    python bench/calibration.py                  the stored table's summary, and what fails
+    python bench/calibration.py --all            every stored row
+    python bench/calibration.py MODULE           run bench/cells/MODULE.py, and store MODULE.csv
+    python bench/calibration.py MODULE --only TEXT --scale 0.2
+
+`--only` runs the studies whose name and setting hold TEXT, and replaces just their stored rows.
+`--scale` multiplies the replications; a run at under 1 is shown and not stored.
+"""
 
 import argparse
+import importlib
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from cases import LAWS
-from scipy import stats
 
-import cpmcore
-
-
-def covers(rng: np.random.Generator, clusters: int) -> list[list[bool]]:
-    """Five rows to a cluster share x and 64% of the error's variance. At x = 0.5 the median is 0.5
-    and P(Y <= 0) is Phi(-0.5). About 25% of the rows fall under one of two limits."""
-    cluster = np.arange(clusters).repeat(5)
-    x = rng.normal(size=clusters)[cluster]
-    latent = x + 0.8 * rng.normal(size=clusters)[cluster] + 0.6 * rng.normal(size=len(x))
-    y = cpmcore.Outcome.from_limits(latent, lower=rng.choice([-1.5, -0.5], len(x)))
-    truths = 1.0, 0.5, stats.norm.cdf(-0.5)
-    hits = []
-    for grouping in (cluster, None):
-        result = cpmcore.fit(x, y, link="probit", cluster=grouping)
-        tables = result.tidy(), result.quantile(0.5, 0.5), result.cdf(0.5, 0.0)
-        ends = [(table["conf_low"].item(), table["conf_high"].item()) for table in tables]
-        hits.append([low <= truth <= high for (low, high), truth in zip(ends, truths, strict=True)])
-    return hits
+FOLDER = Path(__file__).parent / "cells"
+MODULES = sorted(path.stem for path in FOLDER.glob("[!_]*.py"))
+SHOWN = ["study", "setting", "cell", "measure", "rate", "mc_error", "width", "warned", "unanswered"]
 
 
-def rejects(rng: np.random.Generator, link: str, spread: float) -> bool:
-    """1,000 rows under three limits. The error's scale is exp(spread * x1)."""
-    X = rng.normal(size=(1000, 2))
-    latent = X @ [1, -0.5] + LAWS[link].ppf(rng.random(1000)) * np.exp(spread * X[:, 0])
-    y = cpmcore.Outcome.from_limits(latent, lower=rng.choice([-2, -1, 0], 1000))
-    return cpmcore.fit(X, y, link=link).check_slopes().tests["p_value"]["(all)"] < 0.05
+def studies(module: str) -> list:
+    return importlib.import_module(f"cells.{module}").STUDIES
+
+
+def stored(module: str) -> pd.DataFrame:
+    path = FOLDER / f"{module}.csv"
+    if not path.exists():
+        return pd.DataFrame(columns=[*SHOWN, "status"])
+    return pd.read_csv(path).fillna({"setting": "", "status": ""})
+
+
+def run(module: str, only: str, scale: float) -> pd.DataFrame:
+    kept, rows, fresh = stored(module), [], []
+    for study in studies(module):
+        name = study.trial.__name__
+        if only in f"{name} {study.setting}":
+            found = study.run(max(2, round(scale * study.replications)))
+            fresh += found
+        else:
+            found = kept[(kept.study == name) & (kept.setting == study.setting)].to_dict("records")
+        rows += found
+    if not fresh:
+        raise SystemExit(f"No study of {module} matches {only!r}.")
+    if scale >= 1:
+        path = FOLDER / f"{module}.csv"
+        pd.DataFrame(rows).to_csv(path, index=False, float_format="%.4g", lineterminator="\n")
+    return pd.DataFrame(fresh).assign(module=module)
+
+
+def report(table: pd.DataFrame, everything: bool) -> None:
+    shown = table if everything else table[table.status == "FAILS"]
+    if len(shown):
+        print(shown[[*SHOWN, "status"]].to_string(index=False, float_format="{:.3g}".format), "\n")
+    judged = table[table.status != ""]
+    summary = judged.groupby(["module", "study"], sort=False).agg(
+        cells=("status", "size"),
+        fail=("status", lambda status: (status == "FAILS").sum()),
+        pass_by_warning=("status", lambda status: (status == "warned").sum()),
+        warning_rate=("warned", "mean"),
+    )
+    print(summary.to_string(float_format="{:.3f}".format))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=10_000)
-    count, rng = parser.parse_args().replications, np.random.default_rng(0)
-    for clusters in (50, 200):
-        shares = np.mean([covers(rng, clusters) for _ in range(count)], axis=0)
-        table = pd.DataFrame(100 * shares, ["cluster", "model"], ["slope", "median", "cdf"])
-        print(f"\nCoverage (%) with {clusters} clusters, {count:,} replications\n{table.round(1)}")
-    rates = {
-        link: [100 * np.mean([rejects(rng, link, s) for _ in range(count // 10)]) for s in (0, 0.3)]
-        for link in LAWS
-    }
-    print(f"\nRejections (%) by check_slopes at 5%, {count // 10:,} replications")
-    print(pd.DataFrame(rates, ["right model", "scale depends on x"]).round(1))
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("module", nargs="?", choices=MODULES)
+    parser.add_argument("--only", default="", metavar="TEXT")
+    parser.add_argument("--scale", type=float, default=1.0)
+    parser.add_argument("--all", action="store_true", help="show the rows that pass too")
+    options = parser.parse_args()
+    if options.module:
+        table = run(options.module, options.only, options.scale)
+    else:
+        tables = [stored(module).assign(module=module) for module in MODULES]
+        table = pd.concat([table for table in tables if len(table)])
+    report(table, options.all)
 
 
 if __name__ == "__main__":
