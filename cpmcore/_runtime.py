@@ -12,15 +12,15 @@ from cpmcore._version import __version__
 def runtime_info(n_threads: int | None = None) -> dict[str, Any]:
     """The `instruction_set` and the number of `threads` that a large fit would use now.
 
-    Also says whether the build has `openmp`, and its `version`.
+    Also gives the `version`, and `openmp`, which is False: cpmcore has threads of its own.
 
-    >>> cpmcore.runtime_info()["instruction_set"] in ("avx2", "portable")
+    >>> cpmcore.runtime_info()["instruction_set"] in ("avx2", "neon", "portable")
     True
     """
     requested = None if n_threads is None else as_count(n_threads, "n_threads")
     return {
         "instruction_set": links.instruction_set(),
         "threads": threads.available(requested),
-        "openmp": links.OPENMP,
+        "openmp": False,
         "version": __version__,
     }

@@ -1,19 +1,36 @@
-/* Two requests that compilers spell differently, and whether OpenMP is on. */
+/* The few requests that compilers and systems spell differently. */
 #ifndef CPM_COMPILER_H
 #define CPM_COMPILER_H
 
-#if defined(__GNUC__)
+#include <stdint.h>
+
+/* cpm_prefetch asks for memory early, and cpm_pause idles for some tens of nanoseconds.
+ * cpm_fetch_add and cpm_peek are atomic, but put no other access to memory in order. */
+#if defined(__GNUC__) || defined(__clang__)
 #define INLINE static inline __attribute__((always_inline))
 #define cpm_prefetch(address) __builtin_prefetch(address)
+#define cpm_fetch_add(counter, step) __atomic_fetch_add(counter, step, __ATOMIC_RELAXED)
+#define cpm_peek(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
+#if defined(__x86_64__)
+#define cpm_pause() __builtin_ia32_pause()
+#elif defined(__aarch64__)
+#define cpm_pause() __asm__ volatile("isb")
 #else
-#define INLINE static __forceinline
-#define cpm_prefetch(address) ((void)(address))
+#define cpm_pause() ((void)0)
 #endif
 
-#ifdef _OPENMP
-#define CPM_OPENMP 1
+#else /* MSVC */
+#include <intrin.h>
+#define INLINE static __forceinline
+#define cpm_fetch_add(counter, step) _InterlockedExchangeAdd64(counter, step)
+#define cpm_peek(counter) (*(volatile int64_t *)(counter))
+#if defined(_M_ARM64)
+#define cpm_prefetch(address) __prefetch(address)
+#define cpm_pause() __yield()
 #else
-#define CPM_OPENMP 0
+#define cpm_prefetch(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
+#define cpm_pause() _mm_pause()
+#endif
 #endif
 
 #endif

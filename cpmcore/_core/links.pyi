@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 from cpmcore._typing import Floats
 
 LINKS: tuple[str, ...]
-OPENMP: bool
 
 class Terms(NamedTuple):
     log_p: Floats

@@ -14,12 +14,8 @@ cdef extern from "kernels.h" nogil:
     const Kernels* cpm_best_kernels()
     double cpm_quantile(int link, double p, double q)
 
-cdef extern from "compiler.h":
-    bint CPM_OPENMP
-
 
 LINKS = ("logit", "probit", "loglog", "cloglog", "cauchit")  # in the order of kernels.h
-OPENMP = CPM_OPENMP
 
 # src_c/kernels.h defines these.
 Terms = namedtuple("Terms", "log_p g_high g_low g_eta e_high e_low c")

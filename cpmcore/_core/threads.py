@@ -3,34 +3,99 @@
 from __future__ import annotations
 
 import os
+import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
-from cpmcore._core import links
+from cpmcore._core import parallel
+from cpmcore._core.machine import usable_cpus
+from cpmcore._version import __version__
 
-_SERIAL_UNDER = 400_000  # rows times (columns + 10): less work than starting threads repays
-_forked = False
-
-
-def _after_fork() -> None:
-    # GNU OpenMP hangs in a child that asks for threads after its parent has had them.
-    global _forked
-    _forked = True
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+_SERIAL_UNDER = 400_000  # rows times (columns + 10): less work than waking threads repays
+_limit: int | None = None  # set through threadpoolctl
 
 
 def available(requested: int | None) -> int:
-    """`requested`, or else OMP_NUM_THREADS, but no more than the CPUs that this process may use."""
-    if _forked or not links.OPENMP:
-        return 1
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if requested is None:
-        setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-        requested = int(setting) if setting.isdecimal() else None
-    return min(requested or cpus, cpus)
+    """`requested`, or else threadpoolctl's limit, or else OMP_NUM_THREADS, but no more than the
+    CPUs that this process may use."""
+    cpus = usable_cpus()
+    return min(requested or _limit or _from_environment() or cpus, cpus)
 
 
 def for_shape(shape: tuple[int, ...], requested: int | None) -> int:
     n, p = shape
     return 1 if n * (p + 10) < _SERIAL_UNDER else available(requested)
+
+
+def _from_environment() -> int | None:
+    setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(setting) if setting.isdecimal() else None
+
+
+def _set_limit(count: int) -> None:
+    """threadpoolctl lifts a limit by setting the count that it found, which means none."""
+    global _limit
+    _limit = None
+    if count > 0 and count != available(None):
+        _limit = count
+
+
+def _register(threadpoolctl: Any) -> None:
+    if not hasattr(threadpoolctl, "register"):  # before its version 3.2
+        return
+
+    class Controller(threadpoolctl.LibController):
+        user_api = "openmp"  # its name for the threads of loops, as against those of BLAS
+        internal_api = "cpmcore"
+        filename_prefixes = (os.path.basename(parallel.__file__).lower(),)
+        check_symbols = ("cpmcore_threads",)
+
+        def get_num_threads(self) -> int:
+            return available(None)
+
+        def set_num_threads(self, num_threads: int) -> None:
+            _set_limit(num_threads)
+
+        def get_version(self) -> str:
+            return __version__
+
+    threadpoolctl.register(Controller)
+
+
+class _OnImport:
+    """Registers with threadpoolctl when someone imports it.
+
+    It limits only the libraries that it knows beforehand, so a fit is too late to register. Nor
+    may cpmcore import it, since that sets a variable which changes how Intel's OpenMP behaves.
+    """
+
+    searching = False
+    loader: Any = None
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name != "threadpoolctl" or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec = find_spec(name)
+        finally:
+            self.searching = False
+        if spec is not None and hasattr(spec.loader, "exec_module"):
+            self.loader, spec.loader = spec.loader, self  # type: ignore[assignment]
+        return spec
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
+        return self.loader.create_module(spec)
+
+    def exec_module(self, module: Any) -> None:
+        module.__loader__ = module.__spec__.loader = self.loader
+        self.loader.exec_module(module)
+        _register(module)
+
+
+if "threadpoolctl" in sys.modules:
+    _register(sys.modules["threadpoolctl"])
+else:
+    sys.meta_path.insert(0, _OnImport())

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import simulate
 
 import cpmcore
-from cpmcore._core import links
+from cpmcore._core import links, machine
 
 X, Y, FLAGS = simulate(70_000, 5)
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or CPU affinity")
@@ -30,13 +30,6 @@ def python(code, **environment):
     )
     assert run.returncode == 0, run.stderr
     return run.stdout.split()
-
-
-@pytest.mark.skipif(
-    os.environ.get("CPMCORE_OPENMP") != "1", reason="set CPMCORE_OPENMP=1 to insist"
-)
-def test_the_build_did_not_come_out_serial():
-    assert cpmcore.runtime_info()["openmp"]
 
 
 def test_results_do_not_depend_on_the_number_of_threads(link):
@@ -70,7 +63,7 @@ def test_fits_from_several_python_threads():
 
 @linux
 def test_thread_counts_and_the_portable_switch():
-    most = len(os.sched_getaffinity(0)) if links.OPENMP else 1
+    most = machine.usable_cpus()
     code = """
         info = cpmcore.runtime_info
         print(info()["instruction_set"], info()["threads"], info(10**6)["threads"])

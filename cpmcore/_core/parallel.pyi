@@ -1,0 +1,3 @@
+from cpmcore._typing import Ints
+
+def who_runs(count: int, threads: int, pauses: int) -> Ints: ...

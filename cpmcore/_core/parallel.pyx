@@ -1,0 +1,205 @@
+"""A parallel loop without the GIL, on Python's own threads and locks.
+
+`parallel_for(task, context, count, threads)` calls `task(context, item, thread)` once for each item
+under `count`, and returns when all are done. `thread` is under `threads`, and no two calls that run
+at once have the same, so it can index scratch memory. Thread 0 is the caller. Which thread gets an
+item is left to chance: keep each item's sums apart, and add them up in order afterwards.
+
+The caller offers the loop to the helpers that are free, starts on it itself, and at the end takes
+back any offer that is still open. So it waits only for a helper that is at work on an item, never
+for one that is asleep or busy with another fit. Loops may nest, or run in several Python threads.
+"""
+
+import os
+
+import numpy as np
+
+from cpython.pythread cimport (
+    NOWAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_release_lock,
+    PyThread_start_new_thread, PyThread_type_lock, WAIT_LOCK)
+from libc.stdlib cimport calloc
+
+from cpmcore._core.buffers cimport integers
+
+
+cdef extern from "compiler.h" nogil:
+    int64_t cpm_fetch_add(int64_t*, int64_t)
+    int64_t cpm_peek(int64_t*)
+    void cpm_pause()
+
+cdef extern from * nogil:
+    """
+    #ifdef _WIN32
+    #define getpid() 1 /* there is no fork */
+    #else
+    #include <unistd.h>
+    #endif
+    /* threadpoolctl knows a library by its file's name and a symbol. */
+    Py_EXPORTED_SYMBOL int cpmcore_threads(void) { return 1; }
+    """
+    int64_t getpid()
+
+
+cdef enum:
+    MOST_HELPERS = 255
+
+# A sleeping thread takes tens of microseconds to wake, and a fit's loops follow each other closely.
+# So a thread watches for about 0.2 ms before it sleeps.
+cdef int WATCH = 0 if os.environ.get("OMP_WAIT_POLICY", "").lower() == "passive" else 8000
+
+
+cdef struct Loop:
+    Task task
+    void* context
+    int64_t count
+    int64_t taken  # items, so far
+
+cdef struct Signal:
+    PyThread_type_lock lock  # free while the signal waits to be received
+    int64_t pending  # the same, as a hint that is cheap to watch
+
+cdef struct Helper:
+    PyThread_type_lock hired
+    Signal offer, done
+    Loop* loop
+    int thread
+
+
+cdef Helper* helpers[MOST_HELPERS]
+cdef int n_helpers = 0
+cdef int64_t process = 0  # in which the helpers live
+
+
+cdef void parallel_for(Task task, void* context, int64_t count, int threads) noexcept nogil:
+    cdef int wanted = <int>min(count - 1, threads - 1, MOST_HELPERS), size = 0, k
+    cdef int64_t item
+    if wanted <= 0:
+        for item in range(count):
+            task(context, item, 0)
+        return
+
+    cdef Loop loop = Loop(task, context, count, 0)
+    cdef Helper* team[MOST_HELPERS]
+    cdef int64_t here = getpid()
+    if process != here or n_helpers < wanted:
+        _start_helpers(wanted)
+    for k in range(MOST_HELPERS):
+        if size == wanted or not helpers[k]:
+            break
+        if PyThread_acquire_lock(helpers[k].hired, NOWAIT_LOCK):
+            team[size] = helpers[k]
+            size += 1
+            helpers[k].loop, helpers[k].thread = &loop, size
+            _send(&helpers[k].offer)
+    _take_items(&loop, 0)
+    if getpid() != here:
+        # A task ran a signal handler, which forked, and the helpers' items are lost in this child.
+        # So a task that runs Python code must be safe to repeat.
+        parallel_for(task, context, count, 1)
+        return
+    for k in range(size):
+        if not _take_back(&team[k].offer):
+            _receive(&team[k].done)
+        PyThread_release_lock(team[k].hired)
+
+
+cdef inline void _take_items(Loop* loop, int thread) noexcept nogil:
+    cdef int64_t item = cpm_fetch_add(&loop.taken, 1)
+    while item < loop.count:
+        loop.task(loop.context, item, thread)
+        item = cpm_fetch_add(&loop.taken, 1)
+
+
+cdef void _serve(void* address) noexcept nogil:
+    cdef Helper* helper = <Helper*>address
+    while True:
+        _receive(&helper.offer)
+        _take_items(helper.loop, helper.thread)
+        _send(&helper.done)
+
+
+cdef void _start_helpers(int wanted) noexcept with gil:
+    """If the system refuses a thread, loops make do with fewer."""
+    global n_helpers, process
+    cdef Helper* helper
+    if process != getpid():  # a fork copies no threads, and may copy their locks in any state
+        while n_helpers:
+            n_helpers -= 1
+            helpers[n_helpers] = NULL
+        process = getpid()
+    while n_helpers < wanted:
+        helper = _new_helper()
+        if not helper:
+            return
+        helpers[n_helpers] = helper
+        n_helpers += 1
+
+
+cdef Helper* _new_helper() noexcept:
+    global spare
+    if not spare:
+        spare = <Helper*>calloc(1, sizeof(Helper) + 128)  # the 128 keeps cache lines apart
+    if not (spare and _open(&spare.offer) and _open(&spare.done)):
+        return NULL
+    if not spare.hired:
+        spare.hired = PyThread_allocate_lock()
+    if not spare.hired or <long>PyThread_start_new_thread(_serve, spare) == -1:
+        return NULL
+    helper, spare = spare, NULL
+    return helper
+
+
+cdef Helper* spare = NULL  # one that could not be started, kept for the next attempt
+
+
+cdef bint _open(Signal* signal) noexcept:
+    if not signal.lock:
+        signal.lock = PyThread_allocate_lock()
+        if signal.lock:
+            PyThread_acquire_lock(signal.lock, WAIT_LOCK)
+    return signal.lock != NULL
+
+
+cdef inline void _send(Signal* signal) noexcept nogil:
+    PyThread_release_lock(signal.lock)
+    cpm_fetch_add(&signal.pending, 1)
+
+
+cdef inline void _receive(Signal* signal) noexcept nogil:
+    cdef int turn
+    for turn in range(WATCH):
+        if cpm_peek(&signal.pending) > 0:
+            break
+        cpm_pause()
+    PyThread_acquire_lock(signal.lock, WAIT_LOCK)
+    cpm_fetch_add(&signal.pending, -1)
+
+
+cdef inline bint _take_back(Signal* signal) noexcept nogil:
+    if not PyThread_acquire_lock(signal.lock, NOWAIT_LOCK):
+        return False
+    cpm_fetch_add(&signal.pending, -1)
+    return True
+
+
+cdef struct Roll:
+    int64_t* marks
+    int64_t pauses
+
+
+def who_runs(int64_t count, int threads, int64_t pauses):
+    """For tests: the thread that ran each item of an idle loop, or -1 unless it ran just once."""
+    marks = np.zeros((count, 2), np.int64)
+    cdef Roll roll = Roll(integers(marks, 2 * count), pauses)
+    with nogil:
+        parallel_for(_sign, &roll, count, threads)
+    return np.where(marks[:, 0] == 1, marks[:, 1], -1)
+
+
+cdef void _sign(void* context, int64_t item, int thread) noexcept nogil:
+    cdef Roll* roll = <Roll*>context
+    cdef int64_t turn
+    for turn in range(roll.pauses):
+        cpm_pause()
+    cpm_fetch_add(&roll.marks[2 * item], 1)
+    roll.marks[2 * item + 1] = thread
