@@ -173,6 +173,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     that step, and have at most about that relative error. By default it is 1e-9 sqrt(n), and at
     most 1e-6. `first_pivot` is the least relative pivot that a slope may have at the start.
     """
+    problem = problem.dense()
     cdef Newton newton = Newton.__new__(Newton)
     cdef Likelihood likelihood = Likelihood(problem, threads)
     cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K

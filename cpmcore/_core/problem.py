@@ -1,20 +1,10 @@
-"""What the solver is given, and what it returns.
-
-There are K categories. `cut` holds K + 1 numbers: -inf, the K - 1 intercepts alpha, and +inf.
-A row whose outcome lies in the categories first, ..., last has the probability
-
-    F(cut[last + 1] - eta) - F(cut[first] - eta),    eta = x beta + offset.
-
-A row's *top* is the index of the highest finite cut that it uses. Most rows use that cut alone,
-or it and the one under it. These form the *chain*, and come first, in order of their tops.
-A *span* uses two finite cuts that are not neighbours. Spans follow the chain, with equal ranges
-together. A row that covers every category says nothing, and may stand at either end of the chain.
-"""
+"""What the solver is given, and what it returns. The package's docstring defines the words."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,25 +12,61 @@ from cpmcore._core import links
 from cpmcore._typing import Bools, Floats, Ints
 
 
+class Factor(NamedTuple):
+    """Columns of zeros and ones, with at most one 1 in a row, neither centred nor scaled."""
+
+    codes: Ints  # (n,): 0 for the reference level, and k for a 1 in the k-th column
+    n_columns: int
+    at: int  # the place of its first column among the slopes
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.at, self.at + self.n_columns)
+
+    def among(self, dense: Floats, own: Floats | float) -> Floats:
+        """A value for each slope, from those of the dense columns and those of the factor's."""
+        return np.concatenate([dense[: self.at], np.full(self.n_columns, own), dense[self.at :]])
+
+    def variances(self, weights: Floats | None) -> Floats:
+        """Each column's variance, with the total weight as divisor."""
+        totals = np.bincount(self.codes, weights, self.n_columns + 1)
+        shares = totals[1:] / totals.sum()
+        return shares * (1 - shares)
+
+    def keep_columns(self, kept: Bools) -> Factor | None:
+        """What is left with only the `kept` slopes. Other levels join the reference."""
+        own = kept[self.columns]
+        if not own.any():
+            return None
+        recoded = np.append(0, np.cumsum(own, dtype=np.int64) * own)
+        return Factor(recoded[self.codes], int(own.sum()), int(kept[: self.at].sum()))
+
+
 class Problem(NamedTuple):
     link: str
-    n_categories: int
+    n_categories: int  # K, which with strata counts the empty places between them
     first: Ints  # (n,)
     last: Ints  # (n,)
-    X: Floats  # (n, p), C order, roughly centred
+    X: Floats  # (n, p less the factor's columns), C order, roughly centred
     weights: Floats | None = None  # (n,), positive
     offset: Floats | None = None  # (n,)
     penalty: Floats | None = None  # (p,): the objective is loglik - sum(penalty * beta**2) / 2
-    soft: Ints | None = None  # categories that no row covers alone; see support.py
+    soft: Ints | None = None  # the soft categories
+    strata: Ints | None = None  # (S + 1,): stratum s has the cuts strata[s] : strata[s + 1]
+    factor: Factor | None = None
+
+    # The rows
 
     def take(self, rows: Ints) -> Problem:
         """The problem on some of the rows, given by position."""
+        factor = self.factor
         return self._replace(
             first=self.first[rows],
             last=self.last[rows],
             X=self.X.take(rows, axis=0),
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
+            factor=None if factor is None else factor._replace(codes=factor.codes[rows]),
         )
 
     def arranged(self) -> tuple[Problem, Ints]:
@@ -51,28 +77,95 @@ class Problem(NamedTuple):
         rows = np.argsort(key, kind="stable")
         return self.take(rows), rows
 
-    def keep_columns(self, columns: Ints | Bools) -> Problem:
-        """The problem with the other slopes fixed at zero."""
-        return self._replace(
-            X=np.ascontiguousarray(self.X[:, columns]),
-            penalty=None if self.penalty is None else self.penalty[columns],
-        )
-
     def row_weights(self) -> Floats:
         return np.ones(len(self.first)) if self.weights is None else self.weights
 
+    def open_below(self) -> Bools:
+        return self.first == 0 if self.strata is None else self.infinite()[self.first]
+
+    def open_above(self) -> Bools:
+        if self.strata is None:
+            return self.last == self.n_categories - 1
+        return self.infinite()[1:][self.last]
+
     def tops(self) -> Ints:
-        return np.where(self.last < self.n_categories - 1, self.last + 1, self.first)
+        return np.where(self.open_above(), self.first, self.last + 1)
 
     def informative(self) -> Bools:
-        """The rows that do not cover every category."""
-        return (self.first > 0) | (self.last < self.n_categories - 1)
+        """The rows that do not cover every category of their stratum."""
+        return ~(self.open_below() & self.open_above())
 
     def spans(self) -> Bools:
-        return (self.first < self.last) & (self.first > 0) & (self.last < self.n_categories - 1)
+        return (self.first < self.last) & ~(self.open_below() | self.open_above())
+
+    # The cuts
+
+    def bounds(self) -> Ints:
+        """`strata`, or without them the bounds of a single stratum."""
+        return (
+            np.array([0, self.n_categories + 1], np.int64) if self.strata is None else self.strata
+        )
+
+    def infinite(self) -> Bools:
+        """(K + 1,): the first and last cut of each stratum, which are no parameters."""
+        bounds, infinite = self.bounds(), np.zeros(self.n_categories + 1, dtype=bool)
+        infinite[bounds[:-1]] = infinite[bounds[1:] - 1] = True
+        return infinite
+
+    def stratum_of(self, cuts: Ints) -> Ints:
+        """The stratum of each cut, or of each category. `stratum_of(first)` is each row's."""
+        return self.bounds().searchsorted(cuts, "right") - 1
+
+    @property
+    def n_intercepts(self) -> int:
+        return self.n_categories + 1 - 2 * (len(self.bounds()) - 1)
+
+    # The columns
+
+    @property
+    def n_slopes(self) -> int:
+        return int(self.X.shape[1]) + (0 if self.factor is None else self.factor.n_columns)
+
+    def keep_columns(self, columns: Ints | Bools) -> Problem:
+        """The problem with the other slopes fixed at zero. With a factor, the order must stay."""
+        dense, factor = columns, None
+        if self.factor is not None:
+            kept = np.zeros(self.n_slopes, dtype=bool)
+            kept[columns] = True
+            dense, factor = np.delete(kept, self.factor.columns), self.factor.keep_columns(kept)
+        return self._replace(
+            X=np.ascontiguousarray(self.X[:, dense]),
+            penalty=None if self.penalty is None else self.penalty[columns],
+            factor=factor,
+        )
+
+    def column(self, k: int) -> Floats:
+        """The column of slope k."""
+        if self.factor is None or k < self.factor.at:
+            return self.X[:, k]
+        if k >= self.factor.columns.stop:
+            return self.X[:, k - self.factor.n_columns]
+        return (self.factor.codes == k - self.factor.at + 1).astype(np.float64)
+
+    def dense(self) -> Problem:
+        """The same problem with the factor's columns written out in X."""
+        if self.factor is None:
+            return self
+        codes, _, at = self.factor
+        X, rows = np.zeros((len(codes), self.n_slopes)), np.flatnonzero(codes)
+        X[:, :at], X[:, self.factor.columns.stop :] = self.X[:, :at], self.X[:, at:]
+        X[rows, at - 1 + codes[rows]] = 1.0
+        return self._replace(X=X, factor=None)
+
+    def times(self, beta: Floats) -> Floats:
+        """x beta for each row, without the offset. `beta` may be (p,) or (p, q)."""
+        if self.factor is None:
+            return self.X @ beta
+        own = np.insert(beta[self.factor.columns], 0, 0.0, axis=0)
+        return self.X @ np.delete(beta, self.factor.columns, axis=0) + own[self.factor.codes]
 
     def eta(self, beta: Floats) -> Floats:
-        return self.X @ beta if self.offset is None else self.X @ beta + self.offset
+        return self.times(beta) if self.offset is None else self.times(beta) + self.offset
 
     def terms(self, cut: Floats, beta: Floats) -> links.Terms:
         """Each row's log-probability and its derivatives, times its weight."""
@@ -81,6 +174,42 @@ class Problem(NamedTuple):
             for term in terms:
                 term *= self.weights
         return terms
+
+
+class Stratum(Protocol):
+    """One stratum's rows in the solver's order, with its categories counted from 0."""
+
+    @property
+    def first(self) -> Ints: ...
+    @property
+    def last(self) -> Ints: ...
+    @property
+    def soft(self) -> Ints | None: ...
+
+
+def joined(
+    link: str, parts: Sequence[Stratum], sizes: Sequence[int]
+) -> tuple[Problem, Ints | None]:
+    """Strata with `sizes` categories as one problem, which has no columns yet.
+
+    Its rows are those of the parts, end to end. If there are spans they must move to the end, and
+    the second result gives the new order."""
+    strata = np.append(0, np.cumsum(np.add(sizes, 1), dtype=np.int64))
+    stops = np.cumsum([len(part.first) for part in parts]).tolist()
+    first, last = np.empty((2, stops[-1]), np.int64)
+    soft = []
+    for part, lowest, stop in zip(parts, strata.tolist(), stops, strict=False):
+        rows = slice(stop - len(part.first), stop)
+        np.add(part.first, lowest, out=first[rows])
+        np.add(part.last, lowest, out=last[rows])
+        if part.soft is not None:
+            soft.append(part.soft + lowest)
+    problem = Problem(
+        link, int(strata[-1]) - 1, first, last, np.empty((len(first), 0)),
+        soft=np.concatenate(soft) if soft else None, strata=strata,
+    )  # fmt: skip
+    ends = problem.take(np.subtract(stops, 1))  # a part's spans come last, if it has any
+    return problem.arranged() if ends.spans().any() else (problem, None)
 
 
 class Status(IntEnum):

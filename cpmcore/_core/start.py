@@ -19,6 +19,7 @@ _RUN = 512  # rows taken at each stride, on the way in from a tail
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
     """Cuts and slopes to try in turn: from a fit to a subsample if that pays, and then from the
     marginal. The first is far off if the subsample measures few of the categories."""
+    problem = problem.dense()
     n, p = problem.X.shape
     if p and n >= max(_THIN_FROM, 200 * p) and (start := _from_subsample(problem, threads)):
         yield start
