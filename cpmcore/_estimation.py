@@ -33,6 +33,8 @@ class Settings(NamedTuple):
     penalty: Floats | None  # (p,), on the slopes per standard deviation
     max_iter: int
     n_threads: int | None
+    jackknife: bool = False
+    counted: bool = False  # as in Model
 
     @classmethod
     def checked(
@@ -40,7 +42,7 @@ class Settings(NamedTuple):
     ) -> Settings:
         require_choice(link, "link", LINKS)
         if cov is not None:
-            require_choice(cov, "cov", ("model", "sandwich"))
+            require_choice(cov, "cov", ("model", "sandwich", "jackknife"))
         if cov == "model" and cluster is not None:
             raise InputError("cov='model' would ignore cluster=. Leave one of them out.")
         if penalty is not None:
@@ -50,10 +52,12 @@ class Settings(NamedTuple):
             penalty = np.full(p, penalty) if p and penalty.any() else None
         return cls(
             link,
-            cov == "sandwich" or cluster is not None,
+            cov in ("sandwich", "jackknife") or cluster is not None,
             penalty,
             as_count(max_iter, "max_iter"),
             None if n_threads is None else as_count(n_threads, "n_threads"),
+            cov == "jackknife",
+            cov == "model",
         )
 
 
@@ -101,6 +105,7 @@ def estimate(
     cluster, n_clusters = None, None
     if rows.cluster is not None:
         labels, cluster = np.unique(rows.cluster[order], return_inverse=True)
+        cluster = cluster.astype(np.int64, copy=False)
         if (n_clusters := len(labels)) < 2:
             raise InputError("cluster has one value only. Robust errors need several clusters.")
     return Model(
@@ -124,6 +129,8 @@ def estimate(
         sample=Sample(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads
         ),
+        jackknife=settings.jackknife,
+        counted=settings.counted,
     )
 
 

@@ -12,16 +12,17 @@ import numpy as np
 
 from cpmcore._columns import Design, Variable
 from cpmcore._core.information import Springs
+from cpmcore._core.leverage import Leverage
 from cpmcore._core.links import LINKS
 from cpmcore._core.variance import CutVariance
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
-from cpmcore._model import Model
+from cpmcore._model import Model, Weighting
 from cpmcore._outcome import Anchors
 from cpmcore._replacing import replacing
 from cpmcore._typing import Array
 from cpmcore._version import __version__
 
-FORMAT, VERSION = "cpmcore model", 1
+FORMAT, VERSION = "cpmcore model", 2
 
 # Each fact with its type, and each array with its dtype and shape. There are K categories, J cuts,
 # p slopes, w wide categories and s spans.
@@ -34,6 +35,8 @@ _FACTS: dict[str, Any] = {
     "robust": bool,
     "n_clusters": int | None,
     "offset_centre": float | None,
+    "jackknife": bool,
+    "counted": bool,
 }
 _ARRAYS = {
     "anchors": ("<f8", "K"),
@@ -51,6 +54,23 @@ _ARRAYS = {
     "c": ("<f8", "J"),
     "span_cuts": ("<i8", "s2"),
     "span_c": ("<f8", "s"),
+}
+_LEVERAGE = {
+    "whitener": ("<f8", "qq"),
+    "factors": ("<f8", "rq"),
+    "owners": ("<i8", "r"),
+    "alone": ("<f8", "aq"),
+    "rest": ("<f8", "qq"),
+    "n_rest": ("<f8", "1"),
+}
+# What a file of version 1 leaves unsaid.
+_SINCE_VERSION_1: dict[str, Any] = {
+    "jackknife": False,
+    "counted": False,
+    "notes": [],
+    "weighting": None,
+    "carriers": None,
+    "leverage": False,
 }
 
 
@@ -70,7 +90,13 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "named": model.design.named,
         "variables": {name: variable._asdict() for name, variable in model.variables.items()},
         "formula": None,
+        "notes": model.design.notes,
+        "weighting": model.weighting and model.weighting._asdict(),
+        "carriers": None,
+        "leverage": model.leverage is not None,
     }
+    if model.robust and not model.jackknife and model.fault is None:
+        document["carriers"] = np.minimum(model.carriers, model.n_obs + 1e9).tolist()
     if model.design.formula is not None:
         from cpmcore._formula.record import to_record
 
@@ -85,9 +111,12 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "cut_beta_cov": variance.with_beta,
         **variance.springs._asdict(),
     }
+    forms = _ARRAYS
+    if model.leverage is not None:
+        arrays, forms = arrays | model.leverage._asdict(), forms | _LEVERAGE
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(document, indent=1))
-        for name, (dtype, _) in _ARRAYS.items():
+        for name, (dtype, _) in forms.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, np.ascontiguousarray(arrays[name], dtype), allow_pickle=False)
 
@@ -104,8 +133,11 @@ def load(path: str | os.PathLike[str]) -> Model:
                         f"{name} is in format version {document['version']}, newer than the "
                         f"version {VERSION} that this cpmcore reads. Upgrade cpmcore."
                     )
-                _require(document["version"] == VERSION, "its version is unknown")
-                return _model(document, _arrays(archive, len(document["names"])))
+                _require(document["version"] in (1, 2), "its version is unknown")
+                if document["version"] == 1:
+                    document |= _SINCE_VERSION_1
+                forms = _ARRAYS | (_LEVERAGE if document["leverage"] else {})
+                return _model(document, _arrays(archive, forms, len(document["names"])))
         except InputError:
             raise
         except Exception as error:  # zipfile, json and NumPy each have many ways to object
@@ -117,10 +149,10 @@ def _require(condition: Any, otherwise: str) -> None:
         raise ValueError(otherwise)
 
 
-def _arrays(archive: zipfile.ZipFile, p: int) -> dict[str, Array]:
+def _arrays(archive: zipfile.ZipFile, forms: dict[str, Any], p: int) -> dict[str, Array]:
     """The arrays, checked so that compiled code can rely on their shapes and indices."""
-    arrays, sizes = {}, {"p": p, "2": 2, "5": 5}
-    for name, (dtype, axes) in _ARRAYS.items():
+    arrays, sizes = {}, {"p": p, "1": 1, "2": 2, "5": 5}
+    for name, (dtype, axes) in forms.items():
         # Reading a member whole verifies its checksum.
         array = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
         shape = tuple(sizes.setdefault(axis, n) for axis, n in zip(axes, array.shape, strict=True))
@@ -149,6 +181,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
         from cpmcore._formula.record import from_record
 
         design = from_record(document["formula"], names, variables)
+    design.notes = tuple(map(str, document["notes"]))
     levels = None if document["levels"] is None else tuple(map(str, document["levels"]))
     fault = SeparationWarning if document["separation"] else ConvergenceWarning
     model = Model(
@@ -166,4 +199,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     model.robust_cov, model.loglik_null = arrays["beta_cov"], document["loglik_null"]
     model.limits = [(str(label), int(count)) for label, count in document["limits"]]
     model.variables = variables
+    model.weighting = document["weighting"] and Weighting(**document["weighting"])
+    model.carriers = np.array(document["carriers"] or [np.inf] * len(names), np.float64)
+    model.leverage = Leverage._make(map(arrays.get, _LEVERAGE)) if document["leverage"] else None
     return model

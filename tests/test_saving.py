@@ -56,6 +56,7 @@ def graded():
             context={"k": np.array([25, 35, 50])},
             offset="baseline_log10",
         ),
+        lambda: fit(cluster=DATA.index // 9, cov="jackknife", weights=1 + DATA.age / 50),
         lambda: fit("viral_load ~ 1"),
         lambda: cpmcore.fit(DATA[["age", "cd4"]], DATA.viral_load, link="loglog"),
         between,
@@ -151,7 +152,7 @@ def as_npy(array):
 def test_damaged_and_newer_files(path):
     result = fit("viral_load ~ age")
     for member, change, message in [
-        ("model.json", lambda t: json.dumps(json.loads(t) | {"version": 2}), "Upgrade"),
+        ("model.json", lambda t: json.dumps(json.loads(t) | {"version": 3}), "Upgrade"),
         ("model.json", lambda t: json.dumps(json.loads(t) | {"link": "x"}), "damaged"),
         ("model.json", lambda t: "[]", "damaged"),
         ("cut_variance.npy", lambda _: as_npy(np.ones(3)), "damaged"),

@@ -7,7 +7,7 @@ import html
 import numpy as np
 
 from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, tidy
+from cpmcore._inference import cautions, hypotheses, tidy
 from cpmcore._model import Model
 
 # For the links whose slopes are log ratios: the ratio's name, and the sign of its exponent.
@@ -65,6 +65,7 @@ def _facts(model: Model) -> list[tuple[str, str]]:
     results = [f"{measured:,} measured", *(f"{count:,} at {label}" for label, count in limits)]
     facts += [
         ("Rows", f"{model.n_obs:,}{dropped}{clusters}"),
+        *_weights(model),
         ("Results", "; ".join(results)),
         ("Categories", f"{len(model.anchors):,}"),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
@@ -76,6 +77,16 @@ def _facts(model: Model) -> list[tuple[str, str]]:
     return [*facts, ("Converged", verdict)]
 
 
+def _weights(model: Model) -> list[tuple[str, str]]:
+    if model.weighting is None:
+        return []
+    total = f"{model.weighting.total:,.{0 if model.weighting.total >= 1e5 else 6}f}"
+    total = total.rstrip("0").rstrip(".") if "." in total else total
+    if model.robust:
+        return [("Weights", f"taken as sampling weights; they add up to {total}")]
+    return [("Weights", f"taken as counts, as if there were {total} independent rows")]
+
+
 def _overall_test(model: Model) -> str:
     p = len(model.beta)
     if model.robust or model.penalty is not None:
@@ -85,6 +96,12 @@ def _overall_test(model: Model) -> str:
             return f"not tested. {refusal}"
     else:
         name, statistic = "LR", hypotheses.twice_the_gain(model.loglik, model.loglik_null)
+    if model.jackknife:
+        test = tidy.wald_test_columns(model, [range(p)], [statistic])
+        F, p_value, df = (float(test[key][0]) for key in ("statistic", "p_value", "df_denominator"))
+        if not df > 0:
+            return "not tested. Too few clusters carry the slopes."
+        return f"Wald F {F:,.2f} on {p} and {df:,.1f} df, p {_p_text(p_value, '= ')}"
     p_value = float(tidy.chi_squared_columns(p, statistic)["p_value"])
     return f"{name} chi-squared {statistic:,.2f} on {p} df, p {_p_text(p_value, '= ')}"
 
@@ -94,14 +111,16 @@ def _p_text(p: float, equals: str = "") -> str:
 
 
 def _slopes(model: Model, level: float) -> list[list[str]]:
-    columns = tidy.wald_columns(model.slopes(), model.slope_errors(), tidy.critical_value(level))
+    columns = tidy.slope_columns(model, level)
     ends = np.array([columns["conf_low"], columns["conf_high"]])
     shown = {
         "estimate": [f"{value:.4g}" for value in columns["estimate"]],
         "std. error": [f"{value:.3g}" for value in columns["std_error"]],
-        "z": [f"{value:.2f}" for value in columns["statistic"]],
-        "p": list(map(_p_text, columns["p_value"])),
+        "t" if "df" in columns else "z": [f"{value:.2f}" for value in columns["statistic"]],
     }
+    if "df" in columns:
+        shown["df"] = [f"{value:,.1f}" for value in columns["df"]]
+    shown["p"] = list(map(_p_text, columns["p_value"]))
     if model.link in RATIOS:
         name, sign = RATIOS[model.link]
         with np.errstate(over="ignore"):
@@ -113,10 +132,19 @@ def _slopes(model: Model, level: float) -> list[list[str]]:
 
 def _notes(model: Model) -> list[str]:
     notes = ["A positive slope means higher outcomes."] if len(model.beta) else []
-    if model.robust:
+    notes += model.design.notes
+    if model.jackknife:
+        notes.append(
+            "Standard errors are by the jackknife, with Satterthwaite's degrees of freedom. "
+            "AIC takes the rows as independent."
+        )
+    elif model.robust:
         notes.append("Standard errors are robust (sandwich), and AIC does not allow for that.")
-    if model.n_clusters is not None and model.n_clusters < 100:
-        notes.append("With under 100 clusters, robust intervals tend to be too narrow.")
+        if model.n_clusters is not None and model.n_clusters < 100:
+            notes.append(
+                "With under 100 clusters, robust intervals tend to be too narrow. "
+                "Use cov='jackknife'."
+            )
     if model.penalty is not None:
         notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")
-    return [*notes, str(model.fault)] if model.fault else notes
+    return [*notes, *map(str, cautions.of(model))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from cpmcore._core import links
 from cpmcore._errors import InputError
+from cpmcore._model import Model
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -35,7 +37,22 @@ def critical_value(level: Any) -> float:
     return -float(links.quantile("probit", (1 - float(level)) / 2))
 
 
-def with_interval(estimate: Floats, error: Floats, z: float) -> dict[str, Floats]:
+def critical_values(level: Any, df: Floats) -> Floats:
+    """Student's t for each of `Model.df`, which is z where that is infinite. A level of None gives
+    NaN, as does a df of 0: no interval can be given."""
+    z = critical_or_nan(level)
+    if level is None or np.isinf(df).all():
+        return np.full(np.shape(df), z)
+    from scipy.special import stdtrit
+
+    return np.where(np.isinf(df), z, -stdtrit(_positive(df), (1 - float(level)) / 2))
+
+
+def _positive(df: Floats) -> Floats:
+    return np.where(df > 0, df, np.nan)
+
+
+def with_interval(estimate: Floats, error: Floats, z: Floats | float) -> dict[str, Floats]:
     low, high = estimate - z * error, estimate + z * error
     return {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
 
@@ -53,6 +70,43 @@ def wald_columns(estimate: Floats, error: Floats, z: float) -> dict[str, Floats]
         statistic = estimate / error
     test = {"statistic": statistic, "p_value": 2 * links.cdf("probit", -np.abs(statistic))}
     return {"estimate": estimate, "std_error": error} | test | columns
+
+
+def t_columns(estimate: Floats, error: Floats, df: Floats, level: Any) -> dict[str, Floats]:
+    """`wald_columns` by Student's law, and the degrees of freedom."""
+    from scipy.special import stdtr
+
+    columns = wald_columns(estimate, error, critical_value(level))
+    columns["p_value"] = 2 * stdtr(_positive(df), -np.abs(columns["statistic"]))
+    return columns | with_interval(estimate, error, critical_values(level, df)) | {"df": df}
+
+
+def slope_columns(model: Model, level: Any) -> dict[str, Floats]:
+    """The slopes with their tests and intervals."""
+    estimate, error = model.slopes(), model.slope_errors()
+    if not model.jackknife:
+        return wald_columns(estimate, error, critical_value(level))
+    return t_columns(estimate, error, model.df(np.eye(len(estimate))), level)
+
+
+def wald_test_columns(model: Model, tested: Iterable[Sequence[int]], wald: Any) -> dict[str, Any]:
+    """Tests of sets of slopes from their Wald statistics: chi-squared, or for the jackknife F."""
+    tested = list(tested)
+    k = np.array(list(map(len, tested)), np.int64)
+    if not model.jackknife:
+        return chi_squared_columns(k, wald)
+    df = np.array([model.joint_df(columns) for columns in tested], np.float64)
+    denominator = np.maximum(df - k + 1, 0.0)  # as for Hotelling's statistic
+    return f_columns(k, denominator, np.asarray(wald) * _positive(denominator) / _positive(df) / k)
+
+
+def f_columns(df: Any, denominator: Floats, statistic: Floats) -> dict[str, Any]:
+    from scipy.special import chdtrc, fdtrc
+
+    p = np.where(
+        denominator > 1e12, chdtrc(df, df * statistic), fdtrc(df, _positive(denominator), statistic)
+    )
+    return {"df": df, "statistic": statistic, "p_value": p, "df_denominator": denominator}
 
 
 def chi_squared_columns(df: Any, statistic: Any) -> dict[str, Any]:

@@ -1,0 +1,80 @@
+"""What a user should be told of a finished fit: as warnings, and again under its summary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cpmcore._errors import listed, warn
+from cpmcore._model import Model
+from cpmcore._typing import Bools
+
+_FEW_CLUSTERS = 10
+_FEW_CARRIERS = 15  # with as many equal clusters, the sandwich's 95% interval covers about 91%
+_INFLATED = 1.2  # a variance this many times too small leaves a 95% interval under 93%
+
+
+def announce(model: Model) -> None:
+    for caution in of(model):
+        warn(str(caution), type(caution))
+
+
+def of(model: Model) -> list[Warning]:
+    if model.fault is not None:
+        return [model.fault]
+    if model.robust:
+        message = _lone_clusters(model) if model.jackknife else _few_clusters(model)
+    else:
+        message = _sampling_weights(model)
+    return [] if message is None else [UserWarning(message)]
+
+
+def _few_clusters(model: Model) -> str | None:
+    remedy = "Use cov='jackknife'."
+    thin = model.carriers < _FEW_CARRIERS
+    if model.n_clusters is not None and model.n_clusters < _FEW_CLUSTERS:
+        terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
+        return (
+            f"With only {model.n_clusters} clusters, robust standard errors are too small{terms}. "
+            f"{remedy}"
+        )
+    if not thin.any():
+        return None
+    units, count = _unit(model) + "s", model.n_clusters or model.n_obs
+    return (
+        f"Few {units} carry {_terms(model, thin)}: in effect as few as {model.carriers.min():.1f} "
+        f"of {count:,}. The sandwich's standard errors are then too small. {remedy}"
+    )
+
+
+def _lone_clusters(model: Model) -> str | None:
+    if model.leverage is None or not len(model.leverage.alone):
+        return None
+    lone = model.df(np.eye(len(model.beta))) == 0
+    what = _terms(model, lone) if lone.any() else "the intercepts of a stratum"
+    return (
+        f"One {_unit(model)} alone carries {what}, so its own departure from the model cannot be "
+        f"told from the effect. Tests and intervals that rest on it are NaN: they need more such "
+        f"{_unit(model)}s."
+    )
+
+
+def _sampling_weights(model: Model) -> str | None:
+    weighting = model.weighting
+    if weighting is None or weighting.whole or model.counted:
+        return None
+    if 1 / _INFLATED < weighting.inflation < _INFLATED:
+        return None
+    factor, way = weighting.inflation**0.5, "small" if weighting.inflation > 1 else "large"
+    return (
+        "The weights are not whole numbers, yet they were taken as counts of rows. If they are "
+        f"sampling weights, standard errors are about {max(factor, 1 / factor):.3g} times too "
+        f"{way}: pass cov='jackknife' or cov='sandwich'. If they are counts, pass cov='model'."
+    )
+
+
+def _unit(model: Model) -> str:
+    return "row" if model.n_clusters is None else "cluster"
+
+
+def _terms(model: Model, columns: Bools) -> str:
+    return listed([term for term, own in model.design.terms.items() if columns[own].any()], 20)
