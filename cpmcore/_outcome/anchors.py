@@ -18,11 +18,18 @@ class Anchors:
     data do not say where the mass lies. Their value is the upper end, or else the lower."""
 
     def __init__(
-        self, values: Floats, ranges: ArrayLike = (), levels: tuple[str, ...] | None = None
+        self,
+        values: Floats,
+        ranges: ArrayLike = (),
+        levels: tuple[str, ...] | None = None,
+        discrete: bool = False,
     ) -> None:
         """`ranges` has a row for each wide category, in order: its index, its low and high ends,
-        and whether each end belongs to it. `levels` names the values 0, 1, 2, ... if ordinal."""
+        and whether each end belongs to it. `levels` names the values 0, 1, 2, ... if ordinal.
+        An outcome is `discrete` if its values were declared, as levels are: nothing lies between
+        or beyond them."""
         self.values, self._ranges, self.levels = values, ranges, levels
+        self.discrete = discrete or levels is not None
 
     @cached_property
     def table(self) -> Floats:
@@ -45,7 +52,7 @@ class Anchors:
 
     def keep(self, kept: Bools) -> Anchors:
         table = np.column_stack([np.cumsum(kept)[self.wide] - 1, self.table[:, 1:]])
-        return Anchors(self.values[kept], table[kept[self.wide]], self.levels)
+        return Anchors(self.values[kept], table[kept[self.wide]], self.levels, self.discrete)
 
     def text(self, value: float) -> str:
         return censoring.label(value) if self.levels is None else self.levels[int(value)]
@@ -92,10 +99,13 @@ class Anchors:
 
     def cdf_cuts(self, y: Floats) -> tuple[Ints, Ints]:
         """The cuts that bound P(Y <= y). A range such as [20, 50) holds a continuous quantity, so
-        none of its mass is taken to lie at 20 exactly."""
+        none of its mass is taken to lie at 20 exactly. Among brackets, the same goes for `>=50`."""
         least, most = self.cuts_around(y)
-        bounded = np.isin(least, self.wide[np.isfinite(self.ends).all(axis=1)])
-        return least, np.where(bounded, np.maximum(least, self.cuts_around(y, False)[1]), most)
+        brackets = np.isfinite(self.ends).all(axis=1).any() or len(self.wide) == len(self)
+        if self.discrete or not brackets:
+            return least, most
+        under = np.maximum(least, self.cuts_around(y, False)[1])
+        return least, np.where(np.isin(least, self.wide), under, most)
 
     def ranges(self, outcome: Outcome) -> tuple[Ints, Ints]:
         """The first and last category that each result overlaps.
