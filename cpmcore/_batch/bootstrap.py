@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,8 +163,9 @@ def bootstrap(
     )
     # Each resample has a stream of its own, so no result depends on who computes it.
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
-    tasks = (partial(resampler, seeds[batch]) for batch in workers.slices(count, model.n_obs))
-    status, beta, alpha, extra = zip(*workers.run(tasks, count, n_jobs, progress), strict=True)
+    batches = (seeds[batch] for batch in workers.slices(count, model.n_obs))
+    refits = workers.each(resampler, batches, count, n_jobs, progress)
+    status, beta, alpha, extra = zip(*refits, strict=True)
 
     if failures := Counter(reason for reason in status if reason != "ok"):
         reasons = ", ".join(f"{number} {reason}" for reason, number in failures.items())

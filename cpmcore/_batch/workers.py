@@ -1,52 +1,112 @@
-"""Run a list of tasks through joblib, in order, with a progress bar."""
+"""Run batches of work through joblib, in order, with a progress bar."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from importlib.util import find_spec
+from itertools import islice
 from typing import Any, TypeVar
+
+import numpy as np
 
 from cpmcore._errors import InputError, SeparationWarning, optional
 from cpmcore._estimation import estimate
 from cpmcore._model import Model
 
+B = TypeVar("B")
 T = TypeVar("T")
 
 
-def run(
-    tasks: Iterable[Callable[[], list[T]]],
+def each(
+    work: Callable[[B], list[T]],
+    batches: Iterable[B],
     total: int,
     n_jobs: int | None,
     progress: bool | None,
+    *,
+    usual_jobs: int = 1,
+    unit: str = "fit",
 ) -> list[T]:
-    """Join the lists that the tasks return, which hold `total` items together.
+    """Join the lists `work(batch)`, which hold `total` items together.
 
-    A task carries its data inside itself. Passed as arguments, Dask would keep one copy of the
-    data on a worker, and lose it with that worker.
+    `work` holds what the batches share, and goes to each Dask worker once. `usual_jobs` applies
+    if neither `n_jobs` nor ``joblib.parallel_config`` gives a number.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+    whole = isinstance(n_jobs, (int, np.integer)) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (whole and n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    batches: Iterable[list[T]] = (task() for task in tasks)
     if n_jobs not in (None, 1) or find_spec("joblib"):
-        joblib = optional("joblib", "parallel")
-        # Threads suffice, since the solver frees the GIL. A backend set by the caller wins.
-        parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-        batches = parallel(joblib.delayed(task)() for task in tasks)
+        answers = _through_joblib(work, batches, n_jobs, usual_jobs)
+    else:
+        answers = _on_threads(work, batches, n_jobs or usual_jobs)
 
-    bar = None
-    if progress or (progress is None and find_spec("tqdm")):
-        quiet = None if progress is None else False  # None: only in a terminal or a notebook
-        bar = optional("tqdm.auto", "parallel").tqdm(total=total, unit="fit", disable=quiet)
     results: list[T] = []
-    try:
-        for batch in batches:
-            results += batch
+    with closing(answers), ExitStack() as stack:
+        bar = None
+        if progress or (progress is None and find_spec("tqdm")):
+            quiet = None if progress is None else False  # None: only in a terminal or a notebook
+            tqdm = optional("tqdm.auto", "parallel").tqdm
+            bar = stack.enter_context(tqdm(total=total, unit=unit, disable=quiet))
+        for answer in answers:
+            results += answer
             if bar is not None:
-                bar.update(len(batch))
-    finally:
-        if bar is not None:
-            bar.close()
+                bar.update(len(answer))
     return results
+
+
+def run(
+    tasks: Iterable[Callable[[], list[T]]], total: int, n_jobs: int | None, progress: bool | None
+) -> list[T]:
+    """`each`, for tasks that share nothing."""
+    return each(_call, tasks, total, n_jobs, progress)
+
+
+def _call(task: Callable[[], T]) -> T:
+    return task()
+
+
+def _through_joblib(
+    work: Callable[[B], T], batches: Iterable[B], n_jobs: int | None, usual_jobs: int
+) -> Generator[T, None, None]:
+    joblib = optional("joblib", "parallel")
+    # Threads suffice, since the solver frees the GIL, and a backend set by the caller wins. But
+    # joblib forgets the configured n_jobs when it falls back on threads, so that is read apart.
+    backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+    n_jobs = int(n_jobs or joblib.parallel.get_active_backend()[1] or usual_jobs)
+    with ExitStack() as stack:
+        if (client := getattr(backend, "client", None)) is not None:
+            from cpmcore._batch.cluster import on_every_worker
+
+            work = stack.enter_context(on_every_worker(client, work))
+        streams = backend.supports_return_generator
+        if not streams:  # "multiprocessing", which also cannot pickle a lambda by itself
+            work = joblib.wrap_non_picklable_objects(work, keep_wrapper=False)
+        tasks = (joblib.delayed(work)(batch) for batch in batches)
+        parallel = joblib.Parallel(
+            n_jobs, prefer="threads", return_as="generator" if streams else "list", batch_size=1
+        )
+        if streams:
+            yield from parallel(tasks)
+        else:
+            with parallel:  # in rounds, so that the bar moves
+                while some := list(islice(tasks, 8 * joblib.effective_n_jobs(n_jobs))):
+                    yield from parallel(some)
+
+
+def _on_threads(
+    work: Callable[[B], T], batches: Iterable[B], count: int
+) -> Generator[T, None, None]:
+    if count == 1:
+        yield from map(work, batches)
+        return
+    pool, waiting = ThreadPoolExecutor(count), iter(batches)
+    try:
+        while some := list(islice(waiting, 8 * count)):
+            yield from pool.map(work, some)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def slices(count: int, rows: int) -> list[slice]:
