@@ -8,7 +8,7 @@ Holding the joints still leaves a tridiagonal matrix with inverse G, and
 where column k of Phi is the shape that the cuts take when joint k alone moves by one (two entries
 a row at most), and R = Phi' A Phi is small.
 
-Arrays over cuts have K + 1 entries, and are zero at the two infinite ends.
+Arrays over cuts have K + 1 entries, and are zero at the infinite ones.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from cpmcore._typing import Floats, Ints
 class Springs(NamedTuple):
     """A itself, in the form that src_c/kernels.h describes."""
 
-    e: Floats  # (K + 1,)
+    e: Floats  # (K + 1,); infinite at the infinite cuts, which nothing can move
     c: Floats  # (K + 1,): between each cut and the next
     span_cuts: Ints  # (spans, 2)
     span_c: Floats  # (spans,)
@@ -38,7 +38,7 @@ class Springs(NamedTuple):
         pairs, which = np.unique(low[spans] * size + high[spans], return_inverse=True)
         e = np.bincount(low, terms.e_low, size) + np.bincount(high, terms.e_high, size)
         return cls(
-            np.asarray(e, np.float64),
+            np.where(problem.infinite(), np.inf, e),
             np.asarray(np.bincount(low, np.where(spans, 0.0, terms.c), size), np.float64),
             np.column_stack(np.divmod(pairs, size)),
             np.bincount(which, terms.c[spans]).astype(np.float64),
@@ -67,7 +67,7 @@ def scores_along(problem: Problem, terms: Terms, d_cut: Floats, d_eta: Floats | 
 
 def at_tops(problem: Problem, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Rows' values at their lower and upper cuts, as values under and at their tops."""
-    open_above = problem.last == problem.n_categories - 1
+    open_above = problem.open_above()
     return np.where(open_above, 0.0, low), np.where(open_above, low, high)
 
 
@@ -79,7 +79,7 @@ class Information:
         e[joints + 1] += c[joints]
         e[joints - 1] += c[joints - 1]
         c[joints] = c[joints - 1] = 0.0
-        still = np.append(joints, [0, len(e) - 1])
+        still = np.r_[joints, np.flatnonzero(np.isinf(e)), 0, len(e) - 1]
         e[still] = 1.0
         self.up, self.down, self.per_pivot, self.G = path.factor(e, c)
         self.per_pivot[still] = self.G[still] = 0.0
@@ -90,6 +90,7 @@ class Information:
         from scipy.sparse import csr_array
 
         joints, m, (e, c, span_cuts, span_c) = self.joints, len(self.joints), self.springs
+        e = np.where(np.isinf(e), 0.0, e)
         # Each cut follows the joint at or before it, and the joint after that one.
         self.shapes = np.zeros((len(e), 2))
         self.shapes[joints + 1, 0], self.shapes[joints - 1, 1] = c[joints], c[joints - 1]

@@ -45,7 +45,7 @@ def solve(
     start: tuple[Floats, Floats] | None = None,
 ) -> Optimum:
     """Fit from `start`, a pair of cuts and slopes, or from scratch if there is none or it fails."""
-    n, p = problem.X.shape
+    n, p = len(problem.first), problem.n_slopes
     if p >= n and (groups := diagnosis.collinear_groups(problem)):
         raise Collinear(groups)  # before the p x p matrices can exhaust the memory
     if problem.soft is not None:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpmcore._core.links import Terms
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Solution, Status
 from cpmcore._core.start import starting_values
@@ -40,20 +41,20 @@ def find(problem: Problem, threads: int) -> Support:
     fit, kept = _under_barrier(problem, threads)
     cut, idle = fit.cut[np.append(kept, True)], 0
     for _ in range(_MOST_ROUNDS):
-        reduced, rows = _reduced(problem, kept)
-        fit = maximize(reduced, cut.copy(), fit.beta, 15, threads)
-        converged, tied = fit.status == Status.CONVERGED, fit.cut[_under(kept)]
-        found = Support(reduced, kept, rows, (fit.cut, fit.beta), False)
+        smaller, rows = reduced(problem, kept)
+        fit = maximize(smaller, cut.copy(), fit.beta, 15, threads)
+        converged, tied = fit.status == Status.CONVERGED, fit.cut[under(kept)]
+        found = Support(smaller, kept, rows, (fit.cut, fit.beta), False)
         if converged:
-            wanted = _wanted(problem, kept, tied, fit.beta)
-            if not wanted.any():
+            gaining = wanted(problem, kept, problem.terms(tied, fit.beta))
+            if not gaining.any():
                 return found._replace(certain=True)
-            kept = kept | wanted
-            cut, over = tied[np.append(kept, True)], np.flatnonzero(wanted[kept]) + 1
+            kept = kept | gaining
+            cut, over = tied[np.append(kept, True)], np.flatnonzero(gaining[kept]) + 1
             cut[over] += 1e-3 * np.minimum(cut[over + 1] - cut[over], 1.0)
         else:
-            is_open = np.diff(fit.cut) >= _CLOSED * np.diff(cut)
-            kept = _covering(problem, kept & is_open[_under(kept)[:-1]])
+            is_open = np.abs(np.diff(fit.cut)) >= _CLOSED * np.abs(np.diff(cut))
+            kept = covering(problem, kept & is_open[under(kept)[:-1]])
             cut = tied[np.append(kept, True)]
             idle += np.array_equal(kept, found.kept)
             if idle > 5:
@@ -61,12 +62,12 @@ def find(problem: Problem, threads: int) -> Support:
     return found
 
 
-def _wanted(problem: Problem, kept: Bools, cut: Floats, beta: Floats) -> Bools:
+def wanted(problem: Problem, kept: Bools, terms: Terms) -> Bools:
     """Dropped categories that would gain from mass: the likeliest in each run of them.
 
     The cuts of a run are tied, and the forces on them sum to zero. A category gains if those
     under it pull down, and so those over it up."""
-    terms, run, size = problem.terms(cut, beta), _under(kept), len(cut)
+    run, size = under(kept), len(kept) + 1
     low = np.bincount(problem.first, terms.g_low, size)
     high = np.bincount(problem.last + 1, terms.g_high, size)
     pull = -np.cumsum(low + high)
@@ -83,13 +84,14 @@ def _under_barrier(problem: Problem, threads: int) -> tuple[Solution, Bools]:
     soft = problem.soft
     assert soft is not None
     n, p = problem.X.shape
-    weights, extra = problem.row_weights(), len(soft)
+    weights, extra, factor = problem.row_weights(), len(soft), problem.factor
     barrier, rows = problem._replace(
         first=np.append(problem.first, soft),
         last=np.append(problem.last, soft),
         X=np.vstack([problem.X, np.zeros((extra, p))]),
         weights=np.append(weights, np.full(extra, weights.mean())),
         offset=None if problem.offset is None else np.append(problem.offset, np.zeros(extra)),
+        factor=factor and factor._replace(codes=np.pad(factor.codes, (0, extra))),
     ).arranged()
     for cut, beta in starting_values(barrier, threads):
         solution = maximize(barrier, cut, beta, 100, threads, 1e-5)
@@ -97,7 +99,7 @@ def _under_barrier(problem: Problem, threads: int) -> tuple[Solution, Bools]:
             break
 
     imaginary, barrier_weights = np.flatnonzero(rows >= n), barrier.row_weights()
-    offset, own = barrier.eta(np.zeros(p)), barrier.first[imaginary]
+    offset, own = barrier.eta(np.zeros(problem.n_slopes)), barrier.first[imaginary]
     barrier = barrier._replace(offset=offset)
     while True:
         before = np.diff(solution.cut)[soft]
@@ -110,22 +112,23 @@ def _under_barrier(problem: Problem, threads: int) -> tuple[Solution, Bools]:
 
     kept = np.ones(problem.n_categories, dtype=bool)
     kept[soft] = np.diff(solution.cut)[soft] > _SETTLED * before
-    return solution, _covering(problem, kept)
+    return solution, covering(problem, kept)
 
 
-def _covering(problem: Problem, kept: Bools) -> Bools:
+def covering(problem: Problem, kept: Bools) -> Bools:
     """`kept`, and the last category of any row that has none, as one lighter than mu may not."""
-    under = _under(kept)
-    bare = under[problem.first] == under[problem.last + 1]
+    count = under(kept)
+    bare = count[problem.first] == count[problem.last + 1]
     return kept | (np.bincount(problem.last[bare], minlength=len(kept)) > 0)
 
 
-def _reduced(problem: Problem, kept: Bools) -> tuple[Problem, Ints]:
-    under = _under(kept)
-    reduced = problem._replace(first=under[problem.first], last=under[problem.last + 1] - 1)
-    return reduced._replace(n_categories=int(under[-1]), soft=None).arranged()
+def reduced(problem: Problem, kept: Bools) -> tuple[Problem, Ints]:
+    count = under(kept)
+    smaller = problem._replace(first=count[problem.first], last=count[problem.last + 1] - 1)
+    strata = None if problem.strata is None else np.append(count, count[-1] + 1)[problem.strata]
+    return smaller._replace(n_categories=int(count[-1]), soft=None, strata=strata).arranged()
 
 
-def _under(kept: Bools) -> Ints:
+def under(kept: Bools) -> Ints:
     """For each cut, the number of kept categories under it."""
-    return np.append(0, np.cumsum(kept))
+    return np.append(0, np.cumsum(kept, dtype=np.int64))

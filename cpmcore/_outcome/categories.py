@@ -14,7 +14,7 @@ from cpmcore._outcome.anchors import Anchors
 from cpmcore._outcome.encode import encode
 from cpmcore._outcome.outcome import Outcome
 from cpmcore._outcome.sort import sort
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Codes, Floats, Ints
 
 # The ends of spans are solved as a dense system, whose cost grows with the cube of their number.
 MOST_INTERVALS = 500
@@ -32,7 +32,8 @@ class Ranges(NamedTuple):
 def ranges_of(outcome: Outcome, threads: int) -> Ranges:
     if len(outcome) == 0:
         raise InputError("There are no rows to fit, once those missing or of weight zero are out.")
-    ranges = _by_anchors(outcome, threads) if outcome._high is None else _by_turnbull(outcome)
+    has_intervals = outcome._high is not None and outcome.between.any()
+    ranges = _by_turnbull(outcome) if has_intervals else _by_anchors(outcome, threads)
     if len(ranges.anchors) < 2:
         raise InputError(
             f"The outcome has one category only, {ranges.anchors.labels[0]}. "
@@ -42,13 +43,16 @@ def ranges_of(outcome: Outcome, threads: int) -> Ranges:
 
 
 def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
-    """The paper's categories: the measured values, and `<l` and `>u` where they are needed."""
+    """The paper's categories: the measured values, and `<l` and `>u` where they are needed.
+    These are Turnbull's too, unless limits cross."""
     found = sort(aligned(outcome._values), threads)
     if found is None:
         raise missing_error("y", ~np.isfinite(outcome._values))
     keys, order = found
     given = outcome._kind if np.count_nonzero(outcome._kind) else None
     values, kind, first, last, points, lowest, highest = encode(keys, order, given, threads)
+    if given is not None and _limits_cross(kind):
+        return _by_turnbull(outcome)
     ordered = Outcome._of(values, kind, None, outcome._levels)
     wide = []
     if lowest >= 0:
@@ -58,12 +62,28 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     if highest >= 0:
         inclusive = kind.item(highest) == censoring.AT_LEAST
         wide.append((len(points) - 1, values.item(highest), np.inf, inclusive, False))
-    if len(wide) == len(points) == 2 and (ordered.above[:-1] & ordered.below[1:]).any():
-        raise InputError(
-            "The outcome has no measured value, and a lower limit lies over an upper one, so "
-            "two categories cannot describe it. Use Outcome.from_intervals."
-        )
     return Ranges(order, ordered, first, last, Anchors(points, wide, outcome._levels))
+
+
+def _limits_cross(kind: Codes) -> bool:
+    """Whether, in sorted rows, one that is open below comes straight after one that is open above.
+    Both allow the stretch between their limits, where nothing was measured."""
+    codes = kind.tobytes()  # in which a search costs next to nothing
+    if censoring.ABOVE not in codes and censoring.AT_LEAST not in codes:
+        return False
+    below = (kind == censoring.BELOW) | (kind == censoring.AT_MOST)
+    return bool(np.count_nonzero(kind[:-1] * (below[1:] > below[:-1])))
+
+
+def _by_levels(outcome: Outcome) -> Outcome:
+    """Nothing lies between two ordered levels, so over one means at least the next."""
+    if outcome._levels is None:
+        return outcome
+    values, kind = outcome._values, outcome._kind
+    up = (kind == censoring.ABOVE) & (values < len(outcome._levels) - 1)
+    down = (kind == censoring.BELOW) & (values > 0)
+    kind = np.select([up, down], [censoring.AT_LEAST, censoring.AT_MOST], kind).astype(np.int8)
+    return Outcome._of(values + up - down, kind, None, outcome._levels)
 
 
 def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
@@ -78,7 +98,7 @@ def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
     both = np.concatenate([outcome.low, outcome.high, [-np.inf, np.inf]])
     ends, which = np.unique(both, return_inverse=True)
     fresh = np.append(True, censoring.is_under(ends[:-1], ends[1:]))
-    place = 2 * np.cumsum(fresh)[which] - 1
+    place = 2 * np.cumsum(fresh, dtype=np.int64)[which] - 1
     strict = ~outcome.inclusive
     start = place[:n] + (outcome.below | (outcome.above & strict))
     stop = place[n:-2] - (outcome.above | outcome.between | (outcome.below & strict))
@@ -88,7 +108,7 @@ def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
 def _by_turnbull(outcome: Outcome) -> Ranges:
     """Turnbull's innermost intervals: from a row's start to a row's stop, with neither between.
     The likelihood cannot gain from mass anywhere else."""
-    ends, start, stop = on_grid(outcome)
+    ends, start, stop = on_grid(_by_levels(outcome))
     starts, stops = np.unique(start), np.unique(stop)
     following = stops[stops.searchsorted(starts)]
     innermost = np.append(following[:-1] < starts[1:], True)
@@ -107,7 +127,7 @@ def _by_turnbull(outcome: Outcome) -> Ranges:
 
     low, high = ends[(left - 1) // 2], ends[right // 2]
     table = np.column_stack([np.arange(len(low)), low, high, left % 2, right % 2])
-    anchors = Anchors(np.where(np.isinf(high), low, high), table[low < high])
+    anchors = Anchors(np.where(np.isinf(high), low, high), table[low < high], outcome._levels)
     return Ranges(
         order, outcome[order], bare.first, bare.last, anchors, soft if len(soft) else None
     )

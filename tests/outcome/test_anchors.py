@@ -32,16 +32,66 @@ def test_the_papers_toy_table():
     "results, labels, ranges",
     [
         ("2 <2 >2", "<2 2 >2", [(1, 1), (0, 0), (2, 2)]),
-        ("1 <2 2 >1", "1 2", [(0, 0), (0, 0), (1, 1), (1, 1)]),
+        ("1 <2 2 >1", "1 (1, 2) 2", [(0, 0), (0, 1), (2, 2), (1, 2)]),
         ("1 2 <=1 >=2", "1 2", [(0, 0), (1, 1), (0, 0), (1, 1)]),
         ("<=1 2 >=3", "<=1 2 >=3", [(0, 0), (1, 1), (2, 2)]),
-        ("<1 2 >3 <9 >0", "<1 2 >3", [(0, 0), (1, 1), (2, 2), (0, 2), (0, 2)]),
+        ("<1 2 >3 <9 >0", "(0, 1) 2 (3, 9)", [(0, 0), (1, 1), (2, 2), (0, 2), (0, 2)]),
         ("<1 <2 >5 >6", "<1 >6", [(0, 0), (0, 0), (1, 1), (1, 1)]),
         ("<-2 -1 0 3", "<-2 -1 0 3", [(0, 0), (1, 1), (2, 2), (3, 3)]),
     ],
 )
 def test_limits_at_and_past_the_measured_values(results, labels, ranges):
     assert covered(results) == (labels, ranges)
+
+
+@pytest.mark.parametrize(
+    "results, labels",
+    [
+        ("<1 <3 >2 >4", "<1 (2, 3) >4"),
+        ("1 >=2 <=2 3", "1 2 3"),
+        ("1 >2 <2 3", "1 3"),
+        ("1 >2 <=2 >=2.5 <2.5 3", "1 (2, 2.5) 3"),
+        ("1 >=2 <=2.5 3", "1 [2, 2.5] 3"),
+        (">1 <2 5", "(1, 2) 5"),
+    ],
+)
+def test_limits_that_cross_make_a_category(results, labels):
+    assert covered(results)[0] == labels
+
+
+def test_mass_goes_between_limits_that_cross():
+    result = cpmcore.fit(None, ["1", "2", "11", "12"] + [">3", "<10"] * 20)
+    assert_allclose(result.cdf(None, [3, 10])["estimate"], [1 / 11, 10 / 11])
+
+
+@pytest.mark.parametrize("measured", [0, 1, 30])
+def test_flags_text_and_intervals_give_one_fit(link, measured):
+    rng = np.random.default_rng(measured)
+    x, limit = rng.normal(size=1000), rng.normal(size=1000).round(2)
+    y = x + rng.logistic(size=1000)
+    limit[:measured] = y[:measured]
+    below, above = y < limit, y > limit
+    text = np.char.add(np.select([below, above], ["<", ">"], ""), limit.astype(str))
+    # A strict limit excludes itself, and so does an interval that starts just over it.
+    ends = np.where(below, -np.inf, limit + 1e-9 * above), np.where(above, np.inf, limit)
+    flags = cpmcore.fit(x, limit, below=below, above=above, link=link)
+    assert abs(flags.beta[0] / flags.beta_se[0]) > 5
+    for outcome in text, Outcome.from_intervals(*ends):
+        result = cpmcore.fit(x, outcome, link=link)
+        assert_allclose(np.r_[result.alpha, result.beta], np.r_[flags.alpha, flags.beta], atol=1e-8)
+    if link == "logit":
+        assert abs(flags.beta[0] - 1) < 3 * flags.beta_se[0]
+
+
+def test_ordered_levels_have_nothing_between_them():
+    def labels(grades):
+        y = pd.Categorical(list(grades), list("abcde"), ordered=True)
+        return cpmcore.fit(
+            None, y, above=[0] + [1, 0] * 5 + [0], below=[0] + [0, 1] * 5 + [0]
+        ).labels
+
+    assert labels("a" + "bd" * 5 + "e") == ("a", "c", "e")
+    assert labels("a" + "bc" * 5 + "e") == ("a", "e")
 
 
 def test_floats_tie_within_four_ulp_and_no_further():
@@ -78,7 +128,6 @@ def test_rows_of_weight_zero_make_no_anchor():
         ([5, 5, 5], "one category only, 5"),
         (["<1", "<2"], "one category only, <1"),
         ([], "no rows"),
-        (["<1", "<3", ">2", ">4"], "from_intervals"),
         (np.array([2**60, 2**60 + 1]), "too large"),
     ],
 )
