@@ -2,50 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED, is_under
-from cpmcore._columns import as_array, as_floats, is_missing, one_per_row
-from cpmcore._errors import InputError, listed, rows_at
+from cpmcore._columns import as_array, as_floats, one_per_row
+from cpmcore._errors import InputError
+from cpmcore._labtext.conversion import convert, refuse_mixture
+from cpmcore._labtext.lexicon import DOWN, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
-from cpmcore._labtext.shapes import Scan, as_text, factorize, scan
-from cpmcore._labtext.words import Claim, Vocabulary, is_scaled
+from cpmcore._labtext.quoting import Quoted
+from cpmcore._labtext.shapes import Scan, distinct_texts, scan
+from cpmcore._labtext.words import Vocabulary
 from cpmcore._typing import Array, Bools, Codes, Floats
 
-_DOWN = Claim.LESS | Claim.AT_MOST | Claim.UNDETECTED | Claim.UNQUANTIFIED
-_UP = Claim.GREATER | Claim.AT_LEAST | Claim.OVER_RANGE
+_SIGNED = Claim.LESS | Claim.AT_MOST | Claim.GREATER | Claim.AT_LEAST
+_MOST_CYCLES = 60  # of any PCR
 _CONTRADICTIONS = (
-    (_DOWN, _UP),
-    (Claim.EQUAL, _DOWN | _UP),
+    (DOWN, UP),
+    (Claim.EQUAL, DOWN | UP),
     (Claim.LESS, Claim.AT_MOST),
     (Claim.GREATER, Claim.AT_LEAST),
     (Claim.DETECTED, Claim.UNDETECTED | Claim.AT_MOST),
 )
 _TEACH = "Correct that, or say what it means, as in vocabulary={'neg': 'below'}."
-
-
-class _Column(NamedTuple):
-    """The results and remarks as they were given, for the messages."""
-
-    cells: Array
-    remarks: Array | None = None
-
-    def quote(self, rows: Bools) -> str:
-        """Such as "'ND', 'BDL' in rows 2, 5"."""
-        texts = _as_texts(self.cells[rows])
-        if self.remarks is not None:
-            pairs = zip(texts, _as_texts(self.remarks[rows]), strict=True)
-            texts = [f"{text} [{remark}]".strip() if remark else text for text, remark in pairs]
-        short = (text if len(text) <= 40 else text[:37] + "..." for text in dict.fromkeys(texts))
-        return f"{listed(short)} in {rows_at(rows)}"
-
-    def refuse(self, rows: Bools, message: str) -> None:
-        """Raise `message` if there are such rows, with their texts in place of its "%s"."""
-        if rows.any():
-            raise InputError(message.replace("%s", self.quote(rows), 1))
 
 
 class _Limits(NamedTuple):
@@ -63,36 +45,62 @@ def parse_results(
     upper_limit: Any = None,
     quantitation_limit: Any = None,
     remarks: Any = None,
+    units: Any = None,
+    unit: str | None = None,
     decimal: str | None = None,
     vocabulary: Mapping[str, str] | None = None,
+    censor: bool = False,
+    note: Callable[[str], object] = lambda sentence: None,
 ) -> tuple[Floats, Codes, Floats | None]:
-    """Each row's value, its kind, and the upper ends if any row lies between two limits."""
+    """Each row's value, its kind, and the upper ends if any row lies between two limits.
+
+    With `censor`, a number under `limit` or over `upper_limit` is censored there. `note` is told
+    of any change of scale, in a sentence for the summary.
+    """
     check_decimal(decimal)
-    words = Vocabulary(vocabulary)
+    if unit is not None and not (isinstance(unit, str) and unit.strip()):
+        raise InputError(f"unit must be text such as 'ug/L', not {unit!r}.")
+    words = Vocabulary(vocabulary, unit)
     cells = _as_cells(texts, "texts", None)
     n = len(cells)
-    limits = _Limits(
-        _as_limit(limit, "limit", n),
-        _as_limit(quantitation_limit, "quantitation_limit", n),
-        _as_limit(upper_limit, "upper_limit", n),
-    )
-    column = _Column(cells, None if remarks is None else _as_cells(remarks, "remarks", n))
+    given = {"limit": limit, "quantitation_limit": quantitation_limit, "upper_limit": upper_limit}
+    arrays = {name: as_floats(value, name) for name, value in given.items() if value is not None}
+    column = Quoted(cells, None if remarks is None else _as_cells(remarks, "remarks", n))
 
     found = scan(cells, words)
     others = "" if found.complete else ", among others"
-    _Column(cells).refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
+    Quoted(cells).refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
+    _check_titres(found, Quoted(cells))
+    _check_lone_u(found, Quoted(cells))
     if column.remarks is not None:
         found.claims |= _read_remarks(column.remarks, words)
     found.overrule(found.has(Claim.VOID), Claim.NOTHING)
-    _check_units(found, _Column(cells))
-    values = found.readings.under(_decimal_mark(found.readings, decimal, _Column(cells)))
+    if found.has(Claim.TITRE).any():
+        note("Titres are read as their reciprocals: 1:40 is 40.")
+        decimal = decimal or min(found.readings.proven(), default=".")  # 1:1,280
+    values = found.readings.under(_decimal_mark(found.readings, decimal, Quoted(cells)))
     column.refuse(np.isinf(values), "The result %s is infinite or too large. Correct that.")
 
+    if units is None and unit is None:
+        refuse_mixture(found, Quoted(cells))
+    else:
+        named = None if units is None else _as_cells(units, "units", n)
+        values, arrays = convert(values, arrays, found, Quoted(cells, named), unit, censor, note)
+    limits = _Limits(*(_as_limit(arrays.get(name), name, n) for name in given))
+
     kind = _kinds(found, column)
+    _lift_readings(found, values, kind, limits)
     _check_zeros(found, values, column)
     high = _fill_between(found, values, kind, limits, column)
     _fill_below(found, values, kind, limits, column)
     _fill_above(found, values, kind, limits, column)
+    column.refuse(
+        found.has(Claim.NO_CYCLE) & (values > _MOST_CYCLES),
+        "The result %s would be a Ct past the last cycle, but its limit is too high for a Ct. "
+        "Say what it means, as in vocabulary={'Undetermined': 'below'}.",
+    )
+    if censor:
+        _censor(values, kind, limits, column)
     return values, kind, high
 
 
@@ -102,40 +110,49 @@ def _as_cells(cells: Any, name: str, n: int | None) -> Array:
     array = one_per_row(as_array(array, name), name, n)
     if array.dtype.kind in "mM":
         raise InputError(f"{name} holds {array.dtype} values, not lab results.")
-    return array.astype(object, copy=False)
+    return as_floats(array, name) if array.dtype.kind == "f" else array.astype(object, copy=False)
 
 
-def _as_texts(cells: Array) -> list[str]:
-    return list(map(as_text, np.where(is_missing(cells), "", cells).tolist()))
-
-
-def _as_limit(limit: Any, name: str, n: int) -> Floats | None:
-    return None if limit is None else one_per_row(as_floats(limit, name), name, n, scalar=True)
+def _as_limit(limit: Floats | None, name: str, n: int) -> Floats | None:
+    return None if limit is None else one_per_row(limit, name, n, scalar=True)
 
 
 def _read_remarks(remarks: Array, words: Vocabulary) -> Array:
-    codes, distinct = factorize(_as_texts(remarks))
+    codes, distinct = distinct_texts(remarks)
     claims = np.array([words.read_remark(text) for text in distinct], dtype=np.int32)[codes]
     unknown = claims & int(Claim.UNKNOWN | Claim.UNIT) != 0
-    _Column(remarks).refuse(unknown, f"Cannot read the remark %s. {_TEACH}")
+    Quoted(remarks).refuse(unknown, f"Cannot read the remark %s. {_TEACH}")
     return claims
 
 
-def _check_units(found: Scan, column: _Column) -> None:
-    """Refuse two units in one column. A bare number is taken to share the others' unit."""
-    numbered = found.has(Claim.NUMBER)
-    named = {unit: np.concatenate(parts) for unit, parts in found.units.items()}
-    groups = {unit: rows[numbered[rows]] for unit, rows in named.items() if numbered[rows].any()}
-    bare = np.flatnonzero(numbered & ~found.has(Claim.UNIT))
-    if len(bare) and any(map(is_scaled, groups)):
-        groups[""] = bare
-    if len(groups) > 1:
-        examples = np.zeros(len(numbered), dtype=bool)
-        examples[[rows.min() for rows in groups.values()]] = True
-        column.refuse(examples, "The results mix units, as do %s. Convert them to one unit.")
+def _check_titres(found: Scan, column: Quoted) -> None:
+    """1:40 is a titre only in a column of titres. Among numbers it may be a time or a ratio."""
+    titres = found.has(Claim.TITRE)
+    if (found.has(Claim.NUMBER) & ~titres).any():
+        column.refuse(
+            titres,
+            "Cannot read the result %s. It would be a titre, but other results are plain numbers. "
+            "Write them all one way.",
+        )
 
 
-def _decimal_mark(readings: Readings, decimal: str | None, column: _Column) -> str:
+def _check_lone_u(found: Scan, column: Quoted) -> None:
+    """As a flag, U makes a sign needless, and seldom follows every one of many numbers."""
+    lone = found.has(Claim.LONE_U)
+    if not lone.any():
+        return
+    signed = lone & found.has(_SIGNED)
+    numbers = np.fmax(*found.readings)[lone]
+    everywhere = (lone == found.has(Claim.NUMBER)).all() and len(np.unique(numbers)) > 6
+    if everywhere or (signed.any() and (lone & ~signed).any()) or (lone & found.has(UP)).any():
+        column.refuse(
+            lone,
+            "The U of %s may be a unit here, and not the flag for undetected. Pass "
+            "vocabulary={'U': 'unit'} if it is, or vocabulary={'U': 'below'} if it is the flag.",
+        )
+
+
+def _decimal_mark(readings: Readings, decimal: str | None, column: Quoted) -> str:
     """The one mark that reads the whole column."""
     if decimal is not None:
         column.refuse(
@@ -159,7 +176,7 @@ def _decimal_mark(readings: Readings, decimal: str | None, column: _Column) -> s
     return proven.pop() if proven else "."
 
 
-def _kinds(found: Scan, column: _Column) -> Codes:
+def _kinds(found: Scan, column: Quoted) -> Codes:
     has = found.has
     for one, other in _CONTRADICTIONS:
         column.refuse(
@@ -167,32 +184,63 @@ def _kinds(found: Scan, column: _Column) -> Codes:
             "The result %s contradicts itself or its remark. Correct one of them.",
         )
     column.refuse(
-        has(Claim.DETECTED) & ~has(Claim.NUMBER | Claim.UNQUANTIFIED | _UP),
+        has(Claim.DETECTED) & ~has(Claim.NUMBER | Claim.UNQUANTIFIED | UP),
         "The result %s is detected but has no number. Fill it in, or map the remark to "
         "'between' or 'missing' with vocabulary=.",
     )
+    column.refuse(
+        has(Claim.NUMBERLESS) & has(Claim.NUMBER),
+        f"The remark of %s usually stands in place of a number. {_TEACH}",
+    )
     cases = {
-        BETWEEN: has(Claim.DETECTED) & has(_DOWN),
+        BETWEEN: has(Claim.DETECTED) & has(DOWN),
         AT_MOST: has(Claim.AT_MOST),
         AT_LEAST: has(Claim.AT_LEAST),
-        BELOW: has(_DOWN),
-        ABOVE: has(_UP),
+        BELOW: has(DOWN),
+        ABOVE: has(UP),
     }
     return np.select(list(cases.values()), list(cases), MEASURED).astype(np.int8)
 
 
-def _check_zeros(found: Scan, values: Floats, column: _Column) -> None:
+def _lift_readings(found: Scan, values: Floats, kind: Codes, limits: _Limits) -> None:
+    """A plate reader's "0.2, Below Detection Range" is under the limit, not under 0.2."""
+    rough = found.has(Claim.READING) & found.has(Claim.NUMBER) & ~found.has(_SIGNED)
+    lower = limits.detection
+    if limits.quantitation is not None:
+        other = np.nan if lower is None else lower
+        lower = np.where(found.has(Claim.UNDETECTED), other, limits.quantitation)
+    for side, limit, nearer in (BELOW, lower, np.fmax), (ABOVE, limits.upper, np.fmin):
+        if limit is not None:
+            rows = rough & (kind == side) & np.isfinite(limit)
+            values[rows] = nearer(values[rows], limit[rows])
+
+
+def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> None:
+    """Censor the raw readings that lie outside their limits."""
+    low, high = (
+        np.full(len(values), np.nan) if limit is None else limit
+        for limit in (limits.detection, limits.upper)
+    )
+    column.refuse(low > high, "The limit of %s exceeds its upper limit. Swap the limits.")
+    for side, limit, past in (
+        (BELOW, low, is_under(values, low)),
+        (ABOVE, high, is_under(high, values)),
+    ):
+        rows = past & (kind == MEASURED) & np.isfinite(limit)
+        values[rows], kind[rows] = limit[rows], side
+
+
+def _check_zeros(found: Scan, values: Floats, column: Quoted) -> None:
     """Refuse "0 ND": that zero is a filler, and "below 0" would rank under every true limit."""
     worded = found.has(Claim.UNDETECTED | Claim.UNQUANTIFIED | Claim.OVER_RANGE)
-    signed = found.has(Claim.LESS | Claim.AT_MOST | Claim.GREATER | Claim.AT_LEAST)
     column.refuse(
-        (values == 0) & worded & ~signed & ~found.has(Claim.DETECTED),
+        (values == 0) & worded & ~found.has(_SIGNED | Claim.DETECTED),
         "The zero of %s looks like a filler, not a limit. Leave it blank and pass the limit, "
         "or write the limit with its sign.",
     )
 
 
-def _limit_at(rows: Bools, limit: Floats | None, name: str, column: _Column) -> Floats:
+def _limit_at(rows: Bools, limit: Floats | None, name: str, column: Quoted) -> Floats:
     """The limits of `rows`, each of which must have one."""
     if limit is None:
         column.refuse(rows, f"The result %s needs a limit. Pass {name}=, a number or one per row.")
@@ -205,7 +253,7 @@ def _limit_at(rows: Bools, limit: Floats | None, name: str, column: _Column) -> 
 
 
 def _fill_between(
-    found: Scan, values: Floats, kind: Codes, limits: _Limits, column: _Column
+    found: Scan, values: Floats, kind: Codes, limits: _Limits, column: Quoted
 ) -> Floats | None:
     """Give the detected but unquantified rows their lower ends, and return their upper ends."""
     rows = kind == BETWEEN
@@ -225,16 +273,22 @@ def _fill_between(
     return high
 
 
-def _fill_below(found: Scan, values: Floats, kind: Codes, limits: _Limits, column: _Column) -> None:
+def _fill_below(found: Scan, values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> None:
     rows = ((kind == BELOW) | (kind == AT_MOST)) & ~found.has(Claim.NUMBER)
     if limits.quantitation is not None:
         own = rows & found.has(Claim.UNQUANTIFIED) & ~found.has(Claim.UNDETECTED)
         values[own] = _limit_at(own, limits.quantitation, "quantitation_limit", column)
         rows &= ~own
+    if limits.detection is None and limits.upper is not None:
+        column.refuse(
+            rows,
+            "The result %s needs a limit. Pass limit=, a number or one per row; or, for a Ct, "
+            "say that it lies over the upper limit, as in vocabulary={'Not detected': 'above'}.",
+        )
     values[rows] = _limit_at(rows, limits.detection, "limit", column)
 
 
-def _fill_above(found: Scan, values: Floats, kind: Codes, limits: _Limits, column: _Column) -> None:
+def _fill_above(found: Scan, values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> None:
     rows = ((kind == ABOVE) | (kind == AT_LEAST)) & ~found.has(Claim.NUMBER)
     limit = limits.detection
     if limits.upper is not None or limit is None or not rows.any():

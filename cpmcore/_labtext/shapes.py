@@ -19,8 +19,9 @@ from typing import Any
 import numpy as np
 
 from cpmcore._columns import is_missing
+from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import Readings, evaluate, plain
-from cpmcore._labtext.words import Claim, Notation, Vocabulary
+from cpmcore._labtext.words import Notation, Vocabulary
 from cpmcore._typing import Array, Bools, Ints
 
 _ZEROED = bytes.maketrans(b"123456789", b"000000000")
@@ -49,11 +50,14 @@ class Scan:
 
 
 def scan(cells: Array, vocabulary: Vocabulary) -> Scan:
-    """Read an object array of texts, real numbers and missing values."""
+    """Read an array of floats, or an object array of texts, real numbers and missing values."""
     n = len(cells)
     found = Scan(np.zeros(n, np.int32), Readings(np.full(n, np.nan), np.full(n, np.nan)))
     rows, texts = np.arange(n), cells
-    if not set(map(type, cells.tolist())) <= {str}:
+    if cells.dtype.kind == "f":
+        found.claims[~np.isnan(cells)] = Claim.NUMBER
+        found.readings, texts = Readings(cells.copy(), cells.copy()), cells[:0]
+    elif not set(map(type, cells.tolist())) <= {str}:
         rows, texts = _set_numbers_aside(cells, found)
     unreadable = 0
     for members, notation, characters in _notations(texts, vocabulary):
@@ -75,6 +79,12 @@ def factorize(items: Sequence[Hashable]) -> tuple[Ints, list[Any]]:
 def as_text(cell: object) -> str:
     """Any cell that is not missing, as text."""
     return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def distinct_texts(cells: Array) -> tuple[Ints, list[str]]:
+    """A code for each cell, and the distinct cells as text, with "" for a missing one."""
+    codes, distinct = factorize(np.where(is_missing(cells), "", cells.astype(object)).tolist())
+    return codes, [as_text(cell).strip() for cell in distinct]
 
 
 def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, Array]:

@@ -1,34 +1,20 @@
-"""The signs, words and units that stand beside a lab result's number, or in its place."""
+"""Take one result apart: the signs, words and unit beside its number, or in its place."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from enum import IntFlag, auto
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 from cpmcore._errors import InputError, listed
+from cpmcore._labtext.lexicon import BLANKS, FLAGS, MEANINGS, REMARKS, SIGNS, WORDS, Claim, word_key
 from cpmcore._labtext.numerals import Numeral, find_numeral, plain
+from cpmcore._labtext.units import known_unit
 
-
-class Claim(IntFlag):
-    """What one part of a result says. A row's claims are those of its text and its remark."""
-
-    NOTHING = 0
-    NUMBER = auto()
-    LESS = auto()
-    AT_MOST = auto()
-    GREATER = auto()
-    AT_LEAST = auto()
-    EQUAL = auto()
-    UNDETECTED = auto()
-    UNQUANTIFIED = auto()
-    OVER_RANGE = auto()
-    DETECTED = auto()
-    NOTED = auto()  # a qualifier that leaves the number as it is, such as "estimated"
-    VOID = auto()  # the user's word for a result to leave out
-    UNIT = auto()
-    UNKNOWN = auto()
+_TITRE = re.compile(r"(?P<sign>[^\d.,+-]*)(?P<one>1\s*[:/]\s*)[1-9][\d,.]*\s*")
+_LONGEST = 200  # no result is longer, and free text is slow to take apart
 
 
 class Notation(NamedTuple):
@@ -39,93 +25,6 @@ class Notation(NamedTuple):
     unit: str = ""
 
 
-def word_key(text: str) -> str:
-    """A word without its case, spacing and punctuation: "N.D." and "n d" are both "nd"."""
-    # Points and hyphens go only after a letter, since elsewhere they may belong to a number.
-    word = "".join(plain(text).lower().split())
-    word = re.sub(r"(?<=[a-z])(\.|[-_](?=[a-z]))", "", word)
-    return re.sub(r"[()\[\];:]|,(?!\d)", "", word) or word
-
-
-def _table(entries: Mapping[Claim, str]) -> dict[str, Claim]:
-    return {word_key(word): claim for claim, words in entries.items() for word in words.split(",")}
-
-
-def _phrases(sides: str, limits: str) -> str:
-    return ",".join(side + limit for side in sides.split(",") for limit in limits.split(","))
-
-
-_UNDER, _OVER = "<, below, below the, less than", ">, above, above the, greater than"
-_DETECTION = "LOD, LLOD, LLD, LDL, DL, MDL, RL, detection, detection limit, limit of detection"
-_QUANTITATION = (
-    "LOQ, LLOQ, LLQ, QL, quantitation limit, quantification limit, "
-    "limit of quantitation, limit of quantification"
-)
-_UPPER = "ULOQ, ULQ, UDL, ULOD, range, upper limit, upper limit of quantitation"
-
-_BLANKS = frozenset(("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "missing"))
-_SIGNS = _table(
-    {
-        Claim.LESS: "<, less than, below",
-        Claim.AT_MOST: "<=, =<, ≤, </=, < or =",
-        Claim.GREATER: ">, greater than, more than, above",
-        Claim.AT_LEAST: ">=, =>, ≥, >/=, > or =",
-        Claim.EQUAL: "=",
-        Claim.NOTED: "~, ≈, ∼",
-    }
-)
-# These need a number beside them: alone, a U may as well stand for "unknown".
-_FLAGS = _table(
-    {
-        Claim.UNDETECTED: "U, UJ",
-        Claim.NOTED: "J, E, est, estimated",
-        Claim.DETECTED: "detected",
-    }
-)
-_WORDS = _table(
-    {
-        Claim.UNDETECTED: "ND, BDL, BLD, BLOD, TND, not detected, target not detected, "
-        "none detected, non-detect, non-detected, not detectable, non-detectable, undetected, "
-        "undetectable, OOR <, < OOR, below range," + _phrases(_UNDER, _DETECTION),
-        Claim.UNDETECTED | Claim.AT_MOST: _phrases("<=, ≤", _DETECTION),
-        Claim.UNQUANTIFIED: "BLQ, BLOQ, BQL, BLLOQ," + _phrases(_UNDER, _QUANTITATION),
-        Claim.UNQUANTIFIED | Claim.AT_MOST: _phrases("<=, ≤", _QUANTITATION),
-        Claim.OVER_RANGE: "ALQ, ALOQ, AQL, TNTC, too numerous to count, OOR >, > OOR, over range,"
-        + _phrases(_OVER, _UPPER),
-        Claim.OVER_RANGE | Claim.AT_LEAST: _phrases(">=, ≥", _UPPER),
-        Claim.DETECTED | Claim.UNQUANTIFIED: "DNQ, detected not quantified, "
-        "detected but not quantified, detected not quantifiable, detected but not quantifiable,"
-        + _phrases("detected <, detected below", _QUANTITATION)
-        + ", <LOQ detected, <LLOQ detected",
-    }
-)
-_MEANINGS = {
-    "below": Claim.UNDETECTED,
-    "above": Claim.OVER_RANGE,
-    "between": Claim.DETECTED | Claim.UNQUANTIFIED,
-    "measured": Claim.NOTED,
-    "missing": Claim.VOID,
-    "unit": Claim.UNIT,
-}
-
-# Units are listed, not guessed: any other word after a number may be a warning about it.
-_MEASURE = (
-    r"(?:[fpnumcdk]?(?:g|l|mol|iu|u|eq|m[23²³]?|kat|osm|bq|ci|s)|copies|c|cells?|cfu|pfu|mpn|geq?"
-    r"|gc|[abe]u|bau|counts?|cpm|rlu|mfi|od|pp[mbt]|[nf]tu|mmhg|sec|min|hr?|d|day|[hl]pf|%|‰)"
-)
-_SCALE = r"(?:log(?:10|2)?|[x*]?10(?:\^|\*\*?|e)\d{1,2}|[x*]?10[⁰¹²³⁴⁵⁶⁷⁸⁹]{1,2}|k)"
-_UNIT = re.compile(rf"{_SCALE}?{_MEASURE}?(?:/(?:\d{{1,3}}|1000|1\.73)?{_MEASURE}){{0,3}}")
-_SCALED_UNIT = re.compile(r"log|[x*]?10|k/|[%‰]$")
-_UNIT_SPELLINGS = {"mcg": "ug", "mcl": "ul", "cps/": "copies/", "cp/": "copies/", "per": "/"}
-
-_LONGEST = 200  # no result is longer, and free text is slow to take apart
-
-
-def is_scaled(unit: str) -> bool:
-    """Whether a unit changes the scale, so that a bare number beside it cannot be trusted."""
-    return _SCALED_UNIT.match(unit) is not None
-
-
 def shape_of(text: str) -> str:
     """`text` with every digit made a zero."""
     return re.sub("[1-9]", "0", text)
@@ -134,26 +33,30 @@ def shape_of(text: str) -> str:
 class Vocabulary:
     """The built-in words together with the user's, which take precedence."""
 
-    def __init__(self, entries: Mapping[str, str] | None = None) -> None:
+    def __init__(self, entries: Mapping[str, str] | None = None, unit: str | None = None) -> None:
         entries = {} if entries is None else entries
         if not isinstance(entries, Mapping):
             raise InputError("vocabulary must be a dictionary, such as {'neg': 'below'}.")
         self.own: dict[str, Claim] = {}
         for word, meaning in entries.items():
-            if not isinstance(meaning, str) or meaning not in _MEANINGS:
+            if not isinstance(meaning, str) or meaning not in MEANINGS:
                 raise InputError(
-                    f"vocabulary maps {word!r} to {meaning!r}. Use one of {listed(_MEANINGS, 6)}."
+                    f"vocabulary maps {word!r} to {meaning!r}. Use one of {listed(MEANINGS, 6)}."
                 )
             if not word_key(str(word)):
                 raise InputError("vocabulary has a blank word. Explain blanks with remarks=.")
-            if self.own.setdefault(word_key(str(word)), _MEANINGS[meaning]) != _MEANINGS[meaning]:
+            if self.own.setdefault(word_key(str(word)), MEANINGS[meaning]) != MEANINGS[meaning]:
                 raise InputError(
                     f"vocabulary gives {word!r} two meanings; case and spacing do not tell "
                     "words apart. Keep one."
                 )
-        self._words = _WORDS | self.own
-        self._qualifiers = _FLAGS | self._words
+        if unit is not None:
+            self.own.setdefault(word_key(unit), Claim.UNIT)
+        self._words = WORDS | self.own
+        self._qualifiers = FLAGS | self._words
         self._shapes = {shape_of(word) for word in self.own if "0" in shape_of(word)}
+        # A user who gives 1:10 a meaning does not take it for a titre.
+        self._titres = not any(_TITRE.fullmatch(str(word)) for word in entries)
 
     def resembles_code(self, text: str) -> bool:
         """Whether other digits could make `text` one of the user's codes, such as 1:20."""
@@ -162,9 +65,13 @@ class Vocabulary:
     def read_remark(self, text: str) -> Claim:
         """The claims of a cell in the column of remarks."""
         key = word_key(text)
-        if key in _BLANKS:
+        if key in BLANKS:
             return self.own.get(key, Claim.NOTHING)
-        return self._qualifiers.get(key, _SIGNS.get(key, Claim.UNKNOWN))
+        for known in self._qualifiers, SIGNS, REMARKS:
+            if key in known:
+                return known[key]
+        parts = re.split(r";" if ";" in text else r",", text)  # several codes, as in "U;J"
+        return reduce(or_, map(self.read_remark, parts)) if len(parts) > 1 else Claim.UNKNOWN
 
     def read_result(self, text: str) -> Notation:
         """Take a result apart into what it claims, its number and its unit."""
@@ -175,8 +82,11 @@ class Vocabulary:
         if word is not None and word not in (Claim.NOTED, Claim.UNIT):
             # A voided result is simply blank, so that its remark can still speak.
             return Notation(Claim.NOTHING if word == Claim.VOID else word)
-        if key in _BLANKS:
+        if key in BLANKS:
             return Notation(Claim.NOTHING)
+        if self._titres and (titre := _TITRE.fullmatch(text)):
+            found = self.read_result(text.replace(titre["one"], " " * len(titre["one"]), 1))
+            return found._replace(claims=found.claims | Claim.TITRE)
         numeral = find_numeral(text)
         if numeral is None or not (numeral.by_point or numeral.by_comma):
             return Notation(Claim.UNKNOWN)
@@ -185,14 +95,16 @@ class Vocabulary:
             return Notation(Claim.UNKNOWN)
         if "(" in head:  # ND (<20)
             tail = tail.replace(")", " ", 1)
-        after, unit = self._read_tail(tail)
+        after, unit = self._read_tail(tail.rstrip("↓↑") if head.strip() in ("<", ">") else tail)
+        if tail.strip().lower() == "u" and "u" not in self.own:
+            after |= Claim.LONE_U
         return Notation(Claim.NUMBER | self._read_head(word_key(head)) | after, numeral, unit)
 
     def _read_head(self, key: str) -> Claim:
         """What stands before the number: a word, a sign, or a word and then a sign."""
         for cut in range(len(key), -1, -1):
             word = self._qualifiers.get(key[:cut]) if cut else Claim.NOTHING
-            sign = _SIGNS.get(key[cut:]) if key[cut:] else Claim.NOTHING
+            sign = SIGNS.get(key[cut:]) if key[cut:] else Claim.NOTHING
             if word is not None and sign is not None and word != Claim.UNIT:
                 return word | sign
         return Claim.UNKNOWN
@@ -216,16 +128,8 @@ class Vocabulary:
     def _unit_name(self, text: str) -> str | None:
         key = word_key(text)
         if self.own.get(key) == Claim.UNIT:
-            return key
-        if re.search(r"(?<!log)(?<!per)(?<=[a-z])[ ,;:(\[_-]+(?!per)[a-z]", text.lower()):
-            return None  # two words: "U g/L" is a flag and a unit, not ug/L
-        if re.match(r"/(?!100ml)(\d|u$)", key):
-            return None  # a fraction or a flag: 1/2 g, 20/U
-        for spelling, standard in _UNIT_SPELLINGS.items():
-            key = key.replace(spelling, standard)
-        # A lone letter is more often a flag: H for high, L for low.
-        lone_letter = len(key) == 1 and key.isalpha()
-        return key.lstrip("x*") if _UNIT.fullmatch(key) and not lone_letter else None
+            return known_unit(text) or key
+        return known_unit(text)
 
 
 def _runs_together(head: str, first: str, tail: str) -> bool:

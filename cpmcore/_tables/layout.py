@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._labtext.words import Claim, Vocabulary
+from cpmcore._labtext.lexicon import Claim
+from cpmcore._labtext.words import Vocabulary
 from cpmcore._tables.cells import Cell, Row
 from cpmcore._typing import Array
 

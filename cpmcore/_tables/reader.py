@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._errors import InputError, listed
+from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import check_decimal, other_mark
 from cpmcore._labtext.shapes import scan
-from cpmcore._labtext.words import Claim, Vocabulary
+from cpmcore._labtext.words import Vocabulary
 from cpmcore._tables.cells import read_grid
 from cpmcore._tables.layout import Table, find_table, lines_at
 from cpmcore._typing import Array, Bools, Floats
