@@ -18,11 +18,13 @@ from cpmcore._columns import (
 from cpmcore._core import solver, start, threads
 from cpmcore._core.gather import gather
 from cpmcore._core.links import LINKS
-from cpmcore._core.problem import Problem, Status
+from cpmcore._core.problem import Factor, Problem, Status
 from cpmcore._errors import InputError, listed
-from cpmcore._model import Model, Sample
-from cpmcore._outcome import Anchors, Observations, ranges_of
+from cpmcore._model import Model, Sample, Strata, stratified
+from cpmcore._outcome import Anchors, Observations, Outcome, ranges_of
 from cpmcore._typing import Floats, Ints
+
+_NONE = np.empty((0, 0))  # stands for columns that are not known yet
 
 
 class Settings(NamedTuple):
@@ -60,57 +62,82 @@ class Settings(NamedTuple):
             cov == "model",
         )
 
+    @classmethod
+    def of(cls, model: Model, n_threads: int | None) -> Settings:
+        """Those that would fit this model again."""
+        penalty, problem = model.penalty, model.rows("A refit").coded
+        if penalty is not None:
+            spread = variances(problem.X, problem.weights, problem.factor)
+            penalty = np.divide(penalty, spread, out=np.zeros_like(spread), where=spread > 0)
+        how = model.jackknife, model.counted
+        return cls(model.link, model.robust, penalty, solver.MAX_ITER, n_threads, *how)
+
+
+class Coded(NamedTuple):
+    """Columns among which one factor is held as codes."""
+
+    dense: Floats  # the other columns
+    factor: Factor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), self.dense.shape[1] + self.factor.n_columns
+
 
 def estimate(
-    X: Floats,
+    X: Floats | Coded,
     rows: Observations,
     design: Design,
     settings: Settings,
     warm: Model | Floats | None = None,
 ) -> Model:
     """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
-    outcome, used, n_input = rows.outcome, rows.used, len(rows.outcome)
-    count = threads.for_shape(X.shape, settings.n_threads)
-    ranges = ranges_of(outcome if used is None else outcome[used], count)
-    order = ranges.order if used is None else used[ranges.order]
-
-    Z, centre, scale = _sorted_copy(X, order if len(X) == n_input else ranges.order, design, count)
+    if settings.jackknife and getattr(rows, "groups", None) is not None:
+        raise InputError(
+            "cov='jackknife' is not offered with random intercepts (groups=, or (1 | group)). "
+            "Use cov='sandwich', or the bootstrap."
+        )
+    count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
+    problem, among_used, ordered, categories = _in_order(rows, settings.link, count)
+    order = among_used if rows.used is None else rows.used[among_used]
+    Z, factor, centre, scale = _sorted_copy(
+        X, order if X.shape[0] == n_input else among_used, design, count
+    )
     weights = None if rows.weights is None else rows.weights[order]
     offset, offset_centre = None, None
     if rows.offset is not None:
         offset = rows.offset[order]
         offset_centre = float(np.median(offset[:: 1 + len(offset) // 1000]))
         offset -= offset_centre
-    penalty = None if settings.penalty is None else settings.penalty * variances(Z, weights)
-    anchors = ranges.anchors
+    penalty = None if settings.penalty is None else settings.penalty * variances(Z, weights, factor)
     problem = Problem(
-        settings.link, len(anchors), ranges.first, ranges.last, Z,
-        weights, offset, penalty, ranges.soft,
+        settings.link, problem.n_categories, problem.first, problem.last, Z,
+        weights, offset, penalty, problem.soft, problem.strata, factor,
     )  # fmt: skip
 
     begin = None
-    if warm is not None and ranges.soft is None:
-        begin = _warm_start(warm, problem, anchors, centre, scale, offset_centre or 0.0)
+    if warm is not None:
+        begin = _warm_start(warm, problem, categories, centre, scale, offset_centre or 0.0)
     try:
         optimum = solver.solve(problem, count, settings.max_iter, begin)
     except solver.Collinear as error:
-        raise faults.collinearity(error.groups, design.names) from None
-    solution, ordered = optimum.solution, ranges.outcome
-    if solution.status != Status.CONVERGED and not optimum.separating:
-        faults.blame_the_input(solution.status, rows)
+        raise _collinearity(error.groups, design, problem) from None
+    if optimum.solution.status != Status.CONVERGED and not optimum.separating:
+        faults.blame_the_input(optimum.solution.status, rows)
+    groups, clusters = None, rows.cluster
+    if getattr(rows, "groups", None) is not None:
+        optimum, groups = _with_groups(problem, optimum, rows, order, design, settings, count)
+        if settings.robust and clusters is None:
+            clusters = rows.groups.codes
     if optimum.kept is not None and (moved := optimum.rows) is not None:
-        anchors, problem = anchors.keep(optimum.kept), problem.take(moved)
+        categories, problem = categories.keep(optimum.kept), problem.take(moved)
         order, ordered = order[moved], ordered[moved]
 
-    cluster, n_clusters = None, None
-    if rows.cluster is not None:
-        labels, cluster = np.unique(rows.cluster[order], return_inverse=True)
-        cluster = cluster.astype(np.int64, copy=False)
-        if (n_clusters := len(labels)) < 2:
-            raise InputError("cluster has one value only. Robust errors need several clusters.")
+    cluster, n_clusters = (None, None) if clusters is None else _renumbered(clusters[order])
+    solution = optimum.solution
     return Model(
         link=settings.link,
-        anchors=anchors,
+        categories=categories,
         design=design,
         cut=solution.cut,
         beta=solution.beta,
@@ -123,51 +150,127 @@ def estimate(
         n_obs=len(order),
         n_dropped=rows.n_dropped,
         n_iter=solution.n_iter,
+        n_intercepts=problem.n_categories - 1 if problem.strata is None else problem.n_intercepts,
         robust=settings.robust,
-        n_clusters=n_clusters,
-        fault=faults.of(optimum, design.names),
-        sample=Sample(
-            optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads
-        ),
         jackknife=settings.jackknife,
         counted=settings.counted,
+        n_clusters=n_clusters,
+        fault=(groups and groups.fault) or faults.of(optimum, design.names),
+        groups=groups,
+        sample=Sample(
+            optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
+        ),
     )
+
+
+def _in_order(
+    rows: Observations, link: str, count: int
+) -> tuple[Problem, Ints, Outcome, Anchors | Strata]:
+    """A problem without columns; the order of the used rows in it; their outcome and categories."""
+    outcome = rows.outcome if rows.used is None else rows.outcome[rows.used]
+    if getattr(rows, "strata", None) is None:
+        ranges = ranges_of(outcome, count)
+        anchors = ranges.anchors
+        bare = Problem(link, len(anchors), ranges.first, ranges.last, _NONE, soft=ranges.soft)
+        return bare, ranges.order, ranges.outcome, anchors
+    codes = rows.strata.codes if rows.used is None else rows.strata.codes[rows.used]
+    bare, order, strata = stratified(link, outcome, codes, rows.strata.names, count)
+    return bare, order, outcome[order], strata
 
 
 def _sorted_copy(
-    X: Floats, order: Ints, design: Design, count: int
-) -> tuple[Floats, Floats, Floats]:
-    Z, centre, scale, finite = gather(aligned(X), order, count)
+    X: Floats | Coded, order: Ints, design: Design, count: int
+) -> tuple[Floats, Factor | None, Floats, Floats]:
+    """The dense columns, the factor, and the centre and scale of every column."""
+    dense, factor = X if isinstance(X, Coded) else (X, None)
+    Z, centre, scale, finite = gather(aligned(dense), order, count)
     if not finite:
-        require_finite_columns(X, design.names, "X")
-        wild = [design.names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
+        names = list(design.names)
+        if factor is not None:
+            del names[factor.columns]
+        require_finite_columns(dense, names, "X")
+        wild = [names[k] for k in np.flatnonzero(~(np.abs(Z) < 1e150).all(axis=0))]
         raise InputError(f"Column {listed(wild)} has values too far apart to square. Transform it.")
-    return Z, centre, scale
+    if factor is None:
+        return Z, None, centre, scale
+    factor = factor._replace(codes=factor.codes[order].astype(np.int64, copy=False))
+    return Z, factor, factor.among(centre, 0.0), factor.among(scale, 1.0)
 
 
-def variances(X: Floats, weights: Floats | None) -> Floats:
+def _collinearity(groups: list[list[int]], design: Design, problem: Problem) -> InputError:
+    error = faults.collinearity(groups, design.names)
+    if problem.strata is None:
+        return error
+    return InputError(
+        f"{error} With strata=, each stratum has a constant of its own, so a column needs to vary "
+        "within some stratum."
+    )
+
+
+def _with_groups(
+    problem: Problem,
+    plain: solver.Optimum,
+    rows: Observations,
+    order: Ints,
+    design: Design,
+    settings: Settings,
+    count: int,
+) -> tuple[solver.Optimum, Any]:
+    from cpmcore import _groups  # an array fit loads NumPy alone
+
+    assert rows.groups is not None
+    return _groups.fit(
+        problem,
+        plain,
+        rows.groups.codes[order],
+        rows.groups.names,
+        name=design.groups_name,
+        robust=settings.robust,
+        cluster=None if rows.cluster is None else rows.cluster[order],
+        threads=count,
+        max_iter=settings.max_iter,
+    )
+
+
+def _renumbered(cluster: Ints) -> tuple[Ints, int]:
+    """Clusters as 0, 1, 2, ..., and their number."""
+    labels, codes = np.unique(cluster, return_inverse=True)
+    if len(labels) < 2:
+        raise InputError("cluster has one value only. Robust errors need several clusters.")
+    return codes.astype(np.int64, copy=False), len(labels)
+
+
+def variances(X: Floats, weights: Floats | None, factor: Factor | None = None) -> Floats:
     """Each column's variance, with the total weight as divisor."""
-    mean = np.average(X, axis=0, weights=weights)
-    return np.array(
+    mean = np.average(X, axis=0, weights=weights) if X.size else ()
+    dense = np.array(
         [np.average((x - m) ** 2, weights=weights) for x, m in zip(X.T, mean, strict=True)]
     )
+    return dense if factor is None else factor.among(dense, factor.variances(weights))
 
 
 def _warm_start(
     warm: Model | Floats,
     problem: Problem,
-    anchors: Anchors,
+    categories: Anchors | Strata,
     centre: Floats,
     scale: Floats,
     offset: float,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats] | None:
     slopes = warm.slopes() if isinstance(warm, Model) else warm
     if slopes.shape != scale.shape:
         raise InputError(f"start has {slopes.size} slopes, but this model has {len(scale)}.")
-    if not isinstance(warm, Model) or warm.link != problem.link:
+    if problem.soft is not None:  # the search for the categories with mass has its own start
+        return None
+    if (
+        not isinstance(warm, Model)
+        or warm.link != problem.link
+        or warm.strata is not None
+        or isinstance(categories, Strata)
+    ):
         return start.near(problem, slopes * scale, None)
     cut = warm.cut + (warm.centre - centre) @ slopes + (warm.offset_centre or 0.0) - offset
-    if np.array_equal(warm.anchors.values, anchors.values):
+    if np.array_equal(warm.anchors.values, categories.values):
         return cut, slopes * scale
-    guess = cut[np.append(0, warm.anchors.cuts_around(anchors.values)[0])]
+    guess = cut[np.append(0, warm.anchors.cuts_around(categories.values)[0])]
     return start.near(problem, slopes * scale, guess)

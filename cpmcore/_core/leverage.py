@@ -3,7 +3,7 @@
 Leaving out cluster g takes its share of the information along with its score. Most of the cuts'
 directions are spread evenly over the clusters, but a slope, or the level of all the cuts, may rest
 on a few. In those q directions the information is that of a weighted linear regression: the sum of
-w t t' over the rows, where t is a row's covariates and minus an indicator of its chain.
+w t t' over the rows, where t is a row's covariates and an indicator of its stratum.
 
 In coordinates that make the whole of it I, cluster g holds J_g. With B_g = inverse(I - J_g) - I,
 the cluster's score u_g moves the estimates by u_g + B_g u_g, where the sandwich counts u_g alone.
@@ -12,11 +12,11 @@ the cluster's score u_g moves the estimates by u_g + B_g u_g, where the sandwich
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Bools, Floats, Ints
 
 _ALONE = 1 - 1e-9  # a cluster with this share of a direction is the only one that knows of it
 _MOST_KEPT = 300  # clusters that count one by one towards degrees of freedom
@@ -24,13 +24,16 @@ _BLOCK = 1 << 21  # numbers in a block of clusters x functionals x q
 
 
 class Regression(NamedTuple):
-    T: Floats  # (n, q)
+    T: Any  # (n, q): an array, or a sparse one if most columns are indicators
     w: Floats  # (n,), 0 or more
     penalty: Floats  # (q,)
 
+    def rows(self, which: Ints | slice) -> Floats:
+        return _dense(self.T[which])
+
     def whitener(self) -> Floats:
         """(q, q): W' N W = I for the information N, in the directions that have any."""
-        N = (self.T.T * self.w) @ self.T + np.diag(self.penalty)
+        N = _dense(self.T.T @ (self.T * self.w[:, None])) + np.diag(self.penalty)
         size = np.sqrt(np.maximum(N.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(N / size / size[:, None])
         return vectors / size[:, None] / np.sqrt(np.where(values > 1e-13, values, np.inf))
@@ -41,6 +44,10 @@ class Regression(NamedTuple):
             return self
         relative = weights / weights.max()
         return self._replace(w=self.w * relative / np.average(relative, weights=relative))
+
+
+def _dense(array: Any) -> Floats:
+    return array if isinstance(array, np.ndarray) else array.toarray()
 
 
 class Shares(NamedTuple):
@@ -57,7 +64,7 @@ def _shares(regression: Regression, W: Floats, units: Ints) -> Iterator[Shares]:
     for size in np.unique(sizes):
         clusters = np.flatnonzero(sizes == size)
         rows = order[starts[clusters, None] + np.arange(size)]
-        U = (root_w[rows.ravel(), None] * regression.T[rows.ravel()]) @ W
+        U = root_w[rows.ravel(), None] * (regression.T[rows.ravel()] @ W)
         U = U.reshape(*rows.shape, -1)
         # Turn U so that its rows are orthogonal: their squared lengths are then J_g's eigenvalues.
         if size > len(W):
@@ -170,6 +177,6 @@ class Leverage(NamedTuple):
         parts = np.split(self.factors, np.flatnonzero(np.diff(self.owners)) + 1)
         return np.array([(L @ F.T) @ F for F in parts])
 
-    def _rests_on_one(self, unit_vectors: Floats) -> Floats:
+    def _rests_on_one(self, unit_vectors: Floats) -> Bools:
         # The variance along such a direction goes unseen, which matters unless it is a small part.
         return ((unit_vectors @ self.alone.T) ** 2).sum(axis=1) > 0.1

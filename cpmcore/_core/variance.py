@@ -21,11 +21,20 @@ from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats, Ints
 
+_BLOCK = 1 << 20  # numbers in a block of rows x slopes
+
 
 class CutVariance(NamedTuple):
     variance: Floats  # (K + 1,)
     with_beta: Floats  # (K + 1, p): covariances with the slopes
     springs: Springs
+
+    def within(self, cuts: slice) -> CutVariance:
+        """The part that concerns one stratum."""
+        e, c, span_cuts, span_c = self.springs
+        own = (cuts.start <= span_cuts[:, 0]) & (span_cuts[:, 0] < cuts.stop)
+        springs = Springs(e[cuts], c[cuts], span_cuts[own] - cuts.start, span_c[own])
+        return CutVariance(self.variance[cuts], self.with_beta[cuts], springs)
 
 
 class Curvature:
@@ -86,17 +95,17 @@ class Jackknife(Sandwich):
 
     A unit with an even share of the information moves the estimates G / (G - 1) times as far as
     the sandwich has it. To that are added its `further` moves of the slopes, and its `lift` of all
-    the cuts of each chain.
+    the cuts of each stratum.
     """
 
     def __init__(self, problem: Problem, cut: Floats, beta: Floats, V: Floats, units: Ints) -> None:
         super().__init__(problem, cut, beta, V, units)
         terms, G = self.curvature.terms, len(self.d_beta)
-        self.inflation, self.chain = G / (G - 1), chain_of(cut)
-        linear = regression(problem, cut, terms)
-        scores = by_unit(terms.g_eta[:, None] * linear.T, units)
+        self.inflation, self.stratum = G / (G - 1), problem.stratum_of(np.arange(len(cut)))
+        linear = regression(problem, terms)
+        scores = by_unit(terms.g_eta[:, None] * linear.rows(slice(None)), units)
         moves = leverage.further_moves(linear, units, scores, 1 / (G - 1)) / self.inflation
-        self.further, self.lift = moves[:, : len(beta)], moves[:, len(beta) :]
+        self.further, self.lift = moves[:, : len(beta)], -moves[:, len(beta) :]
 
     def beta_cov(self) -> Floats:
         whole = self.d_beta + self.further
@@ -104,32 +113,57 @@ class Jackknife(Sandwich):
 
     def cut_variance(self) -> CutVariance:
         variance, with_beta, springs = super().cut_variance()
-        M, chain, lift, units = self.curvature.M, self.chain, self.lift, self.units
+        M, stratum, lift, units = self.curvature.M, self.stratum, self.lift, self.units
         with_beta += self._direct(self.further[units]) + M @ (self.d_beta.T @ self.further)
-        with_beta += (lift.T @ (self.d_beta + self.further))[chain]
-        own_lift = lift[units, chain[self.curvature.problem.first], None]
-        with_lift = self._direct(own_lift)[:, 0] + row_dots(M, (lift.T @ self.d_beta)[chain])
-        variance = variance + 2 * with_lift + (lift**2).sum(axis=0)[chain]
+        with_beta += (lift.T @ (self.d_beta + self.further))[stratum]
+        own_lift = lift[units, stratum[self.curvature.problem.first], None]
+        with_lift = self._direct(own_lift)[:, 0] + row_dots(M, (lift.T @ self.d_beta)[stratum])
+        variance = variance + 2 * with_lift + (lift**2).sum(axis=0)[stratum]
         return CutVariance(self.inflation * variance, self.inflation * with_beta, springs)
 
     def moves(self, h: Floats, x: Floats) -> Floats:
-        further = self.lift @ by_unit(h.T, self.chain) - self.further @ x.T
+        further = self.lift @ by_unit(h.T, self.stratum) - self.further @ x.T
         return np.sqrt(self.inflation) * (super().moves(h, x) + further)
 
 
-def chain_of(cut: Floats) -> Ints:
-    """For each cut, the chain that it belongs to: 0, unless there are strata."""
-    return np.cumsum(cut == -np.inf) - 1
+def sandwich_in_blocks(
+    problem: Problem, cut: Floats, beta: Floats, V: Floats, units: Ints
+) -> Floats:
+    """`Sandwich.beta_cov` a few columns at a time, so that a coded factor is never written out."""
+    terms = problem.terms(cut, beta)
+    A, X = Information(Springs.of(problem, terms)), regression(problem, terms).T[:, : len(beta)]
+    meat_V, step = np.empty_like(V), max(1, _BLOCK // len(units))
+    for start in range(0, len(beta), step):
+        d_eta = np.ascontiguousarray(X @ V[:, start : start + step])
+        d_cut = A.solve(at_cuts(problem, terms.e_low, terms.e_high, d_eta))
+        moves = by_unit(scores_along(problem, terms, d_cut, d_eta), units)[units]
+        # The same steps transposed, which take the units' moves back to the slopes.
+        direct = A.solve(at_cuts(problem, terms.g_low, terms.g_high, moves))
+        back = terms.g_eta[:, None] * moves + terms.e_low[:, None] * direct[problem.first]
+        back += terms.e_high[:, None] * direct[problem.last + 1]
+        meat_V[:, start : start + step] = X.T @ back
+    cov = V @ meat_V
+    return (cov + cov.T) / 2
 
 
-def regression(problem: Problem, cut: Floats, terms: Terms) -> leverage.Regression:
+def regression(problem: Problem, terms: Terms) -> leverage.Regression:
     """The linear regression whose information is the problem's, in the slopes and the levels."""
-    chain, (n, p) = chain_of(cut), problem.X.shape
-    T = np.zeros((n, p + chain[-1] + 1))
-    T[:, :p] = problem.X
-    T[np.arange(n), p + chain[problem.first]] = -1.0
+    X, factor, n_strata = problem.X, problem.factor, len(problem.bounds()) - 1
+    if factor is None and problem.strata is None:
+        T = np.column_stack([X, np.ones(len(X))])
+    else:
+        from scipy.sparse import csr_array, hstack
+
+        def indicators(codes: Ints, count: int) -> csr_array:
+            return csr_array((np.ones(len(X)), codes, np.arange(len(X) + 1)), (len(X), count))
+
+        blocks = [csr_array(X), indicators(problem.stratum_of(problem.first), n_strata)]
+        if factor is not None:
+            levels = indicators(factor.codes, factor.n_columns + 1)[:, 1:]
+            blocks[:1] = csr_array(X[:, : factor.at]), levels, csr_array(X[:, factor.at :])
+        T = csr_array(hstack(blocks, "csr"))
     penalty = np.zeros(T.shape[1])
-    penalty[:p] = 0.0 if problem.penalty is None else problem.penalty
+    penalty[:-n_strata] = 0.0 if problem.penalty is None else problem.penalty
     # Under the cauchit, a row far out in a tail has negative curvature.
     return leverage.Regression(T, np.abs(terms.e_low + terms.e_high), penalty)
 

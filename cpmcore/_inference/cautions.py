@@ -19,30 +19,44 @@ def announce(model: Model) -> None:
 
 
 def of(model: Model) -> list[Warning]:
-    if model.fault is not None:
-        return [model.fault]
-    if model.robust:
-        message = _lone_clusters(model) if model.jackknife else _few_clusters(model)
-    else:
-        message = _sampling_weights(model)
-    return [] if message is None else [UserWarning(message)]
+    checks = [_idle_strata]
+    if model.fault is None:
+        robust = _lone_clusters if model.jackknife else _few_clusters
+        checks += [robust if model.robust else _sampling_weights]
+    found: list[Warning] = [UserWarning(text) for check in checks if (text := check(model))]
+    return found if model.fault is None else [model.fault, *found]
+
+
+def remedy(model: Model) -> str:
+    """For a sandwich that is too small."""
+    if model.groups is None:
+        return "Use cov='jackknife'."
+    return "Compare them with the model's own errors, or use the bootstrap."
+
+
+def _idle_strata(model: Model) -> str | None:
+    if model.strata is None or not (idle := model.strata.uninformative):
+        return None
+    return (
+        f"Stratum {listed(idle, 20)} carries no information: none of its results is surely higher "
+        "than another. It adds nothing to the slopes, and has no predictions."
+    )
 
 
 def _few_clusters(model: Model) -> str | None:
-    remedy = "Use cov='jackknife'."
     thin = model.carriers < _FEW_CARRIERS
     if model.n_clusters is not None and model.n_clusters < _FEW_CLUSTERS:
         terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
         return (
             f"With only {model.n_clusters} clusters, robust standard errors are too small{terms}. "
-            f"{remedy}"
+            f"{remedy(model)}"
         )
     if not thin.any():
         return None
     units, count = _unit(model) + "s", model.n_clusters or model.n_obs
     return (
         f"Few {units} carry {_terms(model, thin)}: in effect as few as {model.carriers.min():.1f} "
-        f"of {count:,}. The sandwich's standard errors are then too small. {remedy}"
+        f"of {count:,}. The sandwich's standard errors are then too small. {remedy(model)}"
     )
 
 

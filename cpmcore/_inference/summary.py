@@ -8,10 +8,12 @@ import numpy as np
 
 from cpmcore._errors import InputError
 from cpmcore._inference import cautions, hypotheses, tidy
-from cpmcore._model import Model
+from cpmcore._model import Model, Stratum
 
 # For the links whose slopes are log ratios: the ratio's name, and the sign of its exponent.
 RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
+
+_MOST_STRATA = 10  # that get a line each
 
 
 class Summary:
@@ -28,12 +30,12 @@ class Summary:
 
     def __init__(self, model: Model, level: float) -> None:
         self._title = f"Cumulative probability model, {model.link} link"
-        self._facts = _facts(model)
+        self._facts = _facts(model, level)
         self._table = _slopes(model, level) if len(model.beta) else []
         self._notes = _notes(model)
 
     def __repr__(self) -> str:
-        lines = [self._title, *(f"{key + ':':<17}{value}" for key, value in self._facts)]
+        lines = [self._title, *(f"{key + ':':<16} {value}" for key, value in self._facts)]
         if self._table:
             first, *rest = (max(map(len, column)) for column in zip(*self._table, strict=True))
             lines.append("")
@@ -57,24 +59,39 @@ class Summary:
         )
 
 
-def _facts(model: Model) -> list[tuple[str, str]]:
+def _facts(model: Model, level: float) -> list[tuple[str, str]]:
     facts = [] if model.design.formula is None else [("Formula", model.design.formula)]
+    if isinstance(model, Stratum):
+        facts.append(("Stratum", f"{model.name}, with {model.n_obs:,} rows of the fit"))
+    whole = model.whole if isinstance(model, Stratum) else model
     dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
     clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
-    (_, measured), *limits = model.limits
-    results = [f"{measured:,} measured", *(f"{count:,} at {label}" for label, count in limits)]
-    facts += [
-        ("Rows", f"{model.n_obs:,}{dropped}{clusters}"),
-        *_weights(model),
-        ("Results", "; ".join(results)),
-        ("Categories", f"{len(model.anchors):,}"),
-        ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
-    ]
+    facts += [("Rows", f"{whole.n_obs:,}{dropped}{clusters}"), *_weights(model), *_results(model)]
+    facts.append(("Categories", f"{model.n_categories:,}"))
+    if model.groups is not None:
+        facts += whole.groups.facts(level)
+    facts.append(("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"))
     if len(model.beta) and not model.fault:
         facts.append(("All slopes zero", _overall_test(model)))
     steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
     verdict = f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"
     return [*facts, ("Converged", verdict)]
+
+
+def _results(model: Model) -> list[tuple[str, str]]:
+    """How many results were measured, and how many lie at each limit."""
+    texts = [
+        "; ".join([f"{measured:,} measured", *(f"{count:,} at {at}" for at, count in limits)])
+        for (_, measured), *limits in model.tallies
+    ]
+    if model.strata is None:
+        return [("Results", texts[0])]
+    column, names = model.design.strata_name, model.strata.names
+    facts = [("Strata", f"{len(names):,}" + ("" if column is None else f", by {column}"))]
+    facts += [(f"  {name}", text) for name, text in zip(names[:_MOST_STRATA], texts, strict=False)]
+    if len(names) > _MOST_STRATA:
+        facts.append(("  others", f"{len(names) - _MOST_STRATA:,} more; see stratum(name)"))
+    return facts
 
 
 def _weights(model: Model) -> list[tuple[str, str]]:
@@ -133,6 +150,10 @@ def _slopes(model: Model, level: float) -> list[list[str]]:
 def _notes(model: Model) -> list[str]:
     notes = ["A positive slope means higher outcomes."] if len(model.beta) else []
     notes += model.design.notes
+    if isinstance(model, Stratum):
+        notes.append("The slopes, the likelihood and the tests are those of all strata together.")
+    if model.groups is not None:
+        notes += (model.whole if isinstance(model, Stratum) else model).groups.notes()
     if model.jackknife:
         notes.append(
             "Standard errors are by the jackknife, with Satterthwaite's degrees of freedom. "
@@ -143,7 +164,7 @@ def _notes(model: Model) -> list[str]:
         if model.n_clusters is not None and model.n_clusters < 100:
             notes.append(
                 "With under 100 clusters, robust intervals tend to be too narrow. "
-                "Use cov='jackknife'."
+                + cautions.remedy(model)
             )
     if model.penalty is not None:
         notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")

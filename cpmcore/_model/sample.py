@@ -1,0 +1,75 @@
+"""The rows that a model was fitted to, kept for the questions that need another pass over them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmcore._columns import aligned
+from cpmcore._core import solver, threads
+from cpmcore._core.problem import Problem, Status
+from cpmcore._errors import ConvergenceWarning, warn
+from cpmcore._outcome import Outcome
+from cpmcore._typing import Ints
+
+
+class Weighting(NamedTuple):
+    total: float
+    inflation: float  # of the model's variances that sampling weights would call for
+    whole: bool
+
+
+@dataclass(eq=False)
+class Sample:
+    """In the solver's order. A factor with many levels is held as codes; `problem` and `unreduced`
+    write its columns out, which takes an array of rows x levels."""
+
+    coded: Problem
+    coded_unreduced: Problem  # with the categories that came out empty, which a refit may need
+    outcome: Outcome
+    rows: Ints  # each row's position in the caller's input
+    n_input: int
+    cluster: Ints | None  # 0, 1, 2, ...
+    n_threads: int | None
+    groups: Any = None  # the random intercepts, as in Model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: aligned(value) for name, value in state.items()})
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.coded.dense()
+
+    @cached_property
+    def unreduced(self) -> Problem:
+        return self.problem if self.coded_unreduced is self.coded else self.coded_unreduced.dense()
+
+    def refit(self, problem: Problem, start: Any = None) -> solver.Optimum | None:
+        """Solve a variation on `unreduced`, or warn and give None if that fails."""
+        count = threads.for_shape(problem.X.shape, self.n_threads)
+        with suppress(solver.Collinear):
+            if self.groups is None:
+                optimum = solver.solve(problem, count, start=start)
+            else:
+                optimum = self.groups.refit(problem, start)
+            if optimum.solution.status == Status.CONVERGED:
+                return optimum
+        warn("A refit did not converge, so what rests on it is NaN.", ConvergenceWarning)
+        return None
+
+    def best_loglik(self, problem: Problem, start: Any = None) -> float:
+        optimum = self.refit(problem, start)
+        return np.nan if optimum is None else optimum.solution.loglik
+
+    def weighting(self) -> Weighting | None:
+        if (weights := self.coded.weights) is None:
+            return None
+        total = float(weights.sum())
+        return Weighting(total, float(weights @ (weights / total)), not (weights % 1).any())
