@@ -34,8 +34,20 @@ class Build(build_ext):
             extension.depends = [*extension.depends, stamp]
         super().build_extensions()
 
+    def build_extension(self, extension: Extension) -> None:
+        # MSVC takes the vector kernels as C++, and with flags that no other file may have.
+        vector = {"src_c/avx2.c", "src_c/neon.c"}
+        if self.compiler.compiler_type == "msvc" and vector & set(extension.sources):
+            flags = ["/O2", "/std:c++20"] + ["/arch:AVX2"] * (self.plat_name == "win-amd64")
+            extension.sources = [source for source in extension.sources if source not in vector]
+            extension.depends += sorted(vector)
+            extension.extra_objects = self.compiler.compile(
+                ["src_c/msvc.cpp"], self.build_temp, extra_postargs=flags
+            )
+        super().build_extension(extension)
+
     def stamp(self, settings: str) -> str:
-        """A file that is as new as the last change of settings, which sources' dates do not show."""
+        """A file as new as the last change of settings, which the sources' dates do not show."""
         path = Path(self.build_temp, "settings.txt")
         if not path.exists() or path.read_text("utf-8") != settings:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,17 +1,16 @@
-/* The kernels for AVX2 with FMA, and the choice between them and the portable ones. The pragmas
- * confine those instructions to the kernels, so the library still loads on older processors. */
+/* The kernels for AVX2 with FMA. Those instructions are confined to this file, by the pragmas or
+ * by MSVC's /arch, so the library still loads on older processors. */
 #include "kernels.h"
 
-#if defined(__x86_64__) && defined(__GNUC__)
+#ifdef CPM_AVX2
 #include <immintrin.h>
 #include <math.h>
 
 #include "compiler.h"
 
-#ifdef __clang__
+#if defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
-#else
-#pragma GCC push_options
+#elif defined(__GNUC__)
 #pragma GCC target("avx2,fma")
 #endif
 
@@ -21,15 +20,7 @@
 
 #ifdef __clang__
 #pragma clang attribute pop
-#else
-#pragma GCC pop_options
 #endif
 
-const cpm_kernels *cpm_best_kernels(void) {
-    static const cpm_kernels avx2 = KERNELS("avx2");
-    int supported = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    return supported ? &avx2 : &cpm_portable_kernels;
-}
-#else
-const cpm_kernels *cpm_best_kernels(void) { return &cpm_portable_kernels; }
+const cpm_kernels cpm_avx2_kernels = KERNELS("avx2");
 #endif

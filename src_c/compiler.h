@@ -4,9 +4,14 @@
 
 #include <stdint.h>
 
+/* Other compilers can be given this too, to check what MSVC gets. */
+#if defined(_MSC_VER) && !defined(CPM_MSVC)
+#define CPM_MSVC
+#endif
+
 /* cpm_prefetch asks for memory early, and cpm_pause idles for some tens of nanoseconds.
  * cpm_fetch_add and cpm_peek are atomic, but put no other access to memory in order. */
-#if defined(__GNUC__) || defined(__clang__)
+#ifndef CPM_MSVC
 #define INLINE static inline __attribute__((always_inline))
 #define cpm_prefetch(address) __builtin_prefetch(address)
 #define cpm_fetch_add(counter, step) __atomic_fetch_add(counter, step, __ATOMIC_RELAXED)
@@ -19,12 +24,12 @@
 #define cpm_pause() ((void)0)
 #endif
 
-#else /* MSVC */
+#else
 #include <intrin.h>
 #define INLINE static __forceinline
 #define cpm_fetch_add(counter, step) _InterlockedExchangeAdd64(counter, step)
 #define cpm_peek(counter) (*(volatile int64_t *)(counter))
-#if defined(_M_ARM64)
+#if defined(_M_ARM64) || defined(__aarch64__)
 #define cpm_prefetch(address) __prefetch(address)
 #define cpm_pause() __yield()
 #else

@@ -1,7 +1,7 @@
 /* What the Cython core asks of C: the links, and the products with X, a block of rows at a time.
  *
- * blocks.h holds the kernels. It is compiled twice, by portable.c and avx2.c, and
- * cpm_best_kernels() picks one of the two at run time. */
+ * blocks.h holds the kernels, in terms of a `vec` of doubles that vec_scalar.h explains. It is
+ * compiled by portable.c, and again by avx2.c or neon.c, and choose.c picks one at run time. */
 #ifndef CPM_KERNELS_H
 #define CPM_KERNELS_H
 
@@ -59,10 +59,24 @@ typedef struct {
                   const char *closes, const double *ratio, double *open, double *Z);
 } cpm_kernels;
 
-extern const cpm_kernels cpm_portable_kernels;
+#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
+#define CPM_AVX2
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#define CPM_NEON
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+extern const cpm_kernels cpm_portable_kernels, cpm_avx2_kernels, cpm_neon_kernels;
 const cpm_kernels *cpm_best_kernels(void);
 
 /* The t with F(t) = p. Passing q = 1 - p as well keeps the upper tail accurate. */
 double cpm_quantile(int link, double p, double q);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

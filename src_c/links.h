@@ -37,7 +37,7 @@ INLINE terms logit(vec u, vec v, vec gap) {
     vec over_u = pick(less(u, zero), most_u, least_u);
     vec under_v = pick(less(v, zero), least_v, most_v);
     vec pull = left / gone;
-    return (terms){
+    terms row = {
         .log_p = vmin(zero, u) - vmax(zero, v) + vlog(most_u * most_v * gone),
         .g_high = over_u + pull,
         .g_low = -(under_v + pull),
@@ -46,6 +46,7 @@ INLINE terms logit(vec u, vec v, vec gap) {
         .e_low = most_v * least_v,
         .c = pull * (1.0 + pull),
     };
+    return row;
 }
 
 /* P = exp(-a) (1 - exp(-d)), with the cumulative hazard a = exp(v) and its rise d up to u. */
@@ -63,7 +64,7 @@ INLINE terms cloglog(vec u, vec v, vec gap) {
                      survives * per_fail * (ratio - 1.0)); /* minus the derivative of psi */
     mask rare = less(d, splat(1.0)); /* then d may have underflowed, but its log is known */
     vec g_high = psi * per_gone, g_low = -pick(rare, left * ratio * per_gone, a * per_fail);
-    return (terms){
+    terms row = {
         .log_p = pick(rare, u, splat(0.0)) - a + vlog(pick(rare, gone / ratio, fails)),
         .g_high = g_high,
         .g_low = g_low,
@@ -72,6 +73,7 @@ INLINE terms cloglog(vec u, vec v, vec gap) {
         .e_low = a * (1.0 - slope),
         .c = -g_high * g_low,
     };
+    return row;
 }
 
 INLINE terms loglog(vec u, vec v, vec gap) {
@@ -111,7 +113,7 @@ INLINE terms probit_narrow(vec mid, vec half) {
     vec area = 2.0 * half * mean, per_area = 1.0 / area;
     vec shift = 2.0 * b * moment * per_area; /* mid less the truncated normal's mean */
     vec g_eta = mid - shift, g_high = top * per_area, g_low = -(g_high + g_eta);
-    return (terms){
+    terms row = {
         .log_p = vlog(area) - 0.5 * mid * mid - LOG_ROOT_2PI,
         .g_high = g_high,
         .g_low = g_low,
@@ -120,6 +122,7 @@ INLINE terms probit_narrow(vec mid, vec half) {
         .e_low = -g_low * (half - shift),
         .c = -g_high * g_low,
     };
+    return row;
 }
 
 /* A wide interval with u + v <= 0, from the tails that lie beyond its ends. */
@@ -135,7 +138,7 @@ INLINE terms probit_wide(vec u, vec v, vec gap) {
     vec area = pick(straddles, 1.0 - density * (beyond_u + beyond_v), beyond_u - beyond_v);
     vec g_high = pick(straddles, density, splat(1.0)) / area, g_low = -fall * g_high;
     vec g_eta = -(g_high + g_low);
-    return (terms){
+    terms row = {
         .log_p = vlog(area) + pick(straddles, zero, log_density),
         .g_high = g_high,
         .g_low = g_low,
@@ -144,6 +147,7 @@ INLINE terms probit_wide(vec u, vec v, vec gap) {
         .e_low = g_low * (v - g_eta),
         .c = -g_high * g_low,
     };
+    return row;
 }
 
 INLINE terms probit(vec u, vec v, vec gap) {
@@ -154,12 +158,13 @@ INLINE terms probit(vec u, vec v, vec gap) {
     terms wide = mirrored(probit_wide(pick(flip, -v, u), pick(flip, -u, v), gap), flip);
     if (!any(narrow)) return wide;
     terms t = probit_narrow(mid, half);
-    return (terms){
+    terms row = {
         pick(narrow, t.log_p, wide.log_p),   pick(narrow, t.g_high, wide.g_high),
         pick(narrow, t.g_low, wide.g_low),   pick(narrow, t.g_eta, wide.g_eta),
         pick(narrow, t.e_high, wide.e_high), pick(narrow, t.e_low, wide.e_low),
         pick(narrow, t.c, wide.c),
     };
+    return row;
 }
 
 /* With u = tan A and v = tan B, P is the angle A - B over pi. Each end is held as a direction
@@ -177,7 +182,7 @@ INLINE terms cauchit(vec u, vec v, vec gap) {
     vec chord = pick(less(angle, splat(0.125)), z * polynomial(z, taylor),
                      1.0 - x * sine); /* 1 - sin(2 angle) / (2 angle) */
     vec g_high = cos_a * norm_a * per_angle, g_low = -cos_b * norm_b * per_angle;
-    return (terms){
+    terms row = {
         .log_p = vlog(angle * 0.3183098861837907),
         .g_high = g_high,
         .g_low = g_low,
@@ -186,4 +191,5 @@ INLINE terms cauchit(vec u, vec v, vec gap) {
         .e_low = -g_low * norm_b * ((1.0 - sin_b * sin_b) * arc - 2.0 * sin_b * chord),
         .c = -g_high * g_low,
     };
+    return row;
 }

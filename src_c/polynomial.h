@@ -5,8 +5,8 @@
 INLINE vec horner_in_pairs(vec x, const double *c, int n) {
     vec square = x * x, even = splat(c[n - 2]), odd = splat(c[n - 1]);
     for (int k = n - 4; k >= 0; k -= 2) {
-        even = even * square + c[k];
-        odd = odd * square + c[k + 1];
+        even = madd(even, square, splat(c[k]));
+        odd = madd(odd, square, splat(c[k + 1]));
     }
-    return even + x * odd;
+    return madd(x, odd, even);
 }

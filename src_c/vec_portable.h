@@ -1,38 +1,36 @@
-/* The portable `vec`: one double, and the C library's functions. vec_avx2.h has the same names. */
-#include <math.h>
-#include <stdint.h>
+/* The portable `vec` of GCC and clang: two doubles, in whatever registers the processor has.
+ * vec_scalar.h says what each function means. */
 
-#include "compiler.h"
+enum { LANES = 2 };
+typedef double vec __attribute__((vector_size(16)));
+typedef uint64_t mask __attribute__((vector_size(16)));
 
-enum { LANES = 1 };
-typedef double vec;
-typedef int mask;
+INLINE vec splat(double x) { return (vec){x, x}; }
+INLINE double sum_lanes(vec x) { return x[0] + x[1]; }
+INLINE vec madd(vec a, vec b, vec c) { return a * b + c; }
 
-INLINE vec splat(double x) { return x; }
-INLINE vec load(const double *from) { return *from; }
-INLINE void store(double *to, vec x) { *to = x; }
-INLINE double sum_lanes(vec x) { return x; }
+typedef double unaligned __attribute__((vector_size(16), aligned(8), may_alias));
+INLINE vec load(const double *from) { return *(const unaligned *)from; }
+INLINE void store(double *to, vec x) { *(unaligned *)to = x; }
 
-/* For the ragged end of a row: the first n lanes, and a load that reads only those. */
-INLINE mask first_lanes(int64_t n) { return n > 0; }
-INLINE vec load_lanes(const double *from, mask lanes) { return lanes ? *from : 0.0; }
-
-INLINE mask less(vec a, vec b) { return a < b; }
-INLINE int any(mask m) { return m; }
-INLINE int all(mask m) { return m; }
-INLINE vec pick(mask m, vec yes, vec no) { return m ? yes : no; }
-INLINE vec vmin(vec a, vec b) { return a < b ? a : b; }
-INLINE vec vmax(vec a, vec b) { return a > b ? a : b; }
-INLINE vec vabs(vec x) { return fabs(x); }
-
-#include "polynomial.h"
-
-INLINE vec vexp(vec x) { return exp(x); }
-INLINE vec vlog(vec x) { return log(x); }
-INLINE vec vatan2(vec y, vec x) { return atan2(y, x); }
-
-/* exp(-x) and 1 - exp(-x), each to full relative accuracy. */
-INLINE void decay(vec x, vec *left, vec *gone) {
-    *left = exp(-x);
-    *gone = -expm1(-x);
+INLINE mask first_lanes(int64_t n) { return (mask){UINT64_MAX, n > 1 ? UINT64_MAX : 0}; }
+INLINE vec load_lanes(const double *from, mask lanes) {
+    return lanes[1] ? load(from) : (vec){*from, 0.0};
 }
+
+INLINE mask less(vec a, vec b) { return (mask)(a < b); }
+INLINE int any(mask m) { return (m[0] | m[1]) != 0; }
+INLINE int all(mask m) { return (m[0] & m[1]) != 0; }
+INLINE vec pick(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
+INLINE vec vmin(vec a, vec b) { return pick(less(a, b), a, b); }
+INLINE vec vmax(vec a, vec b) { return pick(less(b, a), a, b); }
+INLINE vec vabs(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
+
+/* For elementary.h: arithmetic on the bits of each double, taken as an integer. The shifts move
+ * the lowest bits up to the exponent, and the exponent down to them. */
+INLINE vec bits_add(vec a, vec b) { return (vec)((mask)a + (mask)b); }
+INLINE vec bits_subtract(vec a, vec b) { return (vec)((mask)a - (mask)b); }
+INLINE vec bits_up(vec x) { return (vec)((mask)x << 52); }
+INLINE vec bits_down(vec x) { return (vec)((mask)x >> 52); }
+
+#include "elementary.h"
