@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
 from cpmcore._core.buffers cimport address, doubles, empty, integers
+from cpmcore._core.parallel cimport parallel_for, part_start
 
 cdef enum:  # as in _censoring.py
     MEASURED, BELOW, ABOVE, AT_MOST, AT_LEAST
@@ -27,6 +27,10 @@ cdef struct Rows:  # sorted by value
     int64_t* last
     int64_t lowest, highest  # the rows whose limits make the outer categories, or -1
     double* anchors
+    int64_t K  # the number of categories; 0 until they are counted
+    const int8_t* given  # the kinds, in the caller's order
+    int64_t* starts  # (parts + 1,): the rows at which the threads' parts start
+    int64_t* under  # (parts,): the number of categories before each part
 
 
 def encode(keys, order, given_kind, int threads):
@@ -35,43 +39,50 @@ def encode(keys, order, given_kind, int threads):
     `keys` and `order` come from the sort, and are changed. `given_kind` is in the caller's order,
     or None if every row is measured. Threads take parts of the rows that split no tie.
     """
-    cdef int64_t n = len(keys), part, K = 0, count
+    cdef int64_t n = len(keys), part, K = 0
     kind, first, last = np.zeros(n, np.int8), empty(np, n, np.int64), empty(np, n, np.int64)
-    cdef const int8_t* given = <int8_t*>address(given_kind, n, 1)
+    parts = np.zeros(2 * threads + 1, np.int64)
+    cdef int64_t* starts = integers(parts, 2 * threads + 1)
     cdef Rows rows = Rows(
         n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
-        integers(first, n), integers(last, n), -1, -1, NULL)
-    parts = np.empty(2 * threads + 1, np.int64)
-    cdef int64_t* starts = integers(parts, 2 * threads + 1)
-    cdef int64_t* under = starts + threads + 1  # the number of categories before each part
+        integers(first, n), integers(last, n), -1, -1, NULL, 0,
+        <int8_t*>address(given_kind, n, 1), starts, starts + threads + 1)
     with nogil:
         for part in range(threads + 1):
-            starts[part] = part * n // threads
+            starts[part] = part_start(n, part, threads)
             while (0 < starts[part] < n
                    and _tied(rows.keys[starts[part] - 1], rows.keys[starts[part]])):
                 starts[part] += 1
-        if given:
-            for part in prange(threads, num_threads=threads):
-                _order_ties(&rows, given, starts[part], starts[part + 1])
+        if rows.given:
+            parallel_for(_order_ties, &rows, threads, threads)
             rows.lowest = _outer_limit(rows.kind, n, 0, 1, BELOW, AT_MOST)
             rows.highest = _outer_limit(rows.kind, n, n - 1, -1, ABOVE, AT_LEAST)
-        for part in prange(threads, num_threads=threads):
-            under[part] = _walk(&rows, starts[part], starts[part + 1], 0, 0)
+        parallel_for(_count_categories, &rows, threads, threads)
         for part in range(threads):
-            count = under[part]
-            under[part] = K
-            K = K + count
+            rows.under[part], K = K, K + rows.under[part]
     anchors = empty(np, K, float)
-    rows.anchors = doubles(anchors, K)
-    for part in prange(threads, nogil=True, num_threads=threads):
-        _walk(&rows, starts[part], starts[part + 1], under[part], K)
+    rows.anchors, rows.K = doubles(anchors, K), K
+    with nogil:
+        parallel_for(_write_ranges, &rows, threads, threads)
     return keys.view(np.float64), kind, first, last, anchors, rows.lowest, rows.highest
 
 
-cdef void _order_ties(Rows* rows, const int8_t* given, int64_t start, int64_t end) noexcept nogil:
+cdef void _count_categories(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Rows* rows = <Rows*>context
+    rows.under[part] = _walk(rows, rows.starts[part], rows.starts[part + 1], 0, 0)
+
+
+cdef void _write_ranges(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Rows* rows = <Rows*>context
+    _walk(rows, rows.starts[part], rows.starts[part + 1], rows.under[part], rows.K)
+
+
+cdef void _order_ties(void* context, int64_t part, int thread) noexcept nogil:
     """Fill in the kinds, and order the rows of each tie by them. `first` serves as spare room."""
-    cdef int64_t stop, i, at, place
+    cdef Rows* rows = <Rows*>context
+    cdef int64_t start = rows.starts[part], end = rows.starts[part + 1], stop, i, at, place
     cdef bint mixed
+    cdef const int8_t* given = rows.given
     cdef int8_t* kind = rows.kind
     cdef int64_t* order = rows.order
     for i in range(start, end):

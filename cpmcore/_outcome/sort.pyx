@@ -7,18 +7,19 @@ however the values are spread.
 
 import numpy as np
 
-from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from cpmcore._core.buffers cimport empty, integers
+from cpmcore._core.parallel cimport parallel_for, part_start
 
 
 cdef enum:
     FEW = 24  # keys, for which insertion is fastest
     OUTER_BITS = 16  # the first split has to resolve exponents as well as digits
     INNER_BITS = 13  # later splits keep their counts in cache
+    HAND = 4  # buckets that a thread takes at once
 
 cdef int64_t INFINITE_KEY = 0x7FF0000000000000
 
@@ -26,6 +27,18 @@ cdef int64_t INFINITE_KEY = 0x7FF0000000000000
 cdef struct Rows:
     int64_t* key
     int64_t* index
+
+cdef struct Deal:  # the first split, in which each thread takes one part of y
+    const char* y
+    int64_t n, stride, parts
+    Rows rows
+    int64_t* ends  # (parts, 2): each part's least and greatest key
+    int64_t low, buckets
+    int shift
+    int64_t* place  # (parts, buckets): where a part's next row of each bucket goes
+    int64_t* starts  # (buckets + 1,)
+    int64_t largest  # bucket
+    int64_t* spare  # (threads, 2 largest + 2^INNER_BITS)
 
 
 def sort(const double[:] y, int threads):
@@ -47,67 +60,93 @@ def sort(const double[:] y, int threads):
 
 
 cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
-    """Deal the rows into buckets, each thread its own part of y, then sort bucket by bucket."""
-    cdef int64_t n = y.shape[0], part, bucket, low, high, buckets, total = 0, largest = 0, count
-    cdef int shift
-    cdef int64_t[::1] edge = np.arange(threads + 1, dtype=np.int64) * n // threads
-    cdef int64_t[:, ::1] ends = np.empty((2, threads), np.int64)
-    for part in prange(threads, nogil=True, num_threads=threads):
-        _key_range(y, edge[part], edge[part + 1], &ends[0, part], &ends[1, part])
-    low, high = min(ends[0]), max(ends[1])
+    """Deal the rows into buckets, then sort bucket by bucket."""
+    cdef Deal deal
+    deal.y, deal.n, deal.stride = <const char*>&y[0], y.shape[0], y.strides[0]
+    deal.rows, deal.parts = rows, threads
+    ends = np.empty(2 * threads, np.int64)
+    deal.ends = integers(ends, 2 * threads)
+    with nogil:
+        parallel_for(_find_ends, &deal, threads, threads)
+    cdef int64_t low = INFINITE_KEY, high = -INFINITE_KEY, part, size
+    for part in range(threads):
+        low, high = min(low, deal.ends[2 * part]), max(high, deal.ends[2 * part + 1])
     if low <= -INFINITE_KEY or high >= INFINITE_KEY:
         return False
-    shift = _shift(low, high, min(<int>OUTER_BITS, _bit_length(n) - 3))
-    buckets = _digit(high, low, shift) + 1
+    deal.low, deal.shift = low, _shift(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 2))
+    deal.buckets = _digit(high, low, deal.shift) + 1
 
-    cdef int64_t[:, ::1] place = np.zeros((threads, buckets), np.int64)
-    cdef int64_t[::1] starts = np.empty(buckets + 1, np.int64)
+    size = (threads + 1) * deal.buckets + 1
+    counts = np.empty(size, np.int64)
+    deal.place = integers(counts, size)
+    deal.starts = deal.place + threads * deal.buckets
     with nogil:
-        for part in prange(threads, num_threads=threads):
-            _deal(y, edge[part], edge[part + 1], low, shift, &place[part, 0], NULL)
-        for bucket in range(buckets):
-            starts[bucket] = total
-            for part in range(threads):
-                count = place[part, bucket]
-                place[part, bucket] = total
-                total = total + count
-            largest = max(largest, total - starts[bucket])
-        starts[buckets] = n
-        for part in prange(threads, num_threads=threads):
-            _deal(y, edge[part], edge[part + 1], low, shift, &place[part, 0], &rows)
+        parallel_for(_count, &deal, threads, threads)
+        _allot_places(&deal)
+        parallel_for(_move, &deal, threads, threads)
 
-    cdef int64_t[:, ::1] spare = np.empty((threads, 2 * largest + (1 << INNER_BITS)), np.int64)
-    for bucket in prange(buckets, nogil=True, num_threads=threads, schedule="dynamic", chunksize=8):
-        _sort_range(
-            Rows(rows.key + starts[bucket], rows.index + starts[bucket]),
-            starts[bucket + 1] - starts[bucket],
-            Rows(&spare[threadid(), 0], &spare[threadid(), largest]),
-            &spare[threadid(), 2 * largest],
-        )
+    size = threads * (2 * deal.largest + (1 << INNER_BITS))
+    spare = np.empty(size, np.int64)
+    deal.spare = integers(spare, size)
+    with nogil:
+        parallel_for(_sort_buckets, &deal, (deal.buckets + HAND - 1) // HAND, threads)
     return True
 
 
-cdef void _key_range(
-    const double[:] y, int64_t start, int64_t stop, int64_t* least, int64_t* greatest
-) noexcept nogil:
+cdef inline int64_t _key_at(const Deal* deal, int64_t i) noexcept nogil:
+    return _key((<const double*>(deal.y + i * deal.stride))[0])
+
+
+cdef void _find_ends(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Deal deal = (<Deal*>context)[0]
     cdef int64_t i, low = INFINITE_KEY, high = -INFINITE_KEY
-    for i in range(start, stop):
-        low, high = min(low, _key(y[i])), max(high, _key(y[i]))
-    least[0], greatest[0] = low, high
+    for i in range(part_start(deal.n, part, deal.parts), part_start(deal.n, part + 1, deal.parts)):
+        low, high = min(low, _key_at(&deal, i)), max(high, _key_at(&deal, i))
+    deal.ends[2 * part], deal.ends[2 * part + 1] = low, high
 
 
-cdef inline void _deal(
-    const double[:] y, int64_t start, int64_t stop, int64_t low, int shift, int64_t* place,
-    Rows* rows
-) noexcept nogil:
-    """Move each row to its bucket's next place or, without `rows`, only count."""
-    cdef int64_t i, key, bucket
-    for i in range(start, stop):
-        key = _key(y[i])
-        bucket = _digit(key, low, shift)
-        if rows:
-            rows.key[place[bucket]], rows.index[place[bucket]] = key, i
-        place[bucket] += 1
+cdef void _count(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Deal deal = (<Deal*>context)[0]
+    cdef int64_t* count = deal.place + part * deal.buckets
+    cdef int64_t i
+    memset(count, 0, deal.buckets * sizeof(int64_t))
+    for i in range(part_start(deal.n, part, deal.parts), part_start(deal.n, part + 1, deal.parts)):
+        count[_digit(_key_at(&deal, i), deal.low, deal.shift)] += 1
+
+
+cdef void _allot_places(Deal* deal) noexcept nogil:
+    """Turn the counts into places. Within a bucket the parts keep their order."""
+    cdef int64_t bucket, part, at, total = 0
+    deal.largest = 0
+    for bucket in range(deal.buckets):
+        deal.starts[bucket] = total
+        for part in range(deal.parts):
+            at = part * deal.buckets + bucket
+            deal.place[at], total = total, total + deal.place[at]
+        deal.largest = max(deal.largest, total - deal.starts[bucket])
+    deal.starts[deal.buckets] = total
+
+
+cdef void _move(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Deal deal = (<Deal*>context)[0]
+    cdef int64_t* place = deal.place + part * deal.buckets
+    cdef int64_t i, key, bucket, at
+    for i in range(part_start(deal.n, part, deal.parts), part_start(deal.n, part + 1, deal.parts)):
+        key = _key_at(&deal, i)
+        bucket = _digit(key, deal.low, deal.shift)
+        at = place[bucket]
+        deal.rows.key[at], deal.rows.index[at], place[bucket] = key, i, at + 1
+
+
+cdef void _sort_buckets(void* context, int64_t hand, int thread) noexcept nogil:
+    cdef Deal* deal = <Deal*>context
+    cdef int64_t* spare = deal.spare + thread * (2 * deal.largest + (1 << INNER_BITS))
+    cdef int64_t bucket, start
+    for bucket in range(hand * HAND, min((hand + 1) * HAND, deal.buckets)):
+        start = deal.starts[bucket]
+        _sort_range(
+            Rows(deal.rows.key + start, deal.rows.index + start), deal.starts[bucket + 1] - start,
+            Rows(spare, spare + deal.largest), spare + 2 * deal.largest)
 
 
 cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept nogil:
