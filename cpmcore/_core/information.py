@@ -6,43 +6,37 @@ Holding the joints still leaves a tridiagonal matrix with inverse G, and
     inverse(A) = G + Phi inverse(R) Phi',
 
 where column k of Phi is the shape that the cuts take when joint k alone moves by one (two entries
-a row at most), and R = Phi' A Phi is small.
+a row at most), and R = Phi' A Phi is sparse.
+
+Tens of thousands of measured values under as many long spans make R too large. But then the chain
+is far stiffer than the spans, and a cut all but follows the joints on either side of it. So only
+some ends are made joints, and the formula holds nearly. `solve` corrects it to rounding error;
+`diagonal` and `cluster_squares` keep a small relative error, which docs/intervals.md gives.
 
 Arrays over cuts have K + 1 entries, and are zero at the infinite ones.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cpmcore._core import path
+from cpmcore._core import blocks, path, spans
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
+from cpmcore._core.springs import SLACK, Indefinite, Springs, conjugate_gradients, dots
+from cpmcore._errors import InputError
 from cpmcore._typing import Floats, Ints
 
+__all__ = ["Information", "Springs", "at_cuts", "at_tops", "scores_along"]
 
-class Springs(NamedTuple):
-    """A itself, in the form that src_c/kernels.h describes."""
-
-    e: Floats  # (K + 1,); infinite at the infinite cuts, which nothing can move
-    c: Floats  # (K + 1,): between each cut and the next
-    span_cuts: Ints  # (spans, 2)
-    span_c: Floats  # (spans,)
-
-    @classmethod
-    def of(cls, problem: Problem, terms: Terms) -> Springs:
-        size, spans = problem.n_categories + 1, problem.spans()
-        low, high = problem.first, problem.last + 1
-        pairs, which = np.unique(low[spans] * size + high[spans], return_inverse=True)
-        e = np.bincount(low, terms.e_low, size) + np.bincount(high, terms.e_high, size)
-        return cls(
-            np.where(problem.infinite(), np.inf, e),
-            np.asarray(np.bincount(low, np.where(spans, 0.0, terms.c), size), np.float64),
-            np.column_stack(np.divmod(pairs, size)),
-            np.bincount(which, terms.c[spans]).astype(np.float64),
-        )
+_WORK = 4e9  # the sum of the cubes of R's blocks that takes about a second
+_GIVES = 10.0 ** np.arange(-10, -3.9, 0.5)  # to try in turn, for spans.thinned
+_LARGEST_BLOCK = 12_000  # joints; each dense matrix then takes over a gigabyte
+_NUMBERS = 1 << 22  # in a block of clusters x joints
 
 
 def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
@@ -71,15 +65,38 @@ def at_tops(problem: Problem, low: Floats, high: Floats) -> tuple[Floats, Floats
     return np.where(open_above, 0.0, low), np.where(open_above, low, high)
 
 
+def _block_bounds(springs: Springs, joints: Ints) -> list[int]:
+    """The blocks of R, in which a span ties the joints on either side of both its ends."""
+    cuts, m = np.arange(len(springs.e)), len(joints)
+    before, after = joints.searchsorted(cuts, "right") - 1, joints.searchsorted(cuts)
+    low, high = springs.span_cuts.T
+    return blocks.bounds_of(m, before[low], np.minimum(after[high], m - 1))
+
+
+def _joints_among(ends: Ints, springs: Springs) -> Ints:
+    """All the spans' ends if R is then cheap, and otherwise as many as are worth their cost."""
+
+    def work(joints: Ints) -> float:
+        return float((np.diff(_block_bounds(springs, joints)) ** 3.0).sum())
+
+    if len(ends) ** 3 <= _WORK or work(ends) <= _WORK:
+        return ends
+    load = np.abs(springs.e) + spans.at_ends(springs.span_cuts, springs.span_c, len(springs.e))
+    choices = [ends, *(spans.thinned(ends, load, springs.c, give) for give in _GIVES)]
+    affordable = max(_WORK, 2 * work(choices[-1]))
+    return next(joints for joints in choices if work(joints) <= affordable)
+
+
 class Information:
     def __init__(self, springs: Springs) -> None:
-        self.springs = springs
-        self.joints = joints = np.unique(springs.span_cuts)
+        self.springs, ends = springs, np.unique(springs.span_cuts)
+        self.joints = joints = _joints_among(ends, springs)
+        self.exact = len(joints) == len(ends)
         e, c = springs.e.copy(), springs.c.copy()
         e[joints + 1] += c[joints]
         e[joints - 1] += c[joints - 1]
         c[joints] = c[joints - 1] = 0.0
-        still = np.r_[joints, np.flatnonzero(np.isinf(e)), 0, len(e) - 1]
+        still = np.concatenate([joints, np.flatnonzero(np.isinf(e)), [0, len(e) - 1]])
         e[still] = 1.0
         self.up, self.down, self.per_pivot, self.G = path.factor(e, c)
         self.per_pivot[still] = self.G[still] = 0.0
@@ -87,10 +104,15 @@ class Information:
             self._couple_joints()
 
     def _couple_joints(self) -> None:
-        from scipy.sparse import csr_array
+        from scipy.sparse import csr_array, diags
 
-        joints, m, (e, c, span_cuts, span_c) = self.joints, len(self.joints), self.springs
-        e = np.where(np.isinf(e), 0.0, e)
+        joints, m, (e, c, span_cuts, span_c) = self.joints, len(self.joints), self.springs.finite()
+        bounds = _block_bounds(self.springs, joints)
+        if (largest := np.diff(bounds).max()) > _LARGEST_BLOCK:
+            raise InputError(
+                f"The intervals of y tie {largest:,} intercepts together, and their variances can "
+                f"be found for {_LARGEST_BLOCK:,}. Widen the intervals to a coarser common grid."
+            )
         # Each cut follows the joint at or before it, and the joint after that one.
         self.shapes = np.zeros((len(e), 2))
         self.shapes[joints + 1, 0], self.shapes[joints - 1, 1] = c[joints], c[joints - 1]
@@ -100,14 +122,35 @@ class Information:
         self.followed: Ints = np.clip(before[:, None] + [0, 1], 0, m - 1)
         starts = np.arange(0, 2 * len(e) + 1, 2)
         self.Phi = csr_array((self.shapes.flatten(), self.followed.flatten(), starts), (len(e), m))
+        self.Phi.eliminate_zeros()
 
-        ties = np.diag(c[joints[1:] - 1] * self.shapes[joints[1:] - 1, 0], 1)
-        np.add.at(ties, tuple(joints.searchsorted(span_cuts).T), span_c)
-        ties += ties.T
-        self.R_inverse = np.linalg.inv(np.diag(self.Phi.T @ e + ties.sum(axis=1)) - ties)
+        ties = c[joints[1:] - 1] * self.shapes[joints[1:] - 1, 0]
+        own = self.Phi.T @ e + SLACK + np.append(ties, 0.0) + np.append(0.0, ties)
+        stretch = self.Phi[span_cuts[:, 1]] - self.Phi[span_cuts[:, 0]]
+        R = diags([-ties, own, -ties], [-1, 0, 1]) + stretch.T @ (stretch * span_c[:, None])
+        self.R_inverse = blocks.BlockInverse(csr_array(R), bounds)
+
+    @cached_property
+    def definite(self) -> bool:
+        """Whether A is positive definite, as under the cauchit it need not be."""
+        chain = bool((self.per_pivot >= 0).all() and np.isfinite(self.per_pivot).all())
+        return chain and (not len(self.joints) or self.R_inverse.is_definite())
 
     def solve(self, B: Floats) -> Floats:
         """inverse(A) B, in place."""
+        if self.exact:
+            return self._nearly(B)
+        given = B.copy()
+        enough = 1e-22 * dots(given, self._nearly(B))
+        with suppress(Indefinite):  # only after a fit that failed, and has said so
+            times = self.springs.finite().times
+            B += conjugate_gradients(
+                times, lambda r: self._nearly(r.copy()), given - times(B), enough
+            )
+        return B
+
+    def _nearly(self, B: Floats) -> Floats:
+        """(G + Phi inverse(R) Phi') B, in place."""
         moved = self.Phi @ (self.R_inverse @ (self.Phi.T @ B)) if len(self.joints) else None
         path.solve(self.up, self.per_pivot, B)
         if moved is not None:
@@ -116,12 +159,14 @@ class Information:
 
     def diagonal(self) -> Floats:
         """The diagonal of inverse(A)."""
-        return self.G + self._spread(self.R_inverse) if len(self.joints) else self.G
+        if not len(self.joints):
+            return self.G
+        return self.G + self._spread(*self.R_inverse.near_diagonal())
 
-    def _spread(self, V: Floats) -> Floats:
-        """The diagonal of Phi V Phi'."""
+    def _spread(self, on: Floats, beside: Floats) -> Floats:
+        """The diagonal of Phi V Phi', from the entries (j, j) and (j, j + 1) of V."""
         (a, b), (j, k) = self.shapes.T, self.followed.T
-        return a * a * V[j, j] + 2 * a * b * V[j, k] + b * b * V[k, k]
+        return a * a * on[j] + 2 * a * b * beside[j] + b * b * on[k]
 
     def by_joint(self, problem: Problem, low: Floats, high: Floats) -> Any:
         """Sparse (n, joints): Phi' applied to each row's values at its two cuts."""
@@ -167,17 +212,21 @@ class Information:
         """What moving the joints by u = inverse(R) Phi' s adds: 2 (G s)(Phi u) + (Phi u)^2."""
         from scipy.sparse import csr_array
 
-        n = len(cluster)
+        n, m = len(cluster), len(self.joints)
         members = csr_array((np.ones(n), (cluster, np.arange(n))), (count, n))
         pushes = members @ self.by_joint(problem, terms.g_low, terms.g_high)
         # A row's cuts that are not joints follow the same two joints, so u is needed only there.
         inner = np.where(self.G[problem.first] != 0, problem.first, problem.last + 1)
-        u = np.empty((n, 2))
-        for start in range(0, n, 4096):
-            rows = slice(start, start + 4096)
-            moves = pushes[cluster[rows]] @ self.R_inverse
-            u[rows] = np.take_along_axis(moves, self.followed[inner[rows]], axis=1)
+        followed, in_chain = self.followed[inner], ~problem.spans()
+        u, (on, beside) = np.zeros((n, 2)), np.zeros((2, m))
+        width = max(32, _NUMBERS // max(count, m))
+        for start in range(0, m, width):
+            stop = min(start + width + 1, m)  # blocks overlap by one, for the sake of `beside`
+            moves = pushes @ (self.R_inverse @ np.eye(m, stop - start, -start))
+            on[start:stop] = dots(moves, moves)
+            beside[start : stop - 1] = dots(moves[:, :-1], moves[:, 1:])
+            rows = np.flatnonzero(in_chain & (followed[:, 0] >= start) & (followed[:, 1] < stop))
+            u[rows] = moves[cluster[rows, None], followed[rows] - start]
         mixed = at_cuts(problem, terms.g_low, terms.g_high, u)
         path.solve(self.up, self.per_pivot, mixed)
-        V = self.R_inverse @ (pushes.T @ pushes).toarray() @ self.R_inverse
-        return 2 * (mixed * self.shapes).sum(axis=1) + self._spread(V)
+        return 2 * (mixed * self.shapes).sum(axis=1) + self._spread(on, beside)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._core import diagnosis, support
-from cpmcore._core.newton import maximize
+from cpmcore._core import active, barrier, diagnosis, newton, support
 from cpmcore._core.problem import Problem, Solution, Status
 from cpmcore._core.start import starting_values
 from cpmcore._typing import Bools, Floats, Ints
@@ -21,6 +21,11 @@ _LEAST_PIVOT = 1e-10
 
 # Most fits take under ten steps. After this many, look for separation before going on.
 _PATIENCE = 30
+
+# With more distinct spans than this, the compiled solver's joints cost more than active.py.
+_FEW_SPANS = 100
+
+Start = tuple[Floats, Floats]  # cuts and slopes
 
 
 class Collinear(Exception):
@@ -42,24 +47,74 @@ def solve(
     problem: Problem,
     threads: int = 1,
     max_iter: int = MAX_ITER,
-    start: tuple[Floats, Floats] | None = None,
+    start: Start | None = None,
 ) -> Optimum:
     """Fit from `start`, a pair of cuts and slopes, or from scratch if there is none or it fails."""
     n, p = len(problem.first), problem.n_slopes
     if p >= n and (groups := diagnosis.collinear_groups(problem)):
         raise Collinear(groups)  # before the p x p matrices can exhaust the memory
+    if start is not None and len(start[0]) != problem.n_categories + 1:
+        start = None  # from a fit without the empty categories
+    if _has_many_spans(problem):
+        return _by_active_set(problem, threads, max_iter, start)
     if problem.soft is not None:
-        found = support.find(problem, threads)
-        optimum = solve(found.problem, threads, max_iter, found.start)
-        solution = optimum.solution
-        if solution.status == Status.CONVERGED and not found.certain:
-            solution = solution._replace(status=Status.STALLED)
-        return optimum._replace(solution=solution, kept=found.kept, rows=found.rows)
+        return _from_guess(problem, threads, max_iter)
+    starts = starting_values(problem, threads)
+    return _climb(newton.maximize, problem, threads, max_iter, start, starts)
 
+
+def maximize(problem: Problem, cut: Floats, beta: Floats, max_iter: int, *rest: Any) -> Solution:
+    """`newton.maximize`, or its equal for problems whose spans would make that slow."""
+    method = active.maximize if _has_many_spans(problem) else newton.maximize
+    return method(problem, cut, beta, max_iter, *rest)
+
+
+def _has_many_spans(problem: Problem) -> bool:
+    first, last = problem.first, problem.last
+    if not 0 < first.item(-1) < last.item(-1) < problem.n_categories - 1:
+        return False  # spans come last
+    fresh = np.append(True, (first[1:] != first[:-1]) | (last[1:] != last[:-1]))
+    return np.count_nonzero(fresh & problem.spans()) > _FEW_SPANS
+
+
+def _from_guess(problem: Problem, threads: int, max_iter: int) -> Optimum:
+    """Fit on a guess of the support. Unless that proves to be the maximum, search on from there."""
+    fit, kept = barrier.guess(problem, threads, max_iter)
+    smaller, rows = support.reduced(problem, kept)
+    cut, steps = fit.cut[np.append(kept, True)], min(max_iter, _PATIENCE // 2)
+    solution = newton.maximize(smaller, cut, fit.beta, steps, threads, 0.0, _LEAST_PIVOT)
+    tied = solution.cut[support.under(kept)]
+    if solution.status == Status.CONVERGED:
+        if not support.wanted(problem, kept, problem.terms(tied, solution.beta)).any():
+            return Optimum(smaller, solution, [], kept, rows)
+    return _by_active_set(problem, threads, max_iter, (tied, solution.beta))
+
+
+def _by_active_set(problem: Problem, threads: int, max_iter: int, start: Start | None) -> Optimum:
+    starts = active.starting_values(problem, threads)
+    optimum = _climb(active.maximize, problem, threads, max_iter, start, starts)
+    if problem.soft is None:
+        return optimum
+    cut = optimum.solution.cut
+    kept = support.covering(problem, support.with_mass(problem, cut))
+    smaller, rows = support.reduced(problem, kept)
+    solution = optimum.solution._replace(cut=cut[np.append(kept, True)])
+    return Optimum(smaller, solution, optimum.separating, kept, rows)
+
+
+def _climb(
+    maximize: Callable[..., Solution],
+    problem: Problem,
+    threads: int,
+    max_iter: int,
+    start: Start | None,
+    starts: Iterator[Start],
+) -> Optimum:
+    """Try `start` and then `starts` for a few steps each, and go on with the best if that can help."""
     steps = min(max_iter, _PATIENCE)
     given = [] if start is None else [(start[0].copy(), start[1])]
     failures = []
-    for cut, beta in chain(given, starting_values(problem, threads)):
+    for cut, beta in chain(given, starts):
         solution = maximize(problem, cut, beta, steps, threads, 0.0, _LEAST_PIVOT)
         if solution.status == Status.CONVERGED:
             return Optimum(problem, solution, [])

@@ -1,134 +1,103 @@
-"""Find which categories have mass, when some are measured by no row of their own.
+"""The support: which categories have mass. Only a soft one can be without.
 
-Such a *soft* category may have mass zero at the maximum, where Newton's method cannot go. So give
-each an imaginary row of weight mu. That adds mu log(mass) to the objective: a logarithmic barrier,
-fitted by the ordinary solver. As mu falls, a real mass settles and an empty one falls with it.
-
-An offset keeps each imaginary row at the middle of its category. Far out in a loglog's tail, even
-a tiny mu would otherwise pull on the cuts harder than the data do.
-
-That gives a good guess. Rounds without the barrier then drop each category whose gap closes, and
-restore each that would gain from mass, until the Karush-Kuhn-Tucker conditions hold.
+An empty category has its two cuts tied, so neighbouring ones make a *run* of cuts that move as one.
+A fit on the other categories is the maximum over all if no run would gain from coming apart. These
+are the Karush-Kuhn-Tucker conditions, and `wanted` checks them. `kept` has a flag for each category,
+and is true at the empty places between strata.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cpmcore._core.links import Terms
-from cpmcore._core.newton import maximize
-from cpmcore._core.problem import Problem, Solution, Status
-from cpmcore._core.start import starting_values
+from cpmcore._core.problem import Problem
 from cpmcore._typing import Bools, Floats, Ints
 
-_LAST_MU = 1e-11  # as a share of the total weight
-_SETTLED = 0.6  # a tenth of mu leaves an empty gap 0.1 of itself, or 0.32 in the degenerate case
-_CLOSED = 1e-6  # a gap that one round shrinks to this share is on its way to zero
-_MOST_ROUNDS = 100
+_NOISE = 1e-7  # the share of the forces on a run that a fit leaves unbalanced
 
 
-class Support(NamedTuple):
-    problem: Problem  # without the empty categories
-    kept: Bools
-    rows: Ints
-    start: tuple[Floats, Floats]
-    certain: bool  # whether `start` is known to be the maximum over all categories
+def under(kept: Bools) -> Ints:
+    """For each cut, the number of kept categories under it, which is also its run."""
+    count = np.zeros(len(kept) + 1, np.int64)
+    np.cumsum(kept, out=count[1:])
+    return count
 
 
-def find(problem: Problem, threads: int) -> Support:
-    fit, kept = _under_barrier(problem, threads)
-    cut, idle = fit.cut[np.append(kept, True)], 0
-    for _ in range(_MOST_ROUNDS):
-        smaller, rows = reduced(problem, kept)
-        fit = maximize(smaller, cut.copy(), fit.beta, 15, threads)
-        converged, tied = fit.status == Status.CONVERGED, fit.cut[under(kept)]
-        found = Support(smaller, kept, rows, (fit.cut, fit.beta), False)
-        if converged:
-            gaining = wanted(problem, kept, problem.terms(tied, fit.beta))
-            if not gaining.any():
-                return found._replace(certain=True)
-            kept = kept | gaining
-            cut, over = tied[np.append(kept, True)], np.flatnonzero(gaining[kept]) + 1
-            cut[over] += 1e-3 * np.minimum(cut[over + 1] - cut[over], 1.0)
-        else:
-            is_open = np.abs(np.diff(fit.cut)) >= _CLOSED * np.abs(np.diff(cut))
-            kept = covering(problem, kept & is_open[under(kept)[:-1]])
-            cut = tied[np.append(kept, True)]
-            idle += np.array_equal(kept, found.kept)
-            if idle > 5:
-                break
-    return found
+def with_mass(problem: Problem, cut: Floats) -> Bools:
+    kept = np.ones(problem.n_categories, dtype=bool)
+    if problem.soft is not None:
+        kept[problem.soft] = cut[problem.soft] < cut[problem.soft + 1]
+    return kept
+
+
+def covered_alone(problem: Problem) -> Bools:
+    """The categories that cannot be emptied: those that are all of some row's range."""
+    infinite = problem.infinite()
+    alone = infinite[:-1] | infinite[1:]
+    alone[problem.first[problem.first == problem.last]] = True
+    return alone
 
 
 def wanted(problem: Problem, kept: Bools, terms: Terms) -> Bools:
-    """Dropped categories that would gain from mass: the likeliest in each run of them.
-
-    The cuts of a run are tied, and the forces on them sum to zero. A category gains if those
-    under it pull down, and so those over it up."""
-    run, size = under(kept), len(kept) + 1
-    low = np.bincount(problem.first, terms.g_low, size)
-    high = np.bincount(problem.last + 1, terms.g_high, size)
-    pull = -np.cumsum(low + high)
-    pull -= np.append(0.0, pull)[run.searchsorted(run)]
-    noise = 1e-7 * (np.bincount(run, high - low)[run] + problem.row_weights().mean())
-    excess = np.where(np.append(kept, True), 0.0, pull - noise)
-    by_run = np.lexsort((-excess, run))
-    best = by_run[np.diff(run[by_run], prepend=-1) > 0]
-    return np.isin(np.arange(len(kept)), best[excess[best] > 0])
+    """Empty categories that would gain from mass, given the rows' terms at the tied cuts."""
+    size = len(kept) + 1
+    down = np.bincount(problem.first, terms.g_low, size)
+    up = np.bincount(problem.last + 1, terms.g_high, size)
+    return gaining(kept, down + up, up - down, float(problem.row_weights().mean()))
 
 
-def _under_barrier(problem: Problem, threads: int) -> tuple[Solution, Bools]:
-    """The fit at the least mu, and the categories whose mass has stopped falling."""
-    soft = problem.soft
-    assert soft is not None
-    n, p = problem.X.shape
-    weights, extra, factor = problem.row_weights(), len(soft), problem.factor
-    barrier, rows = problem._replace(
-        first=np.append(problem.first, soft),
-        last=np.append(problem.last, soft),
-        X=np.vstack([problem.X, np.zeros((extra, p))]),
-        weights=np.append(weights, np.full(extra, weights.mean())),
-        offset=None if problem.offset is None else np.append(problem.offset, np.zeros(extra)),
-        factor=factor and factor._replace(codes=np.pad(factor.codes, (0, extra))),
-    ).arranged()
-    for cut, beta in starting_values(barrier, threads):
-        solution = maximize(barrier, cut, beta, 100, threads, 1e-5)
-        if solution.status == Status.CONVERGED:
-            break
+def gaining(kept: Bools, force: Floats, strain: Floats, unit: float) -> Bools:
+    """In each run, the category that would gain most from mass, if any would.
 
-    imaginary, barrier_weights = np.flatnonzero(rows >= n), barrier.row_weights()
-    offset, own = barrier.eta(np.zeros(problem.n_slopes)), barrier.first[imaginary]
-    barrier = barrier._replace(offset=offset)
-    while True:
-        before = np.diff(solution.cut)[soft]
-        barrier_weights[imaginary] /= 10
-        offset[imaginary] = (solution.cut[own] + solution.cut[own + 1]) / 2
-        solution = maximize(barrier, solution.cut, solution.beta, 100, threads, 1e-5)
-        least = barrier_weights[imaginary[0]] <= _LAST_MU * weights.sum()
-        if least or solution.status != Status.CONVERGED:
-            break
-
-    kept = np.ones(problem.n_categories, dtype=bool)
-    kept[soft] = np.diff(solution.cut)[soft] > _SETTLED * before
-    return solution, covering(problem, kept)
+    A category gains if the cuts under it pull down, and those over it up. `force` is the net force
+    on each cut, `strain` the sum of the forces' sizes, and `unit` a row's weight. The forces on a
+    run sum to zero at a fit; until then, what they sum to is first taken from all alike."""
+    run, starts = under(kept), np.flatnonzero(np.append(True, kept))
+    total = np.add.reduceat(strain, starts)
+    drift = np.add.reduceat(force, starts) / np.maximum(total, 1e-300)
+    pull = np.cumsum(strain * drift[run] - force)
+    pull -= np.append(0.0, pull)[starts][run]
+    excess = np.where(np.append(kept, True), 0.0, pull - _NOISE * (total[run] + unit))
+    best = np.flatnonzero((excess > 0) & (excess == np.maximum.reduceat(excess, starts)[run]))
+    found = np.zeros(len(kept), dtype=bool)
+    found[best[np.diff(run[best], prepend=-1) > 0]] = True
+    return found
 
 
 def covering(problem: Problem, kept: Bools) -> Bools:
-    """`kept`, and the last category of any row that has none, as one lighter than mu may not."""
+    """`kept`, and the last category of any row that has none."""
     count = under(kept)
     bare = count[problem.first] == count[problem.last + 1]
     return kept | (np.bincount(problem.last[bare], minlength=len(kept)) > 0)
 
 
-def reduced(problem: Problem, kept: Bools) -> tuple[Problem, Ints]:
+def fewest(problem: Problem) -> Bools:
+    """The fewest categories that leave every row one. Each is then all of some row's range."""
+    kept, K = covered_alone(problem), problem.n_categories
     count = under(kept)
-    smaller = problem._replace(first=count[problem.first], last=count[problem.last + 1] - 1)
-    strata = None if problem.strata is None else np.append(count, count[-1] + 1)[problem.strata]
-    return smaller._replace(n_categories=int(count[-1]), soft=None, strata=strata).arranged()
+    bare = count[problem.first] == count[problem.last + 1]
+    soonest = np.full(K + 1, K)  # the first end of a bare row that starts here or later
+    np.minimum.at(soonest, problem.first[bare], problem.last[bare])
+    soonest = np.minimum.accumulate(soonest[::-1])[::-1]
+    category = soonest[0]
+    while category < K:
+        kept[category], category = True, soonest[category + 1]
+    return kept
 
 
-def under(kept: Bools) -> Ints:
-    """For each cut, the number of kept categories under it."""
-    return np.append(0, np.cumsum(kept, dtype=np.int64))
+def relabelled(problem: Problem, kept: Bools) -> Problem:
+    """The problem on the kept categories, with its rows in their old order."""
+    count = under(kept)
+    return problem._replace(
+        n_categories=int(count[-1]),
+        first=count[problem.first],
+        last=count[1:][problem.last] - 1,
+        soft=None,
+        strata=None if problem.strata is None else np.append(count, count[-1] + 1)[problem.strata],
+    )
+
+
+def reduced(problem: Problem, kept: Bools) -> tuple[Problem, Ints]:
+    """The same in the solver's order, and that order."""
+    return relabelled(problem, kept).arranged()

@@ -16,9 +16,6 @@ from cpmcore._outcome.outcome import Outcome
 from cpmcore._outcome.sort import sort
 from cpmcore._typing import Codes, Floats, Ints
 
-# The ends of spans are solved as a dense system, whose cost grows with the cube of their number.
-MOST_INTERVALS = 500
-
 
 class Ranges(NamedTuple):
     order: Ints  # the rows of the outcome, in the solver's order; the rest follows that order
@@ -29,12 +26,13 @@ class Ranges(NamedTuple):
     soft: Ints | None = None
 
 
-def ranges_of(outcome: Outcome, threads: int) -> Ranges:
+def ranges_of(outcome: Outcome, threads: int, lone: bool = False) -> Ranges:
+    """With `lone`, as for one of several strata, a single category is no error."""
     if len(outcome) == 0:
         raise InputError("There are no rows to fit, once those missing or of weight zero are out.")
     has_intervals = outcome._high is not None and outcome.between.any()
     ranges = _by_turnbull(outcome) if has_intervals else _by_anchors(outcome, threads)
-    if len(ranges.anchors) < 2:
+    if len(ranges.anchors) < 2 and not lone:
         raise InputError(
             f"The outcome has one category only, {ranges.anchors.labels[0]}. "
             "A fit needs results of which one is surely higher than another."
@@ -116,13 +114,6 @@ def _by_turnbull(outcome: Outcome) -> Ranges:
     first, last = left.searchsorted(start), right.searchsorted(stop, "right") - 1
 
     bare, order = Problem("", len(left), first, last, np.empty((len(first), 0))).arranged()
-    spans = bare.spans()
-    count = len(np.unique(bare.first[spans] * len(left) + bare.last[spans]))
-    if count > MOST_INTERVALS:
-        raise InputError(
-            f"y has {count:,} distinct intervals that each hold several categories, and the limit "
-            f"is {MOST_INTERVALS}. Widen the intervals to a coarser common grid."
-        )
     soft = np.flatnonzero(np.bincount(first[first == last], minlength=len(left)) == 0)
 
     low, high = ends[(left - 1) // 2], ends[right // 2]

@@ -202,22 +202,6 @@ def test_a_large_fit_equals_a_small_one_with_weights(link, measured):
     assert_allclose(errors(large), errors(small), rtol=1e-6)
 
 
-@pytest.mark.parametrize("labs", [500, 501])
-def test_the_limit_on_distinct_intervals(labs):
-    X, y, _ = simulate(60_000, limits=False)
-    lab = np.arange(60_000) % labs
-    low, high = -1 + lab / 1000, 1 + lab / 1500
-    hidden = (low <= y) & (y < high) & (np.arange(60_000) > 6000)
-    outcome = Outcome.from_intervals(np.where(hidden, low, y), np.where(hidden, high, y))
-    if labs > 500:
-        with pytest.raises(InputError, match="501 distinct intervals"):
-            cpmcore.fit(X, outcome)
-    else:
-        result = cpmcore.fit(X, outcome)
-        assert np.abs((result.beta - [0.9, -0.5]) / result.beta_se).max() < 3
-        assert np.isfinite(result.alpha_se).all()
-
-
 @pytest.mark.parametrize(
     "low, high, message",
     [(2, 1, "low exceeds high"), (np.nan, 1, "one end"), (-np.inf, np.inf, "both ends")],
