@@ -35,9 +35,8 @@ class Quadratic:
     """Raises `Indefinite` wherever it finds that the model has no maximum."""
 
     def __init__(self, problem: Problem, terms: Terms, beta: Floats) -> None:
-        size, low, high = problem.n_categories + 1, problem.first, problem.last + 1
-        down, up = np.bincount(low, terms.g_low, size), np.bincount(high, terms.g_high, size)
-        self.A, self.strain = Springs.of(problem, terms).finite(), up - down
+        self.A = Springs.of(problem, terms).finite()
+        self.g_cut, self.strain = support.forces(problem, terms)
         self.closable = ~support.covered_alone(problem)
         Z, D, g_beta = _slopes_part(problem, terms)
         self.squares = D.diagonal()
@@ -45,7 +44,6 @@ class Quadratic:
             D, g_beta = D + np.diag(problem.penalty), g_beta - problem.penalty * beta
         self.per_L = np.linalg.inv(_root(D))
         self.Y, self.h = Z @ self.per_L.T, self.per_L @ g_beta
-        self.g_cut = down + up
         self.g = self.g_cut + self.Y @ self.h
         self.unit = float(problem.row_weights().mean())
 
@@ -91,7 +89,7 @@ class Quadratic:
         height = np.append(0.0, np.cumsum(np.where(shut, gap, 0.0)))
         height -= height[starts][run]  # of each cut over the first of its run
         level = np.bincount(run, near + height) / np.bincount(run)
-        forces = np.bincount(run, self._forces(level[run] - height))[:, None]
+        forces = np.add.reduceat(self._forces(level[run] - height), starts)[:, None]
         A, Y = self.A.tied(run), np.zeros((len(starts), self.Y.shape[1]))
         path.scatter(run, np.ones(len(run)), self.Y, Y)
         level += conjugate_gradients(_less(A, Y), A.preconditioner(), forces, self.enough)[:, 0]

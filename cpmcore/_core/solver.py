@@ -74,7 +74,7 @@ def _has_many_spans(problem: Problem) -> bool:
     if not 0 < first.item(-1) < last.item(-1) < problem.n_categories - 1:
         return False  # spans come last
     fresh = np.append(True, (first[1:] != first[:-1]) | (last[1:] != last[:-1]))
-    return np.count_nonzero(fresh & problem.spans()) > _FEW_SPANS
+    return int(np.count_nonzero(fresh & problem.spans())) > _FEW_SPANS
 
 
 def _from_guess(problem: Problem, threads: int, max_iter: int) -> Optimum:
@@ -84,9 +84,9 @@ def _from_guess(problem: Problem, threads: int, max_iter: int) -> Optimum:
     cut, steps = fit.cut[np.append(kept, True)], min(max_iter, _PATIENCE // 2)
     solution = newton.maximize(smaller, cut, fit.beta, steps, threads, 0.0, _LEAST_PIVOT)
     tied = solution.cut[support.under(kept)]
-    if solution.status == Status.CONVERGED:
-        if not support.wanted(problem, kept, problem.terms(tied, solution.beta)).any():
-            return Optimum(smaller, solution, [], kept, rows)
+    converged = solution.status == Status.CONVERGED
+    if converged and not support.wanted(problem, kept, problem.terms(tied, solution.beta)).any():
+        return Optimum(smaller, solution, [], kept, rows)
     return _by_active_set(problem, threads, max_iter, (tied, solution.beta))
 
 
@@ -110,7 +110,7 @@ def _climb(
     start: Start | None,
     starts: Iterator[Start],
 ) -> Optimum:
-    """Try `start` and then `starts` for a few steps each, and go on with the best if that can help."""
+    """Try `start` and then `starts` for a few steps each. Go on with the best if that can help."""
     steps = min(max_iter, _PATIENCE)
     given = [] if start is None else [(start[0].copy(), start[1])]
     failures = []

@@ -2,8 +2,8 @@
 
 An empty category has its two cuts tied, so neighbouring ones make a *run* of cuts that move as one.
 A fit on the other categories is the maximum over all if no run would gain from coming apart. These
-are the Karush-Kuhn-Tucker conditions, and `wanted` checks them. `kept` has a flag for each category,
-and is true at the empty places between strata.
+are the Karush-Kuhn-Tucker conditions, and `wanted` checks them. `kept` flags the categories, and
+is true at the empty places between strata.
 """
 
 from __future__ import annotations
@@ -41,18 +41,23 @@ def covered_alone(problem: Problem) -> Bools:
 
 def wanted(problem: Problem, kept: Bools, terms: Terms) -> Bools:
     """Empty categories that would gain from mass, given the rows' terms at the tied cuts."""
-    size = len(kept) + 1
-    down = np.bincount(problem.first, terms.g_low, size)
-    up = np.bincount(problem.last + 1, terms.g_high, size)
-    return gaining(kept, down + up, up - down, float(problem.row_weights().mean()))
+    return gaining(kept, *forces(problem, terms), float(problem.row_weights().mean()))
+
+
+def forces(problem: Problem, terms: Terms) -> tuple[Floats, Floats]:
+    """At each cut: the log-likelihood's gradient, and the sum of the sizes of its rows' parts."""
+    size = problem.n_categories + 1
+    down = np.asarray(np.bincount(problem.first, terms.g_low, size), np.float64)
+    up = np.asarray(np.bincount(problem.last + 1, terms.g_high, size), np.float64)
+    return up + down, up - down
 
 
 def gaining(kept: Bools, force: Floats, strain: Floats, unit: float) -> Bools:
     """In each run, the category that would gain most from mass, if any would.
 
-    A category gains if the cuts under it pull down, and those over it up. `force` is the net force
-    on each cut, `strain` the sum of the forces' sizes, and `unit` a row's weight. The forces on a
-    run sum to zero at a fit; until then, what they sum to is first taken from all alike."""
+    A category gains if the cuts under it pull down, and those over it up. `force` and `strain` are
+    as `forces` gives them, and `unit` is a row's weight. The forces on a run sum to zero at a fit;
+    until then, what they sum to is first taken from all its cuts alike."""
     run, starts = under(kept), np.flatnonzero(np.append(True, kept))
     total = np.add.reduceat(strain, starts)
     drift = np.add.reduceat(force, starts) / np.maximum(total, 1e-300)
