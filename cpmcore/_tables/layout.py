@@ -4,107 +4,89 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._errors import InputError, listed, warn
-from cpmcore._labtext.lexicon import Claim
-from cpmcore._labtext.words import Vocabulary
-from cpmcore._tables.cells import Cell, Row
-from cpmcore._typing import Array
+from cpmcore._errors import InputError, warn
+from cpmcore._tables.footers import check_footer
+from cpmcore._tables.grid import Grid, Row, lines_at
+from cpmcore._tables.looks import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
+from cpmcore._typing import Bools, Ints
 
-_NEARBY = 50  # rows at either end that are searched for a header or a footer
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|sum|mean|average|median|count|std|sd|min|max|summe|gesamt|somme)"
-    r"( \w+)?\W*",
-    re.IGNORECASE,
-)
-_WORDS = Vocabulary()
+_COMMENT = re.compile(r"#(?! ?\d|N/A|[A-Z/0]+[!?])")  # but not #12, or an error such as #DIV/0!
 
 
-class Table(NamedTuple):
-    """Columns of cells by name, and the line of the file that each row came from."""
+class Layout(NamedTuple):
+    header: Row
+    columns: list[int]  # those that have a name, or hold anything
+    body: Ints  # the grid's rows of data
 
-    columns: dict[str, Array]
-    lines: Array
 
-
-def find_table(rows: list[Row], header_row: int | None, skip_rows: Collection[int] | None) -> Table:
-    """The table in these rows. An empty `skip_rows` vouches that every later row is data."""
-    skipped = set(skip_rows or ())
-    rows = [row for row in rows if row.line not in skipped]
-    if not rows:
+def find_table(grid: Grid, header_row: int | None, skip: list[range] | None) -> Layout:
+    """The table in this grid. An empty `skip` vouches that every later row is data."""
+    kept = np.flatnonzero(~_among(grid.lines, skip or []))
+    if not len(kept) and header_row is None:
         raise InputError("The file is empty.")
-    at = _find_header(rows) if header_row is None else _given_header(rows, header_row)
-    header = rows[at]
-    # Exports of several pages repeat the header.
-    body = [row for row in rows[at + 1 :] if row.cells != header.cells]
-    if not body:
+    at = _find_header(grid, kept) if header_row is None else _given_header(grid, kept, header_row)
+    (header,), body = grid.rows(kept[at : at + 1]), kept[at + 1 :]
+    body = body[~grid.alike(body, kept[at])]  # exports of several pages repeat the header
+    if skip != []:
+        body = _without_comments(grid, body)
+    top = grid.rows(body[: NEARBY + 1], LEFTMOST)
+    if top and all(re.fullmatch(r"\d+[sdn]", str(cell)) for cell in top[0].cells):
+        body, top = body[1:], top[1:]  # the widths and types of a USGS RDB file
+    if not len(body):
         raise InputError(f"No rows follow the header in line {header.line}.")
-    if skip_rows is None or skipped:
-        _check_second_header(header, body)
-        _check_footer(header, body)
-    _check_lengths(header, body)
+    if skip != []:
+        _check_second_header(header, top)
+        check_footer(grid, body, header.filled)
+    width = _check_lengths(grid, header, body)
     if len(header.cells) == 1:
-        present = skipped | {row.line for row in rows}
-        if empty := [line for line in range(body[0].line, body[-1].line) if line not in present]:
-            warn(f"Left out as empty: {lines_at(empty)}. With one column, write NA if missing.")
-    return Table(_columns(header, body), np.array([row.line for row in body]))
-
-
-def lines_at(lines: Sequence[int]) -> str:
-    """Such as "lines 3, 8"."""
-    return f"line{'s' if len(lines) > 1 else ''} {listed(lines)}"
-
-
-def _is_number(cell: Cell) -> bool:
-    """Whether a cell is a number, perhaps with a sign such as < before it."""
-    if not isinstance(cell, str):
-        return True
-    claims = _WORDS.read_result(cell).claims
-    return Claim.NUMBER in claims and Claim.UNKNOWN not in claims and not cell[0].isalpha()
-
-
-def _is_word(cell: Cell) -> bool:
-    """Whether a cell is neither blank, a number nor a lab result."""
-    return isinstance(cell, str) and Claim.UNKNOWN in _WORDS.read_result(cell).claims
-
-
-def _mostly_numbers(rows: list[Row], column: int) -> bool:
-    cells = [cell for row in rows[:_NEARBY] for cell in row.cells[column : column + 1]]
-    return any(map(_is_number, cells)) and 10 * sum(map(_is_word, cells)) <= len(cells)
-
-
-def _given_header(rows: list[Row], header_row: int) -> int:
-    for at, row in enumerate(rows):
-        if row.line == header_row:
-            return at
-    raise InputError(
-        f"header_row={header_row!r} is not a line that holds anything. Lines count from 1."
+        _report_empty_lines(grid, body, skip or [])
+    named = enumerate(header.cells[:width])
+    return Layout(
+        header, [k for k, name in named if name != "" or grid.holds_anything(body, k)], body
     )
 
 
-def _find_header(rows: list[Row]) -> int:
+def _among(lines: Ints, spans: list[range]) -> Bools:
+    found = np.zeros(len(lines), dtype=bool)
+    bounds = np.searchsorted(lines, [(span.start, span.stop) for span in spans])
+    for start, stop in bounds:
+        found[start:stop] = True
+    return found
+
+
+def _given_header(grid: Grid, kept: Ints, header_row: int) -> int:
+    if not len(at := np.flatnonzero(grid.lines[kept] == header_row)):
+        raise InputError(
+            f"header_row={header_row!r} is not a line that holds anything. Lines count from 1."
+        )
+    return int(at[0])
+
+
+def _find_header(grid: Grid, kept: Ints) -> int:
     """The first row that spans the table and is not a title."""
-    top = rows[:_NEARBY]
-    usual = Counter(row.filled for row in rows[: 4 * _NEARBY] if row.filled > 1).most_common(1)
+    first = max(0, int(grid.hashed(kept).argmin()) - 1)  # past all but the last of any comments
+    kept = kept[first:]
+    top, filled = grid.rows(kept[:NEARBY], LEFTMOST), grid.filled[kept[: 4 * NEARBY]].tolist()
+    usual = Counter(count for count in filled if count > 1).most_common(1)
     width = usual[0][0] if usual else 1
-    at = next((at for at, row in enumerate(top) if _spans(row, width)), 0)
+    at = next((at for at, row in enumerate(top) if _spans(row, filled[at], width)), 0)
     while at + 2 < len(top) and _is_title(top[at], top[at + 1], top[at + 2 :]):
         at += 1
-    if any(map(_is_number, top[at].cells)):
+    if any(map(is_number, top[at].cells)):
         raise InputError(
             f"Line {top[at].line} has numbers where column names should be. Add a header, or "
             "pass its line as header_row=, or the separator as sep=."
         )
-    return at
+    return first + at
 
 
-def _spans(row: Row, width: int) -> bool:
+def _spans(row: Row, filled: int, width: int) -> bool:
     # A saved pandas index has no name, so a header over two columns may hold just one.
-    return 2 * row.filled > width or (row.filled == 1 and row.cells[0] == "" and width == 2)
+    return 2 * filled > width or (filled == 1 and row.cells[0] == "" and width == 2)
 
 
 def _is_title(row: Row, following: Row, rest: list[Row]) -> bool:
@@ -112,109 +94,76 @@ def _is_title(row: Row, following: Row, rest: list[Row]) -> bool:
     if not _looks_like_names(following, rest):
         return False
     unnamed_index = row.cells[0] == "" and following.filled == row.filled + 1
-    set_apart = following.line > row.line + 1 and rest[0].line == following.line + 1
+    set_apart = following.apart and not rest[0].apart
     return (
         (following.filled > row.filled and not unnamed_index)
         or (following.filled == row.filled and set_apart)
         or re.match(r"#.|.*:$", str(row.cells[0])) is not None
-        or any(map(_is_number, row.cells))
+        or any(map(is_number, row.cells))
     )
 
 
 def _looks_like_names(row: Row, rest: list[Row]) -> bool:
     """Whether a row has words over the columns of numbers, and nothing that recurs below."""
-    numeric = [cell for at, cell in enumerate(row.cells) if _mostly_numbers(rest, at)]
+    numeric = [cell for at, cell in enumerate(row.cells) if mostly_numbers(rest, at)]
     pairs = (pair for other in rest for pair in zip(row.cells, other.cells, strict=False))
     recurs = any(cell == below != "" for cell, below in pairs)
-    return any(map(_is_word, numeric)) and not any(map(_is_number, row.cells)) and not recurs
+    return any(map(is_word, numeric)) and not any(map(is_number, row.cells)) and not recurs
 
 
 def _check_second_header(header: Row, body: list[Row]) -> None:
     """Refuse a row of units or further names, with words over every column of numbers."""
     first = body[0]
-    numeric = [cell for at, cell in enumerate(first.cells) if _mostly_numbers(body[1:], at)]
-    if sum(map(_is_word, numeric)) > 1 and not any(map(_is_number, first.cells)):
+    numeric = [cell for at, cell in enumerate(first.cells) if mostly_numbers(body[1:], at)]
+    if sum(map(is_word, numeric)) > 1 and not any(map(is_number, first.cells)):
         raise InputError(
             f"Lines {header.line} and {first.line} both look like headers. Pass "
             f"header_row={first.line} or skip_rows=[{first.line}], or skip_rows=[] if it is data."
         )
 
 
-def _check_footer(header: Row, body: list[Row]) -> None:
-    """Refuse totals and notes under the data. Dropping them unasked could lose a real row."""
-    end = len(body)
-    while end > max(1, len(body) - _NEARBY) and _is_footer(header, body, end - 1):
-        end -= 1
-    if lines := [row.line for row in body[end:]]:
-        label = next(str(cell) for cell in body[end].cells if cell != "")
-        raise InputError(
-            f"The table seems to end with totals or notes in {lines_at(lines)} ({label[:40]!r}). "
-            f"Pass skip_rows={lines} to leave that out, or skip_rows=[] to keep it."
+def _without_comments(grid: Grid, body: Ints) -> Ints:
+    """Leave out the lines that begin with # and do not fill the table's columns."""
+    hashed = body[grid.hashed(body)]
+    if not len(hashed) or (2 * len(hashed) > len(body) and len(hashed) > 4 * NEARBY):
+        return body  # such as ids
+    starts = [str(row.cells[0]) for row in grid.rows(hashed, 1)]
+    hashed = hashed[[_COMMENT.match(start) is not None for start in starts]]
+    usual = np.bincount(grid.widths[body]).argmax()
+    lone = (grid.filled[hashed] == 1) | (grid.widths[hashed] != usual)
+    if len(doubtful := hashed[~lone]) and 2 * len(doubtful) <= len(body):
+        lines = grid.lines[doubtful].tolist()
+        warn(
+            f"Kept as data, despite the #: {lines_at(lines)}. Pass skip_rows= to leave that out, "
+            "or skip_rows=[] to confirm it."
         )
+    return np.setdiff1d(body, hashed[lone], assume_unique=True)
 
 
-def _is_footer(header: Row, body: list[Row], at: int) -> bool:
-    row = body[at]
-    column, label = next((j, cell) for j, cell in enumerate(row.cells) if cell != "")
-    above = [cell for other in body[:at] for cell in other.cells[column : column + 1]]
-    if not _is_word(label) or label in above:  # "Total" may be a level, as against "Dissolved"
-        unlabelled = any(cell != "" for cell in body[at - 1].cells[:column])
-        return unlabelled and _adds_up(row, body[:at])
-    if _SUMMARY.fullmatch(str(label)) and not any(_is_word(c) for c in row.cells[column + 1 :]):
-        return True
-    if row.filled > 1 or header.filled == 1:
-        return False
-    # A lone cell may also be the name of a sample that has no results yet.
-    wordier = str(label).count(" ") > max((str(cell).count(" ") for cell in above), default=0)
-    set_apart = row.line > body[at - 1].line + 1
-    return wordier or set_apart or _mostly_numbers(body[:at], column)
-
-
-def _adds_up(row: Row, above: list[Row]) -> bool:
-    """Whether a number in `row` is the sum of three or more above it."""
-    for column, cell in enumerate(row.cells):
-        if total := _rough_value(cell):
-            parts = [_rough_value(c) for other in above for c in other.cells[column : column + 1]]
-            if np.count_nonzero(parts) > 2 and abs(sum(parts) - total) < 1e-9 * abs(total):
-                return True
-    return False
-
-
-def _rough_value(cell: Cell) -> float:
-    try:
-        return float(str(cell).replace(",", "."))
-    except ValueError:
-        return 0.0
-
-
-def _check_lengths(header: Row, body: list[Row]) -> None:
+def _check_lengths(grid: Grid, header: Row, body: Ints) -> int:
     """Refuse ragged rows: after a lost or extra separator, cells sit under the wrong names."""
-    width = len(header.cells)
-    named = max(at for at, cell in enumerate(header.cells, 1) if cell != "")
-    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    width, widths = len(header.cells), grid.widths[body]
+    named = max((at for at, cell in enumerate(header.cells, 1) if cell != ""), default=0)
+    counts = np.bincount(widths)
+    usual = int(widths[(counts[widths] == counts.max()).argmax()])
     # Some programs end every data row with a separator, or only the header.
-    padded = usual >= named and not any(any(row.cells[width:]) for row in body if usual > width)
+    regular = body[widths == usual]
+    padded = usual >= named and not any(
+        grid.holds_anything(regular, k) for k in range(width, usual)
+    )
     expected = usual if padded else width
-    if ragged := [row for row in body if len(row.cells) != expected]:
+    if len(ragged := body[widths != expected]):
         raise InputError(
             f"The header in line {header.line} has {width} fields, but the rows are ragged in "
-            f"{lines_at([row.line for row in ragged])} (the first has {len(ragged[0].cells)}). "
+            f"{lines_at(grid.lines[ragged].tolist())} (the first has {grid.widths[ragged[0]]}). "
             "Correct them, or pass sep=, header_row= or skip_rows=."
         )
+    return expected
 
 
-def _columns(header: Row, body: list[Row]) -> dict[str, Array]:
-    cells = np.array([row.cells for row in body], dtype=object)
-    names = [" ".join(str(cell).split()) for cell in header.cells]
-    columns = [
-        (name or f"Unnamed: {at}", column)
-        for at, (name, column) in enumerate(zip(names, cells.T, strict=False))
-        if name or (column != "").any()
-    ]
-    counts = Counter(name for name, _ in columns)
-    if repeated := [name for name, count in counts.items() if count > 1]:
-        raise InputError(
-            f"The header in line {header.line} repeats the column name {listed(repeated)}. "
-            "Rename the duplicates, or pass the right line as header_row=."
-        )
-    return dict(columns)
+def _report_empty_lines(grid: Grid, body: Ints, skip: list[range]) -> None:
+    """In a single column, an empty line may be a missing value."""
+    after = body[1:][grid.apart[body[1:]]]
+    empty = grid.lines[after] - 1
+    if lines := empty[~_among(empty, skip)].tolist():
+        warn(f"Left out as empty: {lines_at(lines)}. With one column, write NA if missing.")

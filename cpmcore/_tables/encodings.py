@@ -1,0 +1,89 @@
+"""Text in any encoding as UTF-8, and what to make of bytes whose encoding nothing states."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from cpmcore._errors import InputError, listed, warn
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts with UTF-16's
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_STRAY = re.compile("[\udc80-\udcff]")  # how Python keeps a byte that is not UTF-8
+_WESTERN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüýßœµ°±²³×·–—‘’“”„€£§‰…©®™ºª\u00a0")
+_BINARY = "The file holds binary data, not a table. If it is text, pass encoding=."
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    """The content in UTF-8. If nothing states its encoding, stray bytes stay, for `Guess`."""
+    if encoding := encoding or _marked_encoding(content):
+        try:
+            content = content.decode(encoding).encode()
+        except UnicodeError:
+            raise InputError(
+                f"The file is not valid {encoding} text. Pass its encoding=, or save it as UTF-8."
+            ) from None
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'."
+            ) from None
+    content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")  # DOS ends a file with Ctrl-Z
+    start = content[:4096].decode(errors="replace")
+    if len(_CONTROL.findall(start)) > 2 + len(start) / 50:
+        raise InputError(_BINARY)
+    if re.match(r"\s*(<(!doctype|\?xml|html|table)|\[?\s*\{\s*\")", start, re.IGNORECASE):
+        raise InputError("The file holds HTML, XML or JSON. Save it as CSV or .xlsx.")
+    return content
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # In UTF-16, every digit and separator has a zero byte, always on the same side.
+    start = content[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+class Guess:
+    """Reads cells that are not UTF-8 as Windows-1252, and owns up if any of them is used."""
+
+    def __init__(self) -> None:
+        self.guessed: set[str] = set()
+
+    def decoded(self, cell: str) -> str | None:
+        """The cell in Windows-1252, or None if it is UTF-8."""
+        if cell.isascii() or not _STRAY.search(cell):
+            return None
+        return cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+    def vouch(self, cells: list[str]) -> None:
+        """Refuse what looks like another code page, or like damaged UTF-8."""
+        text = "\n".join(cells)
+        if _CONTROL.search(text):
+            bad = (cell for cell in cells if _CONTROL.search(cell))
+            raise InputError(f"The cell {listed(bad, 1)[:60]} has a control code. {_BINARY}")
+        if not self.guessed or not (guessed := self.guessed.intersection(cells)):
+            return
+        text = "\n".join(guessed)
+        words = set(re.findall(r"[A-Za-z]*[^\x00-\x7f][A-Za-z\x80-\uffff]*", text))
+        letters = {char.lower() for word in words for char in word if not char.isascii()}
+        partly_utf8 = any(not cell.isascii() for cell in set(cells) - guessed)
+        if partly_utf8 or not letters <= _WESTERN or re.search("[À-ÿ]{3}", text):
+            raise InputError(
+                "The file is not UTF-8, and does not say which code page it uses. "
+                "Pass encoding=, such as 'cp1250', 'cp1251' or 'cp932'."
+            )
+        if words:
+            warn(
+                f"The file is not UTF-8. Read as Windows-1252 it has {listed(sorted(words), 3)}. "
+                "Pass encoding='cp1252' to confirm that, or name another encoding."
+            )

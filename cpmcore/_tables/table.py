@@ -1,0 +1,180 @@
+"""A table whose names are known, and whose columns are read and interpreted only on request."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cpmcore._errors import InputError, listed
+from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
+from cpmcore._tables.formats import undressed
+from cpmcore._tables.grid import Cell, Grid
+from cpmcore._tables.layout import Layout
+from cpmcore._typing import Array, Bools, Ints
+
+T = TypeVar("T", bound="Table")
+
+
+class Request(NamedTuple):
+    """Columns, by their positions among a table's names."""
+
+    typed: Sequence[int]
+    labels: Collection[int] = ()  # typed ones that stay text if numbers would merge two cells
+    texts: Collection[int] = ()  # typed ones that stay text whatever they hold
+    coded: Collection[int] = ()  # typed ones that keep their codes in place of value labels
+    written: Sequence[int] = ()  # wanted as they stand, and never a cause for refusal
+
+
+class Contents(NamedTuple):
+    typed: dict[str, Any]
+    written: dict[int, Array]
+    decimal: str | None
+
+
+class Table(ABC):
+    names: list[str]  # of which two may be the same
+    rows: Ints  # those that are kept, counted from 0 under the header
+
+    @abstractmethod
+    def read(self, request: Request) -> Contents:
+        """These columns, in the kept rows."""
+
+    @abstractmethod
+    def sample(self, column: int) -> list[Cell]:
+        """The first few cells of a column."""
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for at, name in enumerate(self.names):
+            found.setdefault(name, []).append(at)
+        return found
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._positions
+
+    def position(self, name: str) -> int:
+        if name not in self:
+            self.check_names()
+            by_lower = {own.lower(): own for own in self.names}
+            close = difflib.get_close_matches(name.lower(), by_lower, 1)
+            hint = (
+                f"Did you mean {by_lower[close[0]]!r}?"
+                if close
+                else f"It has {listed(self.names, 12)}."
+            )
+            raise InputError(f"data has no column {name!r}. {hint}")
+        if len(self._positions[name]) > 1:
+            raise InputError(
+                f"The header repeats the column name {name!r}. Rename the duplicates, or pass "
+                "the right line as header_row=."
+            )
+        return self._positions[name][0]
+
+    def keeping(self: T, which: Bools) -> T:
+        """The table with only some of its rows."""
+        table = copy.copy(self)
+        table.rows = self.rows[which]
+        return table
+
+    def check_names(self) -> None:  # noqa: B027
+        """Refuse, or warn of, names that may have been decoded wrongly."""
+
+
+class GridTable(Table):
+    """A table in a text file or a worksheet, whose cells have no declared type."""
+
+    def __init__(self, grid: Grid, layout: Layout, decimal: str | None) -> None:
+        self.grid, self.layout, self.decimal = grid, layout, decimal
+        cells = layout.header.cells
+        self.names = [" ".join(str(cells[k]).split()) or f"Unnamed: {k}" for k in layout.columns]
+        self.rows = np.arange(len(layout.body))
+        count = int(np.clip(200_000 // len(cells), 10, 200))
+        self._top = [row.cells for row in grid.rows(layout.body[:count])]
+        self._check_spaces()
+
+    def sample(self, column: int) -> list[Cell]:
+        return [cells[self.layout.columns[column]] for cells in self._top]
+
+    def check_names(self) -> None:
+        self.grid.vouch(self.layout.header.cells)
+
+    def _check_spaces(self) -> None:
+        """Refuse to make a single column of a table that is laid out with spaces."""
+        if len(self.names) == 1 and " " in self.names[0]:
+            cells = np.array(self.sample(0), dtype=object)
+            counts = {len(str(cell).split()) for cell in cells}
+            numbers = Column("", cells, self.rows).has_numbers
+            if counts == {len(self.names[0].split())} and not numbers:
+                raise InputError("The columns seem to be separated by spaces. Pass sep=' '.")
+
+    def read(self, request: Request) -> Contents:
+        at = self.layout.body[self.rows]
+        self._check_flaws(at, request.typed)
+        textual = {*request.labels, *request.texts, *request.written}
+        samples = {k: self.sample(k) for k in request.typed if k not in textual}
+        guess = self.decimal or self._likely_mark(list(samples.values()))
+        numeric = [k for k, sample in samples.items() if plain_under(sample, guess)]
+        found = self._fetch(at, [*request.typed, *request.written], numeric, guess)
+        lines = self.grid.lines[at]
+
+        def column(k: int) -> Column | Numbers:
+            if found[k].dtype != object:
+                return Numbers(self.names[k], found[k], samples[k], guess)
+            cells = found[k] if self.grid.sep or k in request.texts else undressed(found[k])
+            return Column(self.names[k], cells, lines, k in request.labels)
+
+        columns = {k: column(k) for k in request.typed}
+        mark = self.decimal
+        if mark is None:
+            # A number that was read under the guess is looked at again if anything is against it.
+            evidence = [own for k, own in columns.items() if k not in request.texts]
+            if not self._confirms(evidence, guess):
+                again = [k for k, c in columns.items() if isinstance(c, Numbers) and c.in_doubt]
+                found |= self._fetch(at, again)
+                columns |= {k: column(k) for k in again}
+            evidence = [own for k, own in columns.items() if k not in request.texts]
+            mark = shared_mark(evidence)
+        names = [self.layout.header.cells[self.layout.columns[k]] for k in request.typed]
+        words = [c.cells.tolist() for c in columns.values() if isinstance(c, Column)]
+        self.grid.vouch([*names, *(cell for cells in words for cell in cells)])
+        if self.decimal is None:
+            check_doubts(evidence, mark, self.grid.sep)
+
+        def typed(k: int, own: Column | Numbers) -> Any:
+            if isinstance(own, Numbers):
+                return own.values
+            return own.texts() if k in request.texts else own.typed(self.decimal, mark)
+
+        values = {self.names[k]: typed(k, own) for k, own in columns.items()}
+        return Contents(values, {k: found[k] for k in request.written}, mark)
+
+    def _fetch(
+        self, at: Ints, wanted: list[int], numeric: Sequence[int] = (), mark: str = "."
+    ) -> dict[int, Array]:
+        place = self.layout.columns
+        unique = sorted({place[k] for k in wanted})
+        found = self.grid.columns(at, unique, [place[k] for k in numeric], mark)
+        return {k: found[place[k]] for k in wanted}
+
+    def _likely_mark(self, samples: list[list[Cell]]) -> str:
+        commas = (plain_under(s, ",") and not plain_under(s, ".") for s in samples)
+        return "," if self.grid.sep != "," and any(commas) else "."
+
+    def _confirms(self, columns: list[Column | Numbers], guess: str) -> bool:
+        """Whether `guess` is the mark, beyond any need to look at a number such as 1.200."""
+        if not any(column.marks for column in columns):
+            return guess == "." and self.grid.sep != ";"
+        return shared_mark(columns) == guess and (guess == "." or self.grid.sep == ";")
+
+    def _check_flaws(self, at: Ints, used: Sequence[int]) -> None:
+        places = {self.layout.columns[k] for k in used}
+        flaws = [flaw for flaw in self.grid.flaws if flaw.column in places]
+        if flaws and (kept := np.isin([flaw.line for flaw in flaws], self.grid.lines[at])).any():
+            raise InputError(flaws[kept.argmax()].message)

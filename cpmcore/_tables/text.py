@@ -1,0 +1,208 @@
+"""Delimited text. `records` finds the rows, and pandas splits them and reads their numbers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmcore._errors import InputError
+from cpmcore._tables.encodings import Guess, as_utf8
+from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Row, tidy_text
+from cpmcore._tables.records import survey
+from cpmcore._typing import Array, Bools, Ints
+
+_SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles
+_SAMPLE = 200  # lines from which the separator is told
+_BLOCK = 1 << 23  # bytes that pandas is handed at a time
+_DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
+# All but the last line of a block of comments, since that one may be the header.
+_COMMENTS = re.compile(rb"(?:#(?!\d)[^\n]*\n\s*?(?=#(?!\d|N/A)))*")
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
+
+
+class TextGrid(Grid):
+    sep: str
+
+    def __init__(self, content: bytes, encoding: str | None, sep: str | None, first: int) -> None:
+        """Lines before the `first` are known not to belong to the table."""
+        if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+            raise InputError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
+        content, start = _regular(as_utf8(content, encoding)), 0
+        if declared := _DECLARED.match(content):
+            start, sep = declared.end(), sep or declared[1].decode("cp1252", errors="replace")
+        for _ in range(first - 1 - bool(declared)):
+            if not (start := content.find(b"\n", start) + 1):
+                start = len(content)
+                break
+        if first == 1 and (comments := _COMMENTS.match(content, start)):
+            start = comments.end()
+        sep = sep or _find_separator(content[start : start + 2_000_000].decode(errors="replace"))
+        if not sep.isascii() or sep == "\0":
+            content, sep = content[:start] + content[start:].replace(sep.encode(), b"\x1f"), "\x1f"
+
+        line = content.count(b"\n", 0, start) + 1
+        self._spans, facts, self._last, strays, unclosed = survey(content, start, line, ord(sep))
+        quote = "Line {} has a stray or unclosed quote. Correct it, or pass sep=."
+        if unclosed:
+            raise InputError(quote.format(unclosed))
+        self.flaws = [Flaw(line, column, quote.format(line)) for line, column in strays]
+        self.lines, self.widths, self.filled, apart = facts.T
+        self.sep, self.apart = sep, apart.astype(bool)
+        self._content, self._guess = content, Guess()
+
+    def rows(self, at: Ints, most: int | None = None) -> list[Row]:
+        texts = (self._content[a:b].decode(errors="surrogateescape") for a, b in self._spans[at])
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            split = [self._split(text)[:most] for text in texts]
+        finally:
+            csv.field_size_limit(before)
+        cells = (self._tidied(np.array(fields, dtype=object)).tolist() for fields in split)
+        return list(map(Row, self.lines[at].tolist(), cells, self.apart[at].tolist()))
+
+    def _split(self, record: str) -> list[str]:
+        return next(csv.reader([record], delimiter=self.sep, skipinitialspace=True))
+
+    def columns(
+        self, at: Ints, wanted: Sequence[int], numeric: Collection[int] = (), mark: str = "."
+    ) -> dict[int, Array]:
+        if not wanted or not len(at):
+            return {k: np.empty(0, dtype=object) for k in wanted}
+        numeric = {k for k in numeric if self._last[1, k] < self.lines[at[0]] and mark != self.sep}
+        options = {
+            "dtype": {k: object for k in wanted if k not in numeric},
+            "na_values": dict.fromkeys(numeric, MISSING),
+            "usecols": list(wanted),
+            "decimal": mark if numeric else ".",
+        }
+        parts: dict[int, list[Array]] = {k: [] for k in wanted}
+        for block in self._blocks(at):
+            for k, column in self._parsed(block, options).items():
+                if k in parts and k in numeric and not _plain_numbers(column.to_numpy()):
+                    del parts[k]
+                elif k in parts:
+                    parts[k].append(column.to_numpy())
+        found = self.columns(at, [k for k in wanted if k not in parts])
+        for k in list(parts):
+            whole = np.concatenate(parts.pop(k))
+            if len(whole) != len(at):
+                raise InputError("The file's quotes leave its rows in doubt. Save it again.")
+            found[k] = whole if k in numeric else self._tidied(whole)
+        return found
+
+    def _parsed(self, block: bytes, options: dict[str, Any]) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # it is read again as text
+            return pd.read_csv(
+                io.BytesIO(block),
+                sep=self.sep,
+                header=None,
+                engine="c",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                encoding_errors="surrogateescape",
+                **options,
+                **_EXACT,
+            )
+
+    def _blocks(self, at: Ints) -> Iterator[bytes]:
+        """These rows' bytes. A block is never so short that a wide file would take very many."""
+        size = int(self._spans[at[-1], 1] - self._spans[at[0], 0])
+        count = max(2000, _BLOCK * int(at[-1] - at[0] + 1) // size)
+        view = memoryview(self._content)
+        for first in range(0, len(at), count):
+            starts, ends = self._spans[at[first : first + count]].T
+            breaks = np.flatnonzero(starts[1:] != ends[:-1])
+            runs = zip(starts[np.r_[0, breaks + 1]], ends[np.r_[breaks, -1]], strict=True)
+            # The leading space keeps pandas from taking a cell's start for a byte-order mark.
+            yield b"".join([b" ", *(view[start:end] for start, end in runs)])
+
+    def _tidied(self, cells: Array) -> Array:
+        joined = "\0".join(["", *cells.tolist(), ""])
+        if joined.isascii() and not any(sign in joined for sign in (" \0", "\0 ", *"\t\r\n\f\v")):
+            return cells
+        tidy = {cell: self._tidy(cell) for cell in set(cells.tolist())}
+        return np.array([tidy[cell] for cell in cells.tolist()], dtype=object)
+
+    def _tidy(self, cell: str) -> str:
+        if (guessed := self._guess.decoded(cell)) is None:
+            return tidy_text(cell)
+        self._guess.guessed.add(text := tidy_text(guessed))
+        return text
+
+    def vouch(self, cells: Sequence[Cell]) -> None:
+        self._guess.vouch(list(map(str, cells)))
+
+    def alike(self, at: Ints, row: int) -> Bools:
+        start, end = self._spans[row]
+        text, places = np.frombuffer(self._content, np.uint8), self._spans[at, 0]
+        same = self._spans[at, 1] - places == end - start
+        for offset in range(min(end - start, 8)):  # which leaves few to compare in full
+            same[same] = text[places[same] + offset] == text[start + offset]
+        own = self._content[start:end]
+        same[same] = [self._content.startswith(own, place) for place in places[same].tolist()]
+        return same
+
+    def hashed(self, at: Ints) -> Bools:
+        return np.frombuffer(self._content, np.uint8)[self._spans[at, 0]] == ord("#")
+
+    def holds_anything(self, at: Ints, column: int) -> bool:
+        last = self._last[0, column]
+        if last < self.lines[at[0]] or last in self.lines[at]:
+            return bool(last >= self.lines[at[0]])
+        return bool((self.columns(at, [column])[column] != "").any())
+
+
+def _regular(content: bytes) -> bytes:
+    """Text whose every line ends in a newline, without what pandas would misread."""
+    if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in content:  # at which pandas would end the cell
+        content = content.replace(b"\0", b"\1")
+    if b"\xc2" in content:
+        content = content.replace("\u00a0".encode(), b" ")
+    if content.endswith(b"\n"):
+        return content
+    return content + (b"\r\n" if b"\r\n" in content[:100_000] else b"\n")
+
+
+def _plain_numbers(values: Array) -> bool:
+    """Whether pandas read numbers, and none that is infinite or that a float may have rounded."""
+    return values.dtype.kind in "if" and not ((values >= 2**53) | (values <= -(2**53))).any()
+
+
+def _find_separator(text: str) -> str:
+    """The separator that splits the most lines into the same number of fields."""
+    unquoted = re.sub(r'"[^"]*"', "q", text)
+    lines = list(islice(filter(str.strip, io.StringIO(unquoted, newline=None)), _SAMPLE))
+    lines = [line for line in lines if not line.startswith("# ")] or lines
+    regular = {sep: _regular_lines(lines, sep) for sep in _SEPARATORS}
+    if not any(re.search(r"(?<!\d),|,(?!\d)|^[^\W\d]\w*,", line) for line in lines):
+        regular[","] = []  # only ever inside numbers, where a header's commas would not be
+    best = max(regular.values(), key=len)
+    for sep, found in regular.items():
+        # Decimal commas can outnumber semicolons, but they do not split the header.
+        if found and (found == best or (2 * len(found) >= len(best) and found[0] not in best)):
+            return sep
+    return "\t"  # a single column
+
+
+def _regular_lines(lines: list[str], sep: str) -> list[int]:
+    """The lines that `sep` splits into its most usual number of fields."""
+    counts = [line.count(sep) for line in lines]
+    usual = Counter(filter(None, counts)).most_common(1)
+    found = [at for at, count in enumerate(counts) if usual and count == usual[0][0]]
+    if len(found) > 1 or not counts:
+        return found
+    return [0] if counts[0] else []  # one split line further down is only a cell's own text
