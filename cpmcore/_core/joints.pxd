@@ -1,15 +1,19 @@
+cimport cython
 from libc.stdint cimport int64_t
 
 from cpmcore._core.segments cimport Segments
+from cpmcore._core.watch cimport Watch
 
 
+@cython.final
 cdef class Joints:
     cdef Segments segments
     cdef int64_t m, p, P
     cdef double decrement
     cdef double* memory
     cdef int64_t size
-    cdef double* c  # (m, m), upper triangle: ties between joints
+    cdef int64_t* band  # (m + 1,): joint a has the ties band[a] : band[a + 1]
+    cdef double* c  # each joint's ties to the joints after it, in order
     cdef double* e  # (m,)
     cdef double* g  # (m,)
     cdef double* pivot  # (m,)
@@ -19,6 +23,6 @@ cdef class Joints:
     cdef double* S  # (P, P), upper triangle: the Schur complement, then its Cholesky factor
 
     cdef bint assemble(self, const double* beta, const double* penalty) noexcept nogil
-    cdef bint factor(self, double least_pivot) noexcept nogil
+    cdef bint factor(self, double least_pivot, Watch* watch) noexcept nogil
     cdef void solve(self, double* d_beta, double* d_cut) noexcept nogil
     cdef void invert(self, double* beta_cov) noexcept nogil

@@ -2,7 +2,17 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpmcore._core.links cimport Block, Kernels
-from cpmcore._core.segments cimport Segment, Segments
+from cpmcore._core.segments cimport Batch, Segment, Segments
+from cpmcore._core.watch cimport Watch
+
+
+cdef struct Pass:
+    void* likelihood
+    const double* cut
+    const double* beta
+    double stiffening
+    const double* d_beta
+    double* d_cut
 
 
 @cython.final
@@ -12,8 +22,7 @@ cdef class Likelihood:
     cdef int link, threads
     cdef int64_t n, p, K
     cdef double tolerance  # the change of eta that counts as none
-    cdef double work  # done since signals were last looked at
-    cdef bint interrupted
+    cdef Watch watch
 
     cdef const double* X  # (n, p)
     cdef const int64_t* first  # (n,)
@@ -24,6 +33,7 @@ cdef class Likelihood:
     # What `evaluate` leaves for `substitute`.
     cdef double* e_low  # (n,): a row's tie to the cut under its top
     cdef double* e_top  # (n,): its tie to its top
+    # A segment keeps these for the cuts between its joints, in the places after its left one.
     cdef double* g  # (K + 1,): a cut's gradient when it was eliminated
     cdef double* per_pivot  # (K + 1,): 1 / its pivot
     cdef double* ratio  # (K + 1,): the share of it that passed to the next cut
@@ -38,17 +48,10 @@ cdef class Likelihood:
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil
-    cdef bint should_stop(self, int64_t rows) noexcept nogil
 
     cdef inline void fetch_ahead(self, int64_t row) noexcept nogil
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil
-    cdef void eliminate(
-        self, Segment* segment, const double* cut, const double* beta, double stiffening,
-        double* scratch
-    ) noexcept nogil
-    cdef void substitute_in(
-        self, Segment* segment, const double* cut, const double* beta, const double* d_beta,
-        double* d_cut
-    ) noexcept nogil
+    cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil
+    cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil

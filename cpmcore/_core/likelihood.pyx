@@ -1,8 +1,6 @@
 """One pass over the rows: the log-likelihood, its derivatives, and the forward elimination.
 
-Picture the information matrix as springs (src_c/kernels.h). Each row ties its two cuts together
-with stiffness c, and each of them to its x beta with stiffness e. So the Newton equation of
-cut j in the chain reads
+In the springs that the package's docstring defines, the Newton equation of cut j in the chain reads
 
     (e + s + c) d_j = g + z . d_beta + s d_left + c d_next,
 
@@ -18,22 +16,19 @@ stored. The back substitution reads X again instead, which costs less than writi
 import numpy as np
 
 cimport cython
-from cython.parallel cimport prange, threadid
-from libc.math cimport fabs
+from libc.math cimport fabs, INFINITY
 from libc.string cimport memcpy, memset
 
 from cpmcore._core.buffers cimport doubles, empty, integers
 from cpmcore._core.links cimport BLOCK, kernels, padded, SLACK
-from cpmcore._core.segments cimport top_of
+from cpmcore._core.parallel cimport parallel_for
+from cpmcore._core.watch cimport should_stop
 
 from cpmcore._core.links import LINKS
 
 
 cdef extern from "compiler.h" nogil:
     void cpm_prefetch(const void*)
-
-cdef extern from "Python.h":
-    int PyErr_CheckSignals()
 
 
 @cython.final
@@ -47,8 +42,8 @@ cdef class Likelihood:
         self.offset = doubles(problem.offset, self.n)
         self.link = LINKS.index(problem.link)
         self.kernel = kernels()
-        self.segments = Segments.of(self.first, self.last, self.n, self.K, self.p)
-        self.threads = max(1, min(threads, self.segments.count))
+        self.segments = Segments(problem)
+        self.threads = max(1, min(threads, self.segments.n_batches))
 
         self.scratch_size = (BLOCK + 2) * padded(self.p) + 16  # the 16 keeps cache lines apart
         cdef int64_t cuts = self.K + 1
@@ -66,32 +61,13 @@ cdef class Likelihood:
         self, const double* cut, const double* beta, double stiffening
     ) noexcept nogil:
         """Return the log-likelihood, and leave each segment reduced to its joints."""
-        cdef Segment* segments = self.segments.items
-        cdef int64_t s
+        cdef Pass job = Pass(<void*>self, cut, beta, stiffening, NULL, NULL)
+        cdef int64_t b
         cdef double loglik = 0.0
-        if self.threads == 1:
-            for s in range(self.segments.count):
-                if not self.should_stop(segments[s].stop - segments[s].start):
-                    self.eliminate(&segments[s], cut, beta, stiffening, self.scratch)
-        else:
-            for s in prange(self.segments.count, num_threads=self.threads, schedule="dynamic"):
-                if not self.should_stop(0 if threadid() else segments[s].stop - segments[s].start):
-                    self.eliminate(&segments[s], cut, beta, stiffening,
-                                   self.scratch + threadid() * self.scratch_size)
-        for s in range(self.segments.count):
-            loglik = loglik + segments[s].loglik
+        parallel_for(_eliminate_batch, &job, self.segments.n_batches, self.threads)
+        for b in range(self.segments.n_batches):
+            loglik += self.segments.batches[b].loglik
         return loglik
-
-    cdef bint should_stop(self, int64_t rows) noexcept nogil:
-        """Whether a signal handler has raised. The calling thread reports the `rows` that it takes
-        on, and asks about every tenth of a second, since taking the GIL can mean a wait."""
-        if rows and not self.interrupted:
-            self.work += <double>rows * (400 + self.p * self.p)
-            if self.work > 1e9:
-                self.work = 0.0
-                with gil:
-                    self.interrupted = PyErr_CheckSignals() != 0
-        return self.interrupted
 
     cdef inline void fetch_ahead(self, int64_t row) noexcept nogil:
         """A recurrence leaves the memory idle, so ask meanwhile for the next block of X."""
@@ -117,15 +93,12 @@ cdef class Likelihood:
                 block.eta[i] += self.offset[start + i]
         return self.kernel.terms(self.link, size, block)
 
-    cdef void eliminate(
-        self, Segment* segment, const double* cut, const double* beta, double stiffening,
-        double* scratch
-    ) noexcept nogil:
-        cdef int64_t p = self.p, P = padded(p), K = self.K, start = segment.start
+    cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
+        cdef int64_t p = self.p, P = padded(p), start = segment.start
         cdef int64_t j = segment.left, size, closed, i
         cdef const double* X
         cdef Block block
-        cdef char closes[BLOCK]
+        cdef const char* closes
         cdef double ratios[BLOCK]
         cdef double e_row[BLOCK]
         # For each cut that the block closes: the multiples of z z', and of z, that it leaves.
@@ -137,19 +110,20 @@ cdef class Likelihood:
         cdef double loglik = 0.0, decrement = 0.0, g_left = 0.0, e_left = 0.0
         cdef double pivot, per_pivot, ratio, share
         cdef bint definite = True
-        cdef double* z_open = scratch
-        cdef double* Z = scratch + 2 * P
+        cdef double* z_open = self.scratch + thread * self.scratch_size
+        cdef double* Z = z_open + 2 * P
 
-        self.segments.clear(segment)
+        memset(segment.z_left, 0, P * sizeof(double))
         memset(z_open, 0, 2 * P * sizeof(double))
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
-            X = self.X + start * p
-            loglik += self.row_terms(start, size, cut, beta, &block)
-            if stiffening:
-                _stiffen(size, stiffening, &block)
-            _turn_to_tops(size, self.last + start, K, &block, e_row)
-            _mark_closing_rows(start, size, segment.stop, self.first, self.last, K, closes)
+            if should_stop(&self.watch, thread, <double>size * (400 + p * p)):
+                return
+            X, closes = self.X + start * p, self.segments.closes + start
+            loglik += self.row_terms(start, size, job.cut, job.beta, &block)
+            if job.stiffening:
+                _stiffen(size, job.stiffening, &block)
+            _turn_to_tops(size, &block, e_row)
 
             closed = 0
             for i in range(size):
@@ -189,19 +163,21 @@ cdef class Likelihood:
             memcpy(self.e_low + start, block.e_low, size * sizeof(double))
             memcpy(self.e_top + start, block.e_high, size * sizeof(double))
             self.kernel.carry(size, p, X, block.e_low, block.e_high, closes, ratios, z_open, Z)
-            self.kernel.add_rows(size, p, X, p, block.g_eta, segment.g_beta)
-            self.kernel.add_rows(closed, p, Z, P, to_g_beta, segment.g_beta)
+            self.kernel.add_rows(size, p, X, p, block.g_eta, batch.g_beta)
+            self.kernel.add_rows(closed, p, Z, P, to_g_beta, batch.g_beta)
             self.kernel.add_rows(closed, p, Z, P, to_left, segment.z_left)
             for i in range(p):
-                segment.squares[i] -= segment.S[i * P + i]
-            self.kernel.add_squares(size, p, X, p, e_row, segment.S)
+                batch.squares[i] -= batch.S[i * P + i]
+            self.kernel.add_squares(size, p, X, p, e_row, batch.S)
             for i in range(p):
-                segment.squares[i] += segment.S[i * P + i]
-            self.kernel.add_squares(closed, p, Z, P, to_S, segment.S)
+                batch.squares[i] += batch.S[i * P + i]
+            self.kernel.add_squares(closed, p, Z, P, to_S, batch.S)
             start += size
 
         memcpy(segment.z_right, z_open, P * sizeof(double))
-        segment.loglik, segment.decrement, segment.definite = loglik, decrement, definite
+        batch.loglik += loglik
+        batch.decrement += decrement
+        batch.definite &= definite
         segment.g_left, segment.e_left = g_left, e_left
         segment.g_right, segment.e_right, segment.c = g, e, s
 
@@ -209,34 +185,28 @@ cdef class Likelihood:
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil:
         """Complete the Newton step `d_cut`, which on entry is known at the joints."""
-        cdef int64_t s
-        if self.threads == 1:
-            for s in range(self.segments.count):
-                self.substitute_in(&self.segments.items[s], cut, beta, d_beta, d_cut)
-        else:
-            for s in prange(self.segments.count, num_threads=self.threads, schedule="dynamic"):
-                self.substitute_in(&self.segments.items[s], cut, beta, d_beta, d_cut)
+        cdef Pass job = Pass(<void*>self, cut, beta, 0.0, d_beta, d_cut)
+        parallel_for(_substitute_batch, &job, self.segments.n_batches, self.threads)
 
-    cdef void substitute_in(
-        self, Segment* segment, const double* cut, const double* beta, const double* d_beta,
-        double* d_cut
-    ) noexcept nogil:
+    cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil:
+        cdef const double* cut = job.cut
+        cdef double* d_cut = job.d_cut
         cdef int64_t p = self.p, start = segment.start, j = segment.left, size, i
         cdef double eta
         cdef double d_eta[BLOCK]
-        cdef char closes[BLOCK]
+        cdef const char* closes
         cdef double pull = 0.0, pull_next = 0.0  # z . d_beta + s d_left, for cuts j and j + 1
-        cdef double shrink = 0.0, d, d_over
-        cdef bint settled = True
+        cdef double shrink = batch.gap_shrink, d, d_over
+        cdef bint settled = batch.settled
 
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
-            self.kernel.predict(size, p, self.X + start * p, d_beta, d_eta)
-            _mark_closing_rows(start, size, segment.stop, self.first, self.last, self.K, closes)
+            self.kernel.predict(size, p, self.X + start * p, job.d_beta, d_eta)
+            closes = self.segments.closes + start
             for i in range(size):
                 self.fetch_ahead(start + i)
                 if settled and not fabs(d_eta[i]) <= self.tolerance:  # unless eta itself is large
-                    self.kernel.predict(1, p, self.X + (start + i) * p, beta, &eta)
+                    self.kernel.predict(1, p, self.X + (start + i) * p, job.beta, &eta)
                     settled = fabs(d_eta[i]) <= self.tolerance * fabs(eta)
                 pull += self.e_low[start + i] * d_eta[i]
                 pull_next += self.e_top[start + i] * d_eta[i]
@@ -245,20 +215,43 @@ cdef class Likelihood:
                 if j == segment.left:
                     pull = pull_next + segment.c_first * d_cut[j]
                 else:
-                    d_cut[j] = (self.g[j] + pull) * self.per_pivot[j]
+                    self.g[j] = (self.g[j] + pull) * self.per_pivot[j]
                     pull = pull_next + self.ratio[j] * pull
                 pull_next = 0.0
                 j += 1
             start += size
 
-        # j is now one past the last cut that was eliminated.
-        d = d_cut[segment.right]
+        # j is now one past the last place that was filled, and i follows it among the finite cuts.
+        i, d = segment.right, d_cut[segment.right]
         while j > segment.left + 1:
-            j -= 1
+            i, j = i - 1, j - 1
+            while i > j and fabs(cut[i]) == INFINITY:
+                i -= 1
             d_over = d
-            d = d_cut[j] = d_cut[j] + self.ratio[j] * d
-            shrink = max(shrink, (d - d_over) / (cut[j + 1] - cut[j]))
-        segment.settled, segment.gap_shrink = settled, shrink
+            d = d_cut[i] = self.g[j] + self.ratio[j] * d
+            shrink = max(shrink, (d - d_over) / (cut[i + 1] - cut[i]))
+        batch.settled, batch.gap_shrink = settled, shrink
+
+
+cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nogil:
+    cdef Pass* job = <Pass*>context
+    cdef Batch* batch = &(<Likelihood>job.likelihood).segments.batches[item]
+    cdef Segment* segments = (<Likelihood>job.likelihood).segments.items
+    cdef int64_t P = padded((<Likelihood>job.likelihood).p), s
+    batch.loglik, batch.decrement, batch.definite = 0.0, 0.0, True
+    memset(batch.g_beta, 0, (P + 2) * P * sizeof(double))
+    for s in range(batch.start, batch.stop):
+        (<Likelihood>job.likelihood).eliminate(&segments[s], batch, job, thread)
+
+
+cdef void _substitute_batch(void* context, int64_t item, int thread) noexcept nogil:
+    cdef Pass* job = <Pass*>context
+    cdef Batch* batch = &(<Likelihood>job.likelihood).segments.batches[item]
+    cdef Segment* segments = (<Likelihood>job.likelihood).segments.items
+    cdef int64_t s
+    batch.settled, batch.gap_shrink = True, 0.0
+    for s in range(batch.start, batch.stop):
+        (<Likelihood>job.likelihood).substitute_in(&segments[s], batch, job)
 
 
 cdef void _stiffen(int64_t size, double share, Block* block) noexcept nogil:
@@ -274,27 +267,12 @@ cdef void _stiffen(int64_t size, double share, Block* block) noexcept nogil:
             block.e_low[i] = share * floor + (1.0 - share) * block.e_low[i]
 
 
-cdef inline void _turn_to_tops(
-    int64_t size, const int64_t* last, int64_t K, Block* block, double* e_row
-) noexcept nogil:
+cdef inline void _turn_to_tops(int64_t size, Block* block, double* e_row) noexcept nogil:
     """Let `high` mean each row's top: a row that is open above has its low cut there."""
     cdef int64_t i
     for i in range(size):
         e_row[i] = block.e_high[i] + block.e_low[i]
     for i in range(size):
-        if last[i] == K - 1:
+        if block.high[i] == INFINITY:
             block.g_high[i], block.g_low[i] = block.g_low[i], 0.0
             block.e_high[i], block.e_low[i] = block.e_low[i], 0.0
-
-
-cdef inline void _mark_closing_rows(
-    int64_t start, int64_t size, int64_t stop, const int64_t* first, const int64_t* last,
-    int64_t K, char* closes
-) noexcept nogil:
-    """A row closes the cut under its top if no later row of the segment has the same top."""
-    cdef int64_t i, top = top_of(first[start], last[start], K), following
-    closes[size - 1] = True
-    for i in range(min(size, stop - start - 1)):
-        following = top_of(first[start + i + 1], last[start + i + 1], K)
-        closes[i] = following != top
-        top = following

@@ -13,61 +13,101 @@ from cpmcore._core.links import LINKS
 
 
 def masses(problem):
-    """K + 1 numbers: the product-limit masses of the categories, and then their sum.
+    """K + 1 numbers: for each stratum, its categories' product-limit masses and then their sum.
 
     A row that is open below passes its weight to the rows before it, and one that is open above
     to the rows after it. That is Kaplan and Meier's estimate if all rows are open the same way, and
     near the maximum otherwise. Spans are left out.
     """
-    cdef int64_t n = len(problem.first), K = problem.n_categories, i
+    cdef int64_t n = len(problem.first), K = problem.n_categories, start = 0, stop, s
+    strata = problem.bounds()
+    cdef int64_t count = len(strata)
+    cdef const int64_t* bounds = integers(strata, count)
     cdef const int64_t* first = integers(problem.first, n)
     cdef const int64_t* last = integers(problem.last, n)
     cdef const double* weights = doubles(problem.weights, n)
-    cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
     result = empty(np, K + 1, float)
     cdef double* mass = doubles(result, K + 1)
     with nogil:
-        # Fresh zeros from NumPy would fault twice a page: when read, and again when added to.
-        memset(mass, 0, K * sizeof(double))
-        for i in range(n):
-            if first[i] == last[i] or (first[i] > 0 and last[i] == K - 1):
-                after += weights[i] if weights else 1.0
-        for i in range(n):
-            w = weights[i] if weights else 1.0
-            if first[i] == last[i]:
-                mass[first[i]] += w * scale
-                total += w * scale
-                before += w
-                after -= w
-            elif first[i] == 0 and last[i] < K - 1:
-                if before > 0.0:
-                    scale *= before / (before + w)
-                before += w
-            elif first[i] > 0 and last[i] == K - 1:
-                if after > w:
-                    scale *= after / (after - w)
-                after -= w
-        mass[K] = total
+        for s in range(count - 1):
+            stop = start if s < count - 2 else n
+            while stop < n and (first[stop] < bounds[s + 1]
+                                or _is_whole_stratum(first[stop], last[stop], bounds, count)):
+                stop += 1
+            _product_limit(start, stop, first, last, weights, bounds[s], bounds[s + 1] - 2, mass)
+            start = stop
     return result
 
 
-def cuts_of(link, masses):
+cdef bint _is_whole_stratum(
+    int64_t first, int64_t last, const int64_t* bounds, int64_t stop
+) noexcept nogil:
+    cdef int64_t start = 0, middle
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        start, stop = (start, middle) if bounds[middle] > first else (middle, stop)
+    return first == bounds[start] and last == bounds[start + 1] - 2
+
+
+cdef void _product_limit(
+    int64_t start, int64_t stop, const int64_t* first, const int64_t* last, const double* weights,
+    int64_t lowest, int64_t highest, double* mass
+) noexcept nogil:
+    """The masses of the categories lowest, ..., highest from these rows, and their sum."""
+    cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
+    cdef int64_t i
+    # Fresh zeros from NumPy would fault twice a page: when read, and again when added to.
+    memset(mass + lowest, 0, (highest + 1 - lowest) * sizeof(double))
+    for i in range(start, stop):
+        if lowest <= first[i] <= highest:
+            if first[i] == last[i] or (first[i] > lowest and last[i] == highest):
+                after += weights[i] if weights else 1.0
+    for i in range(start, stop):
+        if not lowest <= first[i] <= highest:
+            continue
+        w = weights[i] if weights else 1.0
+        if first[i] == last[i]:
+            mass[first[i]] += w * scale
+            total += w * scale
+            before += w
+            after -= w
+        elif first[i] == lowest and last[i] < highest:
+            if before > 0.0:
+                scale *= before / (before + w)
+            before += w
+        elif first[i] > lowest and last[i] == highest:
+            if after > w:
+                scale *= after / (after - w)
+            after -= w
+    mass[highest + 1] = total
+
+
+def cuts_of(link, masses, strata=None):
     """The cuts that give these masses at eta = 0."""
     cdef int code = LINKS.index(link)
-    cdef int64_t K = len(masses) - 1, j
-    cdef const double* mass = doubles(masses, K + 1)
-    cdef double under = 0.0, over = 0.0, total = mass[K]
-    result = empty(np, K + 1, float)
-    cdef double* cut = doubles(result, K + 1)
+    cdef int64_t size = len(masses), count = 0 if strata is None else len(strata), s
+    cdef const int64_t* bounds = integers(strata, count)
+    cdef const double* mass = doubles(masses, size)
+    result = empty(np, size, float)
+    cdef double* cut = doubles(result, size)
     with nogil:
-        for j in range(K - 1, 0, -1):
-            over += mass[j]
-            cut[j] = over
-        for j in range(1, K):
-            under += mass[j - 1]
-            cut[j] = inverse(code, under / total, cut[j] / total)
-        cut[0], cut[K] = -INFINITY, INFINITY
+        if not bounds:
+            _cuts_of(code, size - 1, mass, cut)
+        for s in range(count - 1):
+            _cuts_of(code, bounds[s + 1] - bounds[s] - 1, mass + bounds[s], cut + bounds[s])
     return result
+
+
+cdef void _cuts_of(int link, int64_t K, const double* mass, double* cut) noexcept nogil:
+    cdef double under = 0.0, over = 0.0, total = mass[K]
+    cdef int64_t j
+    for j in range(K - 1, 0, -1):
+        over += mass[j]
+        cut[j] = over
+    for j in range(1, K):
+        under += mass[j - 1]
+        cut[j] = inverse(link, under / total, cut[j] / total)
+    cut[0], cut[K] = -INFINITY, INFINITY
 
 
 def refine(double[::1] mass, const double[::1] coarse_mass, const double[::1] coarse_cut):

@@ -6,7 +6,6 @@ at full length, as nearly all are, costs one `evaluate` and one `substitute`.
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
@@ -15,7 +14,8 @@ from cpmcore._core.buffers cimport doubles, empty
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.links cimport padded
-from cpmcore._core.segments cimport Segment
+from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._core.segments cimport Batch
 
 from cpmcore._core.problem import Solution, Status
 
@@ -24,6 +24,7 @@ cdef enum:  # the values of Status
 
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
 cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
+cdef double FAR = 0.01  # a cut's move that the last step may not make unchecked
 cdef double LEAST_STIFFENING = 4.0**-10
 cdef tuple STATUSES = tuple(Status)
 
@@ -34,16 +35,25 @@ cdef struct Point:
     double loglik, objective
 
 
+cdef struct Move:
+    const double* cut
+    const double* step
+    double* moved
+    double t
+    int64_t size, parts
+
+
 cdef class Newton:
     cdef Likelihood likelihood
     cdef Joints joints
     cdef Point here, trial, step
     cdef double* penalty
     cdef double total_weight, small_decrement
-    cdef bint settled  # these two as in Segment, over all rows
+    cdef bint settled  # these two as in Batch, over all rows
     cdef double gap_shrink
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef double stiffening  # the share of the full remedy to give information that is not definite
+    cdef bint heavy_tails
     cdef int n_iter
 
     cdef int run(self, int max_iter, double first_pivot) noexcept nogil:
@@ -53,11 +63,14 @@ cdef class Newton:
             return BAD_START
         if not self.factor(max(first_pivot, NO_PIVOT)):
             return SINGULAR
-        while self.n_iter < max_iter and not self.likelihood.interrupted:
+        while self.n_iter < max_iter and not self.likelihood.watch.interrupted:
             self.n_iter += 1
             self.find_step()
             if self.step_is_negligible():
-                self.take_last_step()
+                if self.moves_a_cut_far():
+                    self.search_line()  # which stays here if no part of the step is safe
+                else:
+                    self.take_last_step()
                 return CONVERGED
             if not self.search_line():
                 return STALLED
@@ -83,27 +96,27 @@ cdef class Newton:
             self.evaluate(&self.here, self.stiffening)
             if self.factor_as_is(least_pivot):
                 break
-            if self.stiffening == 1.0:
+            if self.stiffening == 1.0 or self.likelihood.watch.interrupted:
                 return False
             self.stiffening *= 4
         return True
 
     cdef bint factor_as_is(self, double least_pivot) noexcept nogil:
         return (self.joints.assemble(self.here.beta, self.penalty)
-                and self.joints.factor(least_pivot))
+                and self.joints.factor(least_pivot, &self.likelihood.watch))
 
     cdef void find_step(self) noexcept nogil:
         cdef int64_t s, j
-        cdef Segment* segment
+        cdef Batch* batch
         cdef double change
         cdef double* cut = self.here.cut
         self.joints.solve(self.step.beta, self.step.cut)
         self.likelihood.substitute(cut, self.here.beta, self.step.beta, self.step.cut)
         self.settled, self.gap_shrink = True, 0.0
-        for s in range(self.likelihood.segments.count):
-            segment = &self.likelihood.segments.items[s]
-            self.settled &= segment.settled
-            self.gap_shrink = max(self.gap_shrink, segment.gap_shrink)
+        for s in range(self.likelihood.segments.n_batches):
+            batch = &self.likelihood.segments.batches[s]
+            self.settled &= batch.settled
+            self.gap_shrink = max(self.gap_shrink, batch.gap_shrink)
         for s in range(self.joints.m):  # the gap over a joint lies in no segment's interior
             j = self.likelihood.segments.joints[s]
             change = (self.step.cut[j + 1] - self.step.cut[j]) / (cut[j + 1] - cut[j])
@@ -114,6 +127,17 @@ cdef class Newton:
         # decrement enough: it also vanishes while a slope marches off to infinity.
         return (self.exact and self.settled and self.joints.decrement <= self.small_decrement
                 and self.gap_shrink < MOST_SHRINK)
+
+    cdef bint moves_a_cut_far(self) noexcept nogil:
+        """A cut that the data barely hold adds next to nothing to the decrement, however far it is
+        sent. The quadratic model may be far out there. In heavy tails, far is relative."""
+        cdef int64_t j
+        cdef double far = max(FAR, 100 * self.likelihood.tolerance)
+        for j in range(1, self.likelihood.K):
+            if fabs(self.step.cut[j]) > far:
+                if not self.heavy_tails or fabs(self.step.cut[j]) > far * fabs(self.here.cut[j]):
+                    return True
+        return False
 
     cdef void take_last_step(self) noexcept nogil:
         """So close to the top the quadratic model is exact, and no pass is needed to check it."""
@@ -129,7 +153,7 @@ cdef class Newton:
         for attempt in range(60):
             self.move(t)
             self.evaluate(&self.trial, 0.0)
-            if self.likelihood.interrupted:
+            if self.likelihood.watch.interrupted:
                 break
             gain = self.trial.objective - self.here.objective
             slope = t * self.joints.decrement
@@ -147,18 +171,19 @@ cdef class Newton:
 
     cdef void move(self, double t) noexcept nogil:
         """trial = here + t step"""
-        cdef int64_t j, K = self.likelihood.K
-        cdef double* cut = self.here.cut
-        cdef double* step = self.step.cut
-        cdef double* moved = self.trial.cut
-        for j in range(self.likelihood.p):
-            self.trial.beta[j] = self.here.beta[j] + t * self.step.beta[j]
-        if self.likelihood.threads == 1:
-            for j in range(K + 1):
-                moved[j] = cut[j] + t * step[j]
-        else:
-            for j in prange(K + 1, num_threads=self.likelihood.threads, schedule="static"):
-                moved[j] = cut[j] + t * step[j]
+        cdef int64_t k, size = self.likelihood.K + 1
+        cdef int parts = self.likelihood.threads if size > 4096 else 1
+        cdef Move job = Move(self.here.cut, self.step.cut, self.trial.cut, t, size, parts)
+        for k in range(self.likelihood.p):
+            self.trial.beta[k] = self.here.beta[k] + t * self.step.beta[k]
+        parallel_for(_move_cuts, &job, parts, parts)
+
+
+cdef void _move_cuts(void* context, int64_t part, int thread) noexcept nogil:
+    cdef Move job = (<Move*>context)[0]
+    cdef int64_t j, start = part_start(job.size, part, job.parts)
+    for j in range(start, part_start(job.size, part + 1, job.parts)):
+        job.moved[j] = job.cut[j] + job.t * job.step[j]
 
 
 cdef int _pending_exception() except -1:
@@ -178,6 +203,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     cdef Likelihood likelihood = Likelihood(problem, threads)
     cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K
     newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, p)
+    newton.heavy_tails = problem.link == "cauchit"
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
     likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
     # A relative change r of a row's gap adds its weight times r^2 to the decrement. The second
@@ -190,6 +216,8 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)
     newton.step.cut = doubles(work, K + 1 + 4 * P)
     newton.step.cut[0] = 0.0  # the infinite cuts do not move
+    if problem.strata is not None:
+        work[np.flatnonzero(problem.infinite())] = 0.0
     memset(newton.step.cut + K, 0, (1 + 4 * P) * sizeof(double))
     newton.here.beta = newton.step.cut + K + 1
     newton.trial.beta = newton.here.beta + P
@@ -206,7 +234,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
         status = newton.run(max_iter, first_pivot)
         if newton.exact:
             newton.joints.invert(covariance)
-    if likelihood.interrupted:
+    if likelihood.watch.interrupted:
         _pending_exception()
     if not newton.exact:
         beta_cov.fill(NAN)

@@ -1,134 +1,213 @@
-"""Cut the sorted rows into segments that can be worked on independently.
+"""Cut the sorted rows into segments, and group those into batches of work for a thread.
 
-The cuts at the two ends of a segment are its *joints*. The cuts between them appear in no other
-segment, so each segment eliminates its own, and only the joints are solved together. The rows
-of one span make a segment with nothing between its joints.
+The cuts between a segment's joints appear in no other segment. The rows of one span make a segment
+with nothing between its joints. A segment may run on through many strata: the last finite cut of
+one is then the neighbour of the first of the next, with a tie of zero.
 
-The segments depend on the data alone, never on the number of threads, and so does every sum.
+Segments and batches depend on the data alone, never on the number of threads. So does every sum.
 """
 
+cimport cython
 from libc.stdint cimport uint64_t
-from libc.stdlib cimport calloc, free
-from libc.string cimport memset
+from libc.stdlib cimport calloc, free, malloc, realloc
+from libc.string cimport memchr
 
+from cpmcore._core.buffers cimport integers
 from cpmcore._core.links cimport padded
 
 cdef enum:
-    MOST_SEGMENTS = 64  # in the chain, before joints split them further
-    FEWEST_ROWS = 4096
+    MOST_BATCHES = 64
+    FEWEST_ROWS = 480
+
+cdef enum:  # what a cut is
+    PLAIN, JOINT, LOWEST, HIGHEST
 
 
+@cython.final
 cdef class Segments:
-    @staticmethod
-    cdef Segments of(const int64_t* first, const int64_t* last, int64_t n, int64_t K, int64_t p):
-        cdef Segments self = Segments.__new__(Segments)
-        bounds = _chain_and_spans(first, last, n, K, p)
-        joints = sorted({cut for bound in bounds for cut in bound[2:]})
-        place = {cut: j for j, cut in enumerate(joints)}
-        cdef int64_t P = padded(p), s
-        self.count = len(bounds)
-        self.n_joints = len(joints)
-        self.width = (P + 4) * P
-        self.items = <Segment*>calloc(self.count + 1, sizeof(Segment))
-        self.joints = <int64_t*>calloc(self.n_joints + 1, sizeof(int64_t))
-        self.memory = <double*>calloc(self.count * self.width + 1, sizeof(double))
-        if not (self.items and self.joints and self.memory):
+    def __cinit__(self, problem):
+        cdef int64_t p = problem.X.shape[1], parts = 1, chain_rows
+        self.n, self.K = len(problem.first), problem.n_categories
+        self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
+        # Each batch keeps a p x p matrix, which should stay small beside its rows.
+        while parts < MOST_BATCHES and self.n >= 2 * parts * max(<int64_t>FEWEST_ROWS, 4 * p):
+            parts *= 2
+        self.size = self.n // parts + 1
+        self.closes, self.marks = <char*>calloc(self.n + 1, 1), <char*>calloc(self.K + 1, 1)
+        if not (self.closes and self.marks):
             raise MemoryError
-        for s in range(self.n_joints):
-            self.joints[s] = joints[s]
-        cdef Segment* segment
-        for s in range(self.count):
-            segment = &self.items[s]
-            segment.start, segment.stop, segment.left, segment.right = bounds[s]
-            segment.left_joint = place[segment.left]
-            segment.right_joint = place[segment.right]
-            segment.z_left = self.memory + s * self.width
-            segment.z_right = segment.z_left + P
-            segment.g_beta = segment.z_left + 2 * P
-            segment.squares = segment.z_left + 3 * P
-            segment.S = segment.z_left + 4 * P
-        return self
+
+        _require(self.K > 0)
+        self.mark_infinite_cuts(problem.strata)
+        chain_rows = self.mark_spans()
+        self.split_chain(chain_rows)
+        self.split_spans(chain_rows)
+        self.number_joints()
+        self.make_batches(padded(p))
 
     def __dealloc__(self):
         free(self.items)
+        free(self.batches)
         free(self.joints)
+        free(self.closes)
+        free(self.marks)
         free(self.memory)
 
-    cdef void clear(self, Segment* segment) noexcept nogil:
-        memset(segment.z_left, 0, self.width * sizeof(double))
+    cdef int mark_infinite_cuts(self, strata) except -1:
+        cdef int64_t count = 0 if strata is None else len(strata), s
+        cdef const int64_t* bounds = integers(strata, count)
+        self.marks[0], self.marks[self.K] = LOWEST, HIGHEST
+        for s in range(1, count - 1):
+            _require(max(bounds[s - 1], 0) + 2 <= bounds[s] < self.K)
+            self.marks[bounds[s] - 1], self.marks[bounds[s]] = HIGHEST, LOWEST
+        return 0
+
+    cdef int64_t mark_spans(self) except -1:
+        """Make joints of the spans' ends, and return the row at which the chain stops."""
+        cdef int64_t stop = self.n, low, high
+        while stop > 0:
+            low, high = self.first[stop - 1], self.last[stop - 1] + 1
+            _require(0 <= low < high <= self.K)
+            if self.marks[low] < LOWEST and self.marks[high] < LOWEST and high - low > 1:
+                self.marks[low] = self.marks[high] = JOINT
+            elif self.marks[low] != LOWEST or self.marks[high] != HIGHEST:
+                break
+            stop -= 1
+        return stop
+
+    cdef int split_chain(self, int64_t stop) except -1:
+        """A segment ends at a span's joint, or when it has rows enough."""
+        cdef const int64_t* first = self.first
+        cdef const int64_t* last = self.last
+        cdef char* marks = self.marks
+        cdef char* closes = self.closes
+        cdef int64_t K = self.K, size = self.size, i, low, high
+        cdef int64_t start = 0, left = 0  # of the segment under way
+        cdef int64_t top = 0, under = 0, run = 0  # the latest top, the cut under it, its first row
+        for i in range(stop):
+            low, high = first[i], last[i] + 1
+            if not (<uint64_t>low < <uint64_t>high <= <uint64_t>K):
+                _require(False)
+            if marks[high] >= LOWEST or high - low > 1:
+                _require(marks[low] != HIGHEST and marks[high] != LOWEST)
+                if marks[high] == HIGHEST and marks[low] == LOWEST:
+                    continue
+                if marks[high] == HIGHEST:
+                    high = low
+                else:
+                    _require(marks[low] == LOWEST)
+            if high != top:
+                if high <= top:
+                    _require(False)
+                under = top if high == top + 1 else _under(marks, top, high)
+                if top == 0:
+                    left = under
+                else:
+                    closes[i - 1] = True
+                    if under != top or marks[top] == JOINT or i - start >= size:
+                        self.add(start, i, left, top)
+                        start, left = i, under
+                run, top = i if top else 0, high
+            elif i - max(run, start) >= size:  # so many rows share two cuts that both are joints
+                if start < run:
+                    self.add(start, run, left, under)
+                self.add(max(run, start), i, under, top)
+                start, left = i, under
+        _under(marks, top, K)
+        return self.add(start, stop, left, top) if top else 0
+
+    cdef int split_spans(self, int64_t start) except -1:
+        cdef int64_t i
+        for i in range(start + 1, self.n + 1):
+            if (i == self.n or i - start >= self.size
+                    or self.first[i] != self.first[start] or self.last[i] != self.last[start]):
+                if self.marks[self.first[start]] == JOINT:
+                    self.add(start, i, self.first[start], self.last[start] + 1)
+                start = i
+        return 0
+
+    cdef int add(self, int64_t start, int64_t stop, int64_t left, int64_t right) except -1:
+        cdef Segment* segment
+        if self.count == self.room:
+            self.room = 2 * self.room + 8
+            segment = <Segment*>realloc(self.items, self.room * sizeof(Segment))
+            if not segment:
+                raise MemoryError
+            self.items = segment
+        segment = &self.items[self.count]
+        segment.start, segment.stop, segment.left, segment.right = start, stop, left, right
+        self.closes[stop - 1] = True
+        self.marks[right] = JOINT
+        self.count += 1
+        return 0
+
+    cdef int number_joints(self) except -1:
+        cdef int64_t s
+        cdef const char* mark = self.marks
+        self.joints = <int64_t*>calloc(2 * self.count + 1, sizeof(int64_t))
+        if not self.joints:
+            raise MemoryError
+        while mark:
+            self.joints[self.n_joints] = mark - self.marks
+            self.n_joints += 1
+            mark = <const char*>memchr(mark + 1, JOINT, self.marks + self.K - mark)
+        for s in range(self.count):
+            self.items[s].left_joint = _place(self.items[s].left, self.joints, self.n_joints)
+            self.items[s].right_joint = _place(self.items[s].right, self.joints, self.n_joints)
+        return 0
+
+    cdef int make_batches(self, int64_t P) except -1:
+        cdef int64_t s, width = (P + 2) * P + 16  # the 16 keeps cache lines apart
+        cdef Batch* batch = NULL
+        self.batches = <Batch*>calloc(self.n // self.size + 1, sizeof(Batch))
+        if not self.batches:
+            raise MemoryError
+        for s in range(self.count):
+            if not batch or batch.rows >= self.size:
+                batch = &self.batches[self.n_batches]
+                batch.start = s
+                self.n_batches += 1
+            batch.stop = s + 1
+            batch.rows += self.items[s].stop - self.items[s].start
+
+        self.memory = <double*>malloc(
+            (self.n_batches * width + self.count * 2 * P + 1) * sizeof(double))
+        if not self.memory:
+            raise MemoryError
+        for s in range(self.n_batches):
+            batch = &self.batches[s]
+            batch.g_beta = self.memory + s * width
+            batch.squares, batch.S = batch.g_beta + P, batch.g_beta + 2 * P
+        for s in range(self.count):
+            self.items[s].z_left = self.memory + self.n_batches * width + s * 2 * P
+            self.items[s].z_right = self.items[s].z_left + P
+        return 0
 
 
-cdef list _chain_and_spans(
-    const int64_t* first, const int64_t* last, int64_t n, int64_t K, int64_t p
-):
-    """(start, stop, left, right) for each segment."""
-    # Each segment keeps a p x p matrix, which should stay small beside its rows.
-    cdef int64_t size = max(n // MOST_SEGMENTS + 1, <int64_t>FEWEST_ROWS, 16 * p)
-    cdef int64_t start, stop = n, row, top
-    spans, joints = [], set()
-    while stop > 0 and first[stop - 1] < last[stop - 1]:
-        row = stop - 1
-        if (first[row] == 0) != (last[row] == K - 1):
-            break  # one-sided, so part of the chain
-        start = row
-        while (start > 0 and stop - start < size
-               and first[start - 1] == first[row] and last[start - 1] == last[row]):
-            start -= 1
-        if first[row] > 0:
-            spans.append((start, stop, first[row], last[row] + 1))
-            joints.update((first[row], last[row] + 1))
-        stop = start
-
-    start = _first_row_over(0, first, last, stop, K)
-    breaks = {start, stop}
-    for row in range(start + size, stop, size):
-        # Both of the row's cuts become joints, since rows before it may use them too.
-        top = top_of(first[row], last[row], K)
-        breaks.add(row)
-        joints.update((top - 1, top))
-    for top in joints:
-        breaks.add(_first_row_over(top, first, last, stop, K))
-
-    rows = sorted(breaks)
-    cdef bint sound = _is_chain(first, last, 0, rows[0], K)
-    chain, covered = [], 0
-    for row in range(len(rows) - 1):
-        start, stop = rows[row], rows[row + 1]
-        left = top_of(first[start], last[start], K) - 1
-        top = top_of(first[stop - 1], last[stop - 1], K)
-        chain.append((start, stop, left, top))
-        joints.update((left, top))
-        covered += top - left - 1
-        sound &= _is_chain(first, last, start, stop, K)
-    # The passes trust this, and would write outside their arrays if it were not so.
-    if not sound or covered + len(joints - {0}) != K - 1 or not 0 <= min(joints) <= max(joints) < K:
+cdef int _require(bint sound) except -1:
+    """The passes trust the order of the rows, and would otherwise write outside their arrays."""
+    if not sound:
         raise RuntimeError("The solver's rows are out of order. This is a bug in cpmcore.")
-    return chain + spans
+    return 0
 
 
-cdef bint _is_chain(
-    const int64_t* first, const int64_t* last, int64_t start, int64_t stop, int64_t K
-) noexcept nogil:
-    """Whether none of these rows is a span or empty, and their tops rise by one at most."""
-    cdef int64_t i, top, before = top_of(first[start], last[start], K)
-    cdef bint sound = True
-    for i in range(start, stop):
-        top = top_of(first[i], last[i], K)
-        sound &= <uint64_t>(top - before) <= 1
-        if first[i] != last[i]:
-            sound &= (0 <= first[i] < last[i] < K) and (first[i] == 0 or last[i] == K - 1)
-        before = top
-    return sound
+cdef int64_t _under(const char* marks, int64_t top, int64_t high) except -1:
+    """The last finite cut under `high`, or else `top`. The chain skips the cuts between these two,
+    so those must be infinite or the ends of spans."""
+    cdef int64_t cut, under = top
+    for cut in range(top + 1, high):
+        _require(marks[cut] != PLAIN)
+        if marks[cut] == JOINT:
+            under = cut
+    return under
 
 
-cdef int64_t _first_row_over(
-    int64_t cut, const int64_t* first, const int64_t* last, int64_t stop, int64_t K
-) noexcept nogil:
+cdef int64_t _place(int64_t cut, const int64_t* joints, int64_t stop) noexcept nogil:
     cdef int64_t start = 0, middle
-    while start < stop:
+    while stop - start > 1:
         middle = (start + stop) // 2
-        if top_of(first[middle], last[middle], K) > cut:
+        if joints[middle] > cut:
             stop = middle
         else:
-            start = middle + 1
+            start = middle
     return start

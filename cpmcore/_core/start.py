@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cpmcore._core.problem import Problem, Status
 from cpmcore._typing import Floats, Ints
 
 _THIN_FROM = 40_000  # rows
+_THIN_STRATA_FROM = 4000  # rows in the average stratum
 _MILD = 3.0  # an offset under twice this needs no phasing in
 _RUN = 512  # rows taken at each stride, on the way in from a tail
 
@@ -21,14 +23,15 @@ def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Fl
     marginal. The first is far off if the subsample measures few of the categories."""
     problem = problem.dense()
     n, p = problem.X.shape
-    if p and n >= max(_THIN_FROM, 200 * p) and (start := _from_subsample(problem, threads)):
+    n_strata = 1 if problem.strata is None else len(problem.strata) - 1
+    large = p and n >= max(_THIN_FROM, 200 * p, _THIN_STRATA_FROM * n_strata)
+    if large and (start := _from_subsample(problem, threads)):
         yield start
     yield _from_masses(problem, marginal.masses(problem), threads)
 
 
 def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | None:
-    coarse = _coarsened(problem)
-    if coarse.n_categories < min(3, problem.n_categories):
+    if (coarse := _coarsened(problem)) is None:
         return None
     coarse_mass = marginal.masses(coarse)
     pilot = maximize(coarse, *_from_masses(coarse, coarse_mass, threads), 15, threads, 1e-2, 1e-10)
@@ -37,40 +40,69 @@ def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | N
     if coarse.n_categories == problem.n_categories:
         return pilot.cut, pilot.beta
     cut = marginal.masses(problem)
-    marginal.refine(cut, coarse_mass, pilot.cut)
+    for own, few in zip(_strata(problem), _strata(coarse), strict=True):
+        if few.stop - few.start > 3:
+            marginal.refine(cut[own], coarse_mass[few], pilot.cut[few])
+        elif few.stop - few.start == own.stop - own.start:
+            cut[own] = pilot.cut[few]
+        else:
+            cut[own] = marginal.cuts_of(problem.link, cut[own])
     return cut, pilot.beta
+
+
+def _strata(problem: Problem) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(problem.bounds().tolist())]
 
 
 def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, Floats]:
     """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
-    cut = marginal.cuts_of(problem.link, mass)
+    cut = marginal.cuts_of(problem.link, mass, problem.strata)
     if problem.offset is None:
         return cut, np.zeros(problem.X.shape[1])
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
-    X = problem.X[rows]
-    design = np.column_stack([X, np.ones(len(X))])
-    flat = -np.linalg.lstsq(design, problem.offset[rows], rcond=1e-6)[0][:-1]
+    stratum = problem.stratum_of(problem.first)
+    centred = _centred(np.column_stack([problem.X[rows], problem.offset[rows]]), stratum[rows])
+    offset, centred[:, -1] = centred[:, -1].copy(), 1.0  # beside which mere rounding counts as 0
+    flat = -np.linalg.lstsq(centred, offset, rcond=1e-6)[0][:-1]
     eta = problem.eta(flat)
-    middle = np.median(eta)
-    cut, beta = _phased_in(problem._replace(offset=eta - middle, penalty=None), cut, threads)
-    return cut + middle, flat + beta
+    middle = _medians(eta, stratum, len(problem.bounds()) - 1)
+    rest = problem._replace(offset=eta - middle[stratum], penalty=None)
+    cut, beta = _phased_in(rest, cut, threads)
+    return cut + np.repeat(middle, np.diff(problem.bounds())), flat + beta
+
+
+def _centred(X: Floats, stratum: Ints) -> Floats:
+    """Less each stratum's mean, which its intercepts can take up."""
+    counts = np.bincount(stratum)[stratum]
+    return np.column_stack([x - np.bincount(stratum, x)[stratum] / counts for x in X.T])
+
+
+def _medians(values: Floats, stratum: Ints, n_strata: int) -> Floats:
+    """A middle value of each stratum; any value for one that has none."""
+    if n_strata == 1:
+        return np.median(values, keepdims=True)
+    counts = np.bincount(stratum, minlength=n_strata)
+    middles = np.cumsum(counts) - counts // 2 - 1
+    return values[np.lexsort((values, stratum))[middles]]
 
 
 def _phased_in(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
     """A start for an offset that may be large. Newton's method crawls out of a far tail, so fit a
     small share of the offset and keep doubling it, each time carrying on the last change."""
     beta: Floats = np.zeros(problem.X.shape[1])
-    offset, alpha_before, beta_before = problem.eta(beta), cut[1:-1].copy(), beta
+    finite = np.flatnonzero(~problem.infinite())
+    stratum, n_strata = problem.stratum_of(finite), len(problem.bounds()) - 1
+    offset, alpha_before, beta_before = problem.eta(beta), cut[finite], beta
     doublings = int(np.log2(np.fmin(max(np.abs(offset).max() / _MILD, 1.0), 2.0**40)))
     for stage, share in enumerate(0.5 ** np.arange(doublings, 0, -1)):
         fit = maximize(problem._replace(offset=share * offset), cut.copy(), beta, 50, threads, 1e-4)
         if fit.status != Status.CONVERGED:
             break
-        alpha, times = fit.cut[1:-1], 2 if stage else 1
+        alpha, times = fit.cut[finite], 2 if stage else 1
         onward = alpha + times * (alpha - alpha_before)
         gaps = np.maximum(np.diff(onward), np.diff(alpha) / 2)
-        cut[1:-1] = np.cumsum(np.append(onward[0], gaps))
-        cut[1:-1] += np.median(onward - cut[1:-1])
+        spaced = np.cumsum(np.append(0.0, gaps * (np.diff(stratum) == 0)))
+        cut[finite] = spaced + _medians(onward - spaced, stratum, n_strata)[stratum]
         beta = fit.beta + times * (fit.beta - beta_before)
         alpha_before, beta_before = alpha, fit.beta
     return cut, beta
@@ -79,27 +111,48 @@ def _phased_in(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Flo
 def near(problem: Problem, beta: Floats, guess: Floats | None) -> tuple[Floats, Floats]:
     """A warm start at `beta`. `guess` gives K + 1 cuts from a fit with other anchors, whose gaps
     do not suit these rows. So follow it at a few knots, and the marginal cuts between them."""
-    cut = marginal.cuts_of(problem.link, marginal.masses(problem))
-    if guess is not None:
-        knots = np.linspace(1, len(cut) - 2, 2 + int(len(cut) ** (1 / 3))).astype(np.int64)
-        knots = knots[np.isfinite(guess[knots])]
-        knots = knots[np.unique(guess[knots], return_index=True)[1]]
-        if len(knots):
-            return cut + np.interp(cut, cut[knots], guess[knots] - cut[knots]), beta
+    cut = marginal.cuts_of(problem.link, marginal.masses(problem), problem.strata)
     eta = problem.eta(beta)
-    return cut * np.sqrt(1.0 + eta.var() / 2) + eta.mean(), beta
+    if problem.strata is None:
+        mean, variance = eta.mean(keepdims=True), eta.var(keepdims=True)
+    else:
+        stratum, n_strata = problem.stratum_of(problem.first), len(problem.strata) - 1
+        counts = np.maximum(np.bincount(stratum, minlength=n_strata), 1)
+        mean = np.bincount(stratum, eta, n_strata) / counts
+        variance = np.bincount(stratum, (eta - mean[stratum]) ** 2, n_strata) / counts
+    for s, own in enumerate(_strata(problem)):
+        followed = None if guess is None else _following(cut[own], guess[own])
+        cut[own] = cut[own] * np.sqrt(1 + variance[s] / 2) + mean[s] if followed is None else followed
+    return cut, beta
 
 
-def _coarsened(problem: Problem) -> Problem:
-    """A weighted systematic sample of the rows, with the categories that it measures."""
-    rows, counts = _thinned(len(problem.first))
+def _following(cut: Floats, guess: Floats) -> Floats | None:
+    knots = np.linspace(1, len(cut) - 2, 2 + int(len(cut) ** (1 / 3))).astype(np.int64)
+    knots = knots[np.isfinite(guess[knots]) & np.isfinite(cut[knots])]
+    knots = knots[np.unique(guess[knots], return_index=True)[1]]
+    return cut + np.interp(cut, cut[knots], guess[knots] - cut[knots]) if len(knots) else None
+
+
+def _coarsened(problem: Problem) -> Problem | None:
+    """A weighted systematic sample of the rows, with the categories that it measures. None if a
+    stratum has no such category, or all have too few to give the shape of their cuts."""
+    between = problem.bounds()[1:] - 1  # the empty places between strata, and one after the last
+    rows, counts = _thinned(_stratum_sizes(problem))
     sample = problem.take(rows)
-    exact = np.sort(sample.first[sample.first == sample.last], kind="stable")
-    kept = exact[np.diff(exact, prepend=-1) > 0] if len(exact) else np.zeros(1, np.int64)
-    first = np.minimum(kept.searchsorted(sample.first), len(kept) - 1)
-    last = np.maximum(kept.searchsorted(sample.last, "right") - 1, first)
+    exact = np.sort(np.append(sample.first[sample.first == sample.last], between), kind="stable")
+    kept = exact[np.diff(exact, prepend=-1) > 0]
+    bounds = np.append(0, kept.searchsorted(between) + 1)
+    sizes = np.diff(bounds) - 1
+    if sizes.min() == 0 or (sizes.max() < 3 and len(kept) <= problem.n_categories):
+        return None
+    first = kept.searchsorted(sample.first)
+    first -= problem.infinite()[kept[first]] & (kept[first] > sample.last)
     coarse = sample._replace(
-        n_categories=len(kept), first=first, last=last, weights=sample.row_weights() * counts
+        n_categories=len(kept) - 1,
+        first=first,
+        last=np.maximum(kept.searchsorted(sample.last, "right") - 1, first),
+        weights=sample.row_weights() * counts,
+        strata=None if problem.strata is None else bounds,
     )
     if sample.spans().any():  # some may now be part of the chain
         coarse = coarse.arranged()[0]
@@ -107,12 +160,26 @@ def _coarsened(problem: Problem) -> Problem:
     return coarse if informative.all() else coarse.take(np.flatnonzero(informative))
 
 
-def _thinned(n: int) -> tuple[Ints, Ints]:
-    """Rows, and how many each stands for. A cut near the r-th row from either end rests on about
-    r rows, so the tails are kept whole and the stride grows inwards."""
-    widest = 16 if n < 400_000 else 32
-    tail = np.repeat(2 ** np.arange(widest.bit_length() - 1), _RUN)
-    middle, rest = divmod(n - 2 * int(tail.sum()), widest)
-    counts = np.concatenate([tail, np.full(middle, widest), tail[::-1]])
-    counts[len(counts) // 2] += rest
+def _stratum_sizes(problem: Problem) -> list[int]:
+    """How many rows in turn belong to each stratum. Spans blur this, and that does no harm."""
+    if problem.strata is None:
+        return [len(problem.first)]
+    stops = np.maximum.accumulate(problem.first.searchsorted(problem.strata[1:-1]))
+    return np.diff(stops, prepend=0, append=len(problem.first)).tolist()
+
+
+def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
+    """Rows, and how many each stands for. A cut near the r-th row from either end of its stratum
+    rests on about r rows, so the tails are kept whole and the stride grows inwards."""
+    strides = []
+    for n in sizes:
+        widest = 16 if n < 400_000 else 32
+        run = min(_RUN, n // 80)
+        if run < 8:
+            strides.append(np.ones(n, np.int64))
+            continue
+        tail = np.repeat(2 ** np.arange(widest.bit_length() - 1, dtype=np.int64), run)
+        middle, rest = divmod(n - 2 * int(tail.sum()), widest)
+        strides += [tail, [widest + rest], np.full(middle - 1, widest), tail[::-1]]
+    counts = np.concatenate(strides)
     return np.cumsum(counts) - (counts + 1) // 2, counts

@@ -61,7 +61,7 @@ def test_one_step_across_many_segments_is_newtons(kernels, digits):
     cut = np.r_[-np.inf, start[:-3], np.inf]
     decrement = maximize(problem, cut.copy(), start[-3:], 0).decrement
     assert_allclose(decrement, book.scores(start).sum(0) @ book.step(start), rtol=1e-9)
-    moved = maximize(problem, cut, start[-3:], 1, threads=2 if links.OPENMP else 1)
+    moved = maximize(problem, cut, start[-3:], 1, threads=2)
     assert moved.status == Status.OUT_OF_STEPS
     assert_allclose(np.r_[moved.cut[1:-1], moved.beta], start + book.step(start), atol=1e-10)
 
