@@ -20,7 +20,7 @@ except ModuleNotFoundError as error:
 
 from cpmcore import datasets
 from cpmcore._batch.bootstrap import Bootstrap
-from cpmcore._batch.many import fit_many
+from cpmcore._batch.many import cpm_many, fit_many
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._fitting import cpm, fit
 from cpmcore._inference.constancy import SlopeCheck
@@ -45,6 +45,7 @@ __all__ = [
     "Summary",
     "__version__",
     "cpm",
+    "cpm_many",
     "datasets",
     "fit",
     "fit_many",

@@ -66,6 +66,11 @@ def rows_at(mask: Array) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listed(rows.tolist())}"
 
 
+def missing_error(name: str, missing: Array) -> InputError:
+    """The error for missing values where none may be."""
+    return InputError(f"{name} is missing in {rows_at(missing)}. Fill in or remove those rows.")
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep

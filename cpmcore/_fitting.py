@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from cpmcore._columns import (
     Design,
+    Frame,
     as_matrix,
     as_vector,
+    index_of,
     missing_error,
     require_choice,
     require_finite_columns,
@@ -21,12 +21,11 @@ from cpmcore._columns import (
 )
 from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import warn
-from cpmcore._estimation import Settings, estimate
-from cpmcore._outcome import Observations, Outcome
+from cpmcore._estimation import Coded, Settings, estimate
+from cpmcore._inference import cautions
+from cpmcore._outcome import Observations, Outcome, as_outcome
 from cpmcore._result import CPMResult
 from cpmcore._typing import Floats
-
-_FEW_CLUSTERS = 10
 
 
 def fit(
@@ -40,6 +39,8 @@ def fit(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     names: Sequence[str] | None = None,
+    strata: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     cov: str | None = None,
     penalty: ArrayLike | None = None,
@@ -67,10 +68,15 @@ def fit(
         A known part of the linear predictor.
     names
         The columns' names. By default a frame's own, or x1, x2, ...
+    strata
+        Labels of strata, such as labs. Each has its own intercepts, and all share the slopes.
+    groups
+        Labels of groups, such as patients. Each gets a normal random intercept.
     cluster
         Labels of groups of rows that may be correlated. Gives robust errors.
     cov
-        ``"sandwich"`` for robust errors with each row as its own cluster; else ``"model"``.
+        ``"model"``, or robust errors by the ``"sandwich"`` or the ``"jackknife"``. Without
+        `cluster`, each row is its own cluster. The default is the sandwich if there are clusters.
     penalty
         A ridge penalty, one number or one per column. Half of it, times the square of the slope
         per standard deviation of its column, comes off the log-likelihood.
@@ -88,18 +94,21 @@ def fit(
     >>> result.beta.round(2), result.labels[:3]
     (array([1.43]), ('<20', '25', '31'))
     """
-    inputs: dict[str, Any] = {"below": below, "above": above, "limit": limit}
-    inputs |= {"weights": weights, "offset": offset, "cluster": cluster}
-    require_same_order(X=X, y=y, **inputs)
-    rows = Observations.checked(y, **inputs)
-    matrix = as_matrix(X, len(rows.outcome))
-    design = Design.of(X, matrix.shape[1], names)
+    marks = {"below": below, "above": above, "limit": limit}
+    inputs = {"weights": weights, "offset": offset, "cluster": cluster}
+    inputs |= {"strata": strata, "groups": groups}
+    require_same_order(X=X, y=y, **marks, **inputs)
+    rows = Observations.of(as_outcome(y, below, above, limit), **inputs)
+    given = as_matrix(X, len(rows.outcome))
+    matrix, design = given.numbers(), Design.of(given, names)
+    if design.index is None:
+        design.index = index_of(y)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free
         require_finite_columns(matrix, design.names, "X")
         if (missing := np.isnan(rows.outcome.values)).any():
             raise missing_error("y", missing)
     settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
-    return _result(matrix, rows, design, settings, start)
+    return _result(matrix, rows, design, settings, start, rows.reviewed(design))
 
 
 def cpm(
@@ -112,6 +121,8 @@ def cpm(
     link: str = "logit",
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
+    strata: str | ArrayLike | None = None,
+    groups: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
     cov: str | None = None,
     penalty: ArrayLike | None = None,
@@ -128,9 +139,10 @@ def cpm(
     Parameters
     ----------
     formula
-        Such as ``"load ~ rcs(age, 4) + site * log(dose)"``. It is evaluated as Python.
+        Such as ``"load ~ rcs(age, 4) + site * log(dose) + (1 | patient)"``. It is evaluated as
+        Python.
     data
-        A pandas or polars frame, or a dict of columns.
+        A pandas, polars or Arrow frame, or a dict of columns.
     missing
         ``"drop"`` leaves out, and counts, rows with a missing value; ``"raise"`` refuses them.
     context
@@ -143,27 +155,28 @@ def cpm(
     >>> result.names
     ('rcs(age, 3)[1]', 'rcs(age, 3)[2]', 'sex[T.male]')
     """
-    from cpmcore._formula.binding import bind  # pandas and formulaic load only when needed
+    from cpmcore import _formula  # pandas and formulaic load only when needed
 
     require_choice(missing, "missing", ("drop", "raise"))
-    if context is None:
-        caller = sys._getframe(1)
-        context = ChainMap(caller.f_locals, caller.f_globals)
-    inputs = {"below": below, "above": above, "limit": limit}
-    inputs |= {"weights": weights, "offset": offset, "cluster": cluster}
-    X, rows, design = bind(formula, data, inputs, missing, context)
-    settings = Settings.checked(X.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
-    return _result(X, rows, design, settings, start)
+    options = {"below": below, "above": above, "limit": limit, "weights": weights}
+    options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
+    frame = Frame(data, "data")
+    parsed = _formula.parse(
+        formula, frame, _formula.named_columns(options), _formula.scope(context)
+    )
+    X, factor, rows, design, doubts = _formula.bind(parsed, frame, options, missing, penalty)
+    settings = Settings.checked(len(design.names), link, cov, cluster, penalty, max_iter, n_threads)
+    return _result(X if factor is None else Coded(X, factor), rows, design, settings, start, doubts)
 
 
 def _result(
-    X: Floats, rows: Observations, design: Design, settings: Settings, start: Any
-) -> CPMResult:
+    X: Floats | Coded, rows: Observations, design: Design, settings: Settings, start: Any,
+    doubts: list[str],
+) -> CPMResult:  # fmt: skip
+    for doubt in doubts:  # first, since they may explain an error
+        warn(doubt)
     if start is not None:
         start = start._model if isinstance(start, CPMResult) else as_vector(start, "start")
     model = estimate(X, rows, design, settings, start)
-    if model.fault is not None:
-        warn(str(model.fault), type(model.fault))
-    if model.n_clusters is not None and model.n_clusters < _FEW_CLUSTERS:
-        warn(f"With only {model.n_clusters} clusters, robust standard errors are too small.")
+    cautions.announce(model)
     return CPMResult(model)

@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from cpmcore._columns import as_array, as_weights
+from cpmcore._columns import Matrix, as_weights, read, require_same_order
 from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import InputError, optional
 from cpmcore._fitting import fit
 from cpmcore._inference.concordance import concordance
 from cpmcore._outcome import Outcome, as_outcome
-from cpmcore._typing import Floats
+from cpmcore._typing import Array
 
 optional("sklearn", "sklearn")
 
@@ -69,12 +70,13 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         """
         if y is None:
             raise InputError("CPMRegressor requires y to be passed, but the target y is None.")
-        X = validation.validate_data(self, X, ensure_min_samples=2)
+        require_same_order(X=X, y=y, sample_weight=sample_weight)
+        X = self._checked(X, fitting=True)
+        outcome, self._levels = _outcome(y)
         self.result_ = fit(
             X,
-            _outcome(y),
+            outcome,
             weights=sample_weight,
-            names=getattr(self, "feature_names_in_", None),
             link=self.link,
             penalty=self.penalty,
             max_iter=self.max_iter,
@@ -83,13 +85,15 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         self.coef_, self.n_iter_ = self.result_.beta.copy(), self.result_.n_iter
         return self
 
-    def predict(self, X: ArrayLike) -> Floats:
+    def predict(self, X: ArrayLike) -> Array:
         """The medians. One that lies past a limit is given as that limit: see `predict_outcome`.
+        The medians of ordered levels are levels.
 
         >>> CPMRegressor().fit([[0], [2], [1], [3]], ["<1", "2", "3", "4"]).predict([[-5]])
         array([1.])
         """
-        return self.predict_outcome(X).values.copy()
+        medians = self.predict_outcome(X).values
+        return medians.copy() if self._levels is None else self._levels[medians.astype(int)]
 
     def predict_outcome(self, X: ArrayLike) -> Outcome:
         """The medians as an `Outcome`, which marks those that lie past a limit.
@@ -100,7 +104,9 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         X = self._checked(X)
         median = self.result_.quantile(X, 0.5, level=None)
         side, inclusive = median["estimate_side"], median["label"].str.contains("=")
-        return Outcome(median["estimate"], below=side < 0, above=side > 0, inclusive=inclusive)
+        outcome = Outcome(median["estimate"], below=side < 0, above=side > 0, inclusive=inclusive)
+        outcome._levels = self.result_._model.anchors.levels
+        return outcome
 
     def score(
         self, X: ArrayLike, y: ArrayLike | Outcome, sample_weight: ArrayLike | None = None
@@ -112,18 +118,46 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         >>> model.score([[0], [9], [5]], ["<5", "<7", "6"])
         1.0
         """
-        X, outcome = self._checked(X), _outcome(y)
+        require_same_order(X=X, y=y, sample_weight=sample_weight)
+        X, outcome = self._checked(X), _outcome(y)[0]
         eta = self.result_.linear_predictor(X)
         validation.check_consistent_length(eta, outcome)
         weights = None if sample_weight is None else as_weights(sample_weight, len(eta))
         return concordance(outcome, eta, weights)
 
-    def _checked(self, X: ArrayLike) -> Any:
-        validation.check_is_fitted(self)
-        return validation.validate_data(self, X, reset=False)
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, fitting: bool = False) -> Any:
+        """X is read as everywhere in cpmcore, and then put to scikit-learn's own checks."""
+        if not fitting:
+            validation.check_is_fitted(self)
+        given = Matrix(X, "X")
+        try:
+            try:
+                numbers = given.numbers()
+            except InputError:
+                if given.names is None:
+                    validation.check_array(X)  # tools built on scikit-learn expect its wording
+                raise
+            table = numbers if given.names is None else pd.DataFrame(numbers, None, given.names)
+            validation.validate_data(
+                self, table if given.ndim == 2 else numbers[:, 0], reset=fitting,
+                ensure_min_samples=1 + fitting,
+            )  # fmt: skip
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        return X if given.names and hasattr(self, "feature_names_in_") else numbers
 
 
-def _outcome(y: Any) -> Outcome:
-    if not isinstance(y, Outcome) and np.ndim(as_array(y, "y")) == 2:
-        y = validation.column_or_1d(y, warn=True)
-    return as_outcome(y)
+def _outcome(y: Any) -> tuple[Outcome, Array | None]:
+    """The outcome, and its levels as they were given if it has codes for them."""
+    if isinstance(y, Outcome):
+        return y, None if y._levels is None else np.array(y._levels, object)
+    column = read(y, "y")
+    if column.values.shape[1:] == (1,):
+        validation.column_or_1d(np.empty((1, 1)), warn=True)
+    outcome = as_outcome(column)
+    return outcome, None if outcome._levels is None else pd.Series(column.levels).to_numpy()

@@ -15,7 +15,8 @@ from cpmcore.sklearn import CPMRegressor
 X, Y, FLAGS = simulate(200)
 OUTCOME = cpmcore.Outcome(Y, **FLAGS)
 NEEDS_A_PENALTY = {
-    "check_sample_weight_equivalence_on_dense_data": "30 slopes cannot be told apart on 15 rows"
+    f"check_sample_weight_equivalence_on_{form}_data": "30 slopes cannot be told apart on 15 rows"
+    for form in ("dense", "sparse")
 }
 
 

@@ -1,20 +1,27 @@
-"""`fit_many`: thousands of outcomes on one design."""
+"""`fit_many` and `cpm_many`: thousands of outcomes, each fitted by itself, in one table."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpmcore._batch import workers
+from cpmcore._batch import screen, workers
 from cpmcore._columns import (
+    Column,
     Design,
-    as_array,
+    Frame,
+    Matrix,
     as_matrix,
-    is_missing,
+    has_rows,
+    index_of,
+    read,
+    require_choice,
     require_finite_columns,
     require_same_order,
 )
@@ -22,19 +29,11 @@ from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import InputError
 from cpmcore._estimation import Settings
 from cpmcore._inference import tidy
-from cpmcore._outcome import Observations, as_outcome
-from cpmcore._typing import Array, Floats
+from cpmcore._outcome import Observations, Outcome, as_outcome
+from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class _Fitted(NamedTuple):
-    slopes: Floats  # (2, p): estimates and standard errors
-    n_obs: int
-    n_censored: int
-    status: str
-    message: str
 
 
 def fit_many(
@@ -48,6 +47,8 @@ def fit_many(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     names: Sequence[str] | None = None,
+    strata: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     cov: str | None = None,
     penalty: ArrayLike | None = None,
@@ -77,7 +78,8 @@ def fit_many(
     -------
     A row for each outcome and column of X: `outcome`, `term`, the columns of `CPMResult.tidy`,
     `p_adjusted` (Benjamini and Hochberg's, for that term across the outcomes that fitted),
-    `n_obs`, `n_censored`, `status` ("ok", "separation", "not converged" or "error") and `message`.
+    `n_obs`, `n_censored`, `status` ("ok", "separation", "not converged" or "error") and `message`,
+    which also holds what a single fit would warn of.
 
     Examples
     --------
@@ -87,86 +89,132 @@ def fit_many(
     0        0   x1     ok
     1        1   x1  error
     """
-    z = tidy.critical_value(level)
-    common: dict[str, Any] = {"weights": weights, "offset": offset, "cluster": cluster}
-    marks = {"below": below, "above": above, "limit": limit}
-    framed = {name: mark for name, mark in marks.items() if hasattr(mark, "columns")}
-    require_same_order(X=X, Y=Y, **common, **framed)
-    values = as_array(Y, "Y")
-    if values.ndim != 2:
-        raise InputError(f"Y must have one column per outcome, but has shape {values.shape}.")
-    n, count = values.shape
-    labels = list(getattr(Y, "columns", range(count)))
-    matrix = np.ascontiguousarray(as_matrix(X, n))
-    p = matrix.shape[1]
-    if p == 0:
+    tidy.critical_value(level)
+    common = {"weights": weights, "offset": offset, "cluster": cluster}
+    common |= {"strata": strata, "groups": groups}
+    outcomes = Matrix(Y, "Y")
+    if outcomes.ndim != 2:
+        raise InputError(f"Y must have one column per outcome, but has shape ({len(outcomes)},).")
+    n, count = outcomes.shape
+    labels = outcomes.names or list(range(count))
+    given = {"below": below, "above": above, "limit": limit}
+    marks = {k: _like(v, k, labels, outcomes.shape) for k, v in given.items() if v is not None}
+    require_same_order(X=X, Y=Y, **common, **{k: given[k] for k in marks if marks[k].names})
+    covariates = as_matrix(X, n)
+    if covariates.shape[1] == 0:
         raise InputError("X has no columns, so there are no slopes to report.")
-    design = Design.of(X, p, names)
+    matrix, design = np.ascontiguousarray(covariates.numbers()), Design.of(covariates, names)
     require_finite_columns(matrix, design.names, "X")
-    settings = Settings.checked(p, link, cov, cluster, penalty, max_iter, 1)
-    shared = Observations.checked(np.zeros(n), **common)
-    per_entry = {k: _like(v, k, labels, values.shape) for k, v in marks.items() if v is not None}
-    per_entry["y"] = values
+    settings = Settings.checked(len(design.names), link, cov, cluster, penalty, max_iter, 1)
+    shared = Observations.of(Outcome(np.zeros(n)), **common)
 
-    task = partial(_fit_batch, matrix, shared, design, settings)
-    tasks = (
-        partial(task, {name: array[:, batch] for name, array in per_entry.items()})
-        for batch in workers.slices(count, n)
+    batches = (
+        {
+            name: table.columns(some.start, some.stop)
+            for name, table in (marks | {"y": outcomes}).items()
+        }
+        for some in workers.slices(count, n)
     )
-    fits = workers.run(tasks, count, n_jobs, progress)
-    estimate, error = np.reshape([fit.slopes for fit in fits], (count, 2, p)).transpose(1, 0, 2)
-    columns = tidy.wald_columns(estimate.ravel(), error.ravel(), z)
-    adjusted = [_false_discovery(p_values) for p_values in columns["p_value"].reshape(count, p).T]
-    return tidy.frame(
-        {"outcome": [label for label in labels for _ in range(p)], "term": design.names * count}
-        | columns
-        | {"p_adjusted": np.transpose(adjusted).ravel()}
-        | {k: np.repeat([getattr(fit, k) for fit in fits], p) for k in _Fitted._fields[1:]}
-    )
+    work = partial(_fit_columns, matrix, shared, design, settings, level)
+    return screen.table(labels, workers.each(work, batches, count, n_jobs, progress), design.names)
 
 
-def _like(marks: Any, name: str, labels: list[Any], shape: tuple[int, ...]) -> Array:
-    own = list(getattr(marks, "columns", marks.index if hasattr(marks, "iloc") else labels))
-    if own != labels and set(own) == set(labels):
+def _like(marks: Any, name: str, labels: list[Any], shape: tuple[int, int]) -> Matrix:
+    """Flags or limits with a column for each outcome."""
+    table = Matrix(marks, name)
+    own, found = table.names, table.shape[: table.ndim]
+    if name == "limit" and (found == shape[1:] or has_rows(marks) is None):
+        own = None if index_of(marks) is None else list(index_of(marks))
+        table = Matrix(np.broadcast_to(read(marks, name).numbers(), shape), name)
+    elif found != shape:
+        raise InputError(f"{name} has shape {found}, but Y has shape {shape}.")
+    if own is not None and own != labels and set(own) == set(labels):
         raise InputError(f"{name} has the outcomes of Y in another order. Reorder them.")
-    array = as_array(marks, name)
-    if array.shape != shape and not (name == "limit" and array.shape in ((), shape[1:])):
-        raise InputError(f"{name} has shape {array.shape}, but Y has shape {shape}.")
-    return np.broadcast_to(array, shape)
+    return table
 
 
-def _fit_batch(
-    X: Floats, shared: Observations, design: Design, settings: Settings, batch: dict[str, Array]
-) -> list[_Fitted]:
-    by_outcome = {name: np.ascontiguousarray(array.T) for name, array in batch.items()}
+def _fit_columns(
+    X: Floats, shared: Observations, design: Design, settings: Settings, level: float,
+    batch: dict[str, list[Column]],
+) -> list[screen.Fitted]:  # fmt: skip
+    def problem(k: int) -> screen.Task:
+        own = {name: columns[k] for name, columns in batch.items()}
+        for flag in own.keys() & {"below", "above"}:  # may be missing where the value is
+            flags = replace(own[flag], name=flag).flags()
+            own[flag] = replace(flags, missing=flags.missing & ~own["y"].missing)
+        outcome = as_outcome(**own)  # type: ignore[arg-type]
+        rows = shared._replace(outcome=outcome).without(np.isnan(outcome._values))
+        return X, rows, design, settings, rows.reviewed(copy.copy(design))
 
-    def arguments(k: int) -> tuple[Any, ...]:
-        return X, _rows(shared, {name: a[k] for name, a in by_outcome.items()}), design, settings
-
-    fits = []
-    for k in range(len(by_outcome["y"])):
-        model, status, message = workers.attempt(partial(arguments, k))
-        if model is None:
-            fits.append(_Fitted(np.full((2, X.shape[1]), np.nan), 0, 0, status, message))
-        else:
-            slopes = np.array([model.slopes(), model.slope_errors()])
-            censored = int(np.count_nonzero(model.rows("A count").outcome._kind))
-            fits.append(_Fitted(slopes, model.n_obs, censored, status, message))
-    return fits
+    return [screen.attempt(partial(problem, k), level) for k in range(len(batch["y"]))]
 
 
-def _rows(shared: Observations, own: dict[str, Array]) -> Observations:
-    """One outcome's rows. Where its value is missing, its flags may be too."""
-    for flag in own.keys() & {"below", "above"}:
-        if own[flag].dtype != bool:
-            own[flag] = np.where(is_missing(own[flag]) & is_missing(own["y"]), 0, own[flag])
-    outcome = as_outcome(own["y"], own.get("below"), own.get("above"), own.get("limit"))
-    return shared._replace(outcome=outcome).without(np.isnan(outcome._values))
+def cpm_many(
+    formula: str,
+    data: Any,
+    *,
+    by: str | None = None,
+    outcomes: Sequence[str] | None = None,
+    below: str | ArrayLike | None = None,
+    above: str | ArrayLike | None = None,
+    limit: str | ArrayLike | None = None,
+    link: str = "logit",
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    strata: str | ArrayLike | None = None,
+    groups: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
+    cov: str | None = None,
+    penalty: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit a formula to each analyte of long or wide data, and return the table of `fit_many`.
 
+    Each fit is what `cpm` gives on that analyte alone, with its own limits, units, knots and
+    levels. One that fails does not stop the rest. The other options are those of `cpm`.
 
-def _false_discovery(p_values: Floats) -> Floats:
-    from scipy.stats import false_discovery_control
+    Parameters
+    ----------
+    by
+        For long data: the column that says which analyte a row is of.
+    outcomes
+        For wide data: the columns to fit. The formula then has no left side, as in ``"~ age"``,
+        and `below`, `above` and `limit` may be dicts that give each outcome's own.
 
-    adjusted, known = p_values.copy(), ~np.isnan(p_values)
-    adjusted[known] = false_discovery_control(p_values[known])
-    return adjusted
+    Examples
+    --------
+    >>> cohort = cpmcore.datasets.viral_load()
+    >>> table = cpmcore.cpm_many("viral_load ~ year", cohort, by="sex", below="undetectable")
+    >>> table[["outcome", "term", "status"]]
+      outcome  term status
+    0  female  year     ok
+    1    male  year     ok
+    """
+    from cpmcore import _formula  # pandas and formulaic load only when needed
+    from cpmcore._batch import analytes
+
+    tidy.critical_value(level)
+    require_choice(missing, "missing", ("drop", "raise"))
+    Settings.checked(0, link, cov, cluster, None, max_iter, 1)
+    if (by is None) == (outcomes is None):
+        raise InputError("Pass one of by=, for long data, and outcomes=, for wide data.")
+    options = {"below": below, "above": above, "limit": limit, "weights": weights}
+    options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
+    frame, scope = Frame(data, "data"), _formula.scope(context)
+    if by is None:
+        found = analytes.wide(formula, frame, outcomes, options, scope)
+    else:
+        found = analytes.long(formula, frame, by, options, scope)
+    settings = partial(
+        Settings.checked, link=link, cov=cov, cluster=cluster, penalty=penalty, max_iter=max_iter,
+        n_threads=1,
+    )  # fmt: skip
+    work = partial(analytes.fit_some, found, missing, penalty, settings, level)
+    batches = workers.slices(len(found), max((one.frame.n for one in found), default=1))
+    fits = workers.each(work, batches, len(found), n_jobs, progress)
+    return screen.table([one.label for one in found], fits, ())

@@ -1,21 +1,21 @@
-"""Any container and dtype in, typed columns out."""
+"""Any container and dtype in, typed columns out: the only code that inspects a user's object."""
 
-from cpmcore._columns.arrays import (
+from cpmcore._columns.arguments import (
     aligned,
     as_array,
     as_count,
     as_flags,
     as_floats,
     as_groups,
+    as_labels,
     as_vector,
     as_weights,
     frozen,
-    is_missing,
-    missing_error,
-    one_per_row,
     require_choice,
-    require_same_order,
 )
+from cpmcore._columns.column import Column, Labels, one_per_row, plain_levels
+from cpmcore._columns.containers import index_of, is_missing, read, require_same_order
+from cpmcore._columns.dates import is_date
 from cpmcore._columns.design import (
     Design,
     Variable,
@@ -23,9 +23,15 @@ from cpmcore._columns.design import (
     number_variable,
     require_finite_columns,
 )
+from cpmcore._columns.frames import Frame, Matrix, has_rows, several
+from cpmcore._errors import missing_error
 
 __all__ = [
+    "Column",
     "Design",
+    "Frame",
+    "Labels",
+    "Matrix",
     "Variable",
     "aligned",
     "as_array",
@@ -33,15 +39,22 @@ __all__ = [
     "as_flags",
     "as_floats",
     "as_groups",
+    "as_labels",
     "as_matrix",
     "as_vector",
     "as_weights",
     "frozen",
+    "has_rows",
+    "index_of",
+    "is_date",
     "is_missing",
     "missing_error",
     "number_variable",
     "one_per_row",
+    "plain_levels",
+    "read",
     "require_choice",
     "require_finite_columns",
     "require_same_order",
+    "several",
 ]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._columns.arrays import as_floats, require_finite
+from cpmcore._columns.arguments import require_finite
+from cpmcore._columns.containers import index_of, read
+from cpmcore._columns.frames import Frame, Matrix, several
 from cpmcore._errors import InputError, listed
 from cpmcore._typing import Floats
 
@@ -17,22 +19,24 @@ from cpmcore._typing import Floats
 class Variable(NamedTuple):
     """What is remembered of a covariate."""
 
-    kind: str  # "number", "flag", "text", or "category" or "ordered" for a pandas categorical
+    kind: str  # "number", "date", "flag", "text", "category" or "ordered", as for a Column
     typical: Any  # the median or the mode
-    values: list[Any]  # the levels; for a number, the least and the greatest value
+    values: list[Any]  # the levels; for a number or a date, the least and the greatest value
     discrete: bool = True
 
 
 def number_variable(values: Floats, weights: Floats | None) -> Variable:
     if weights is None:
-        median = np.median(values)
+        halves = np.partition(values, len(values) // 2)
+        under, over = halves[: (len(values) + 1) // 2].max(), halves[len(values) // 2]
     else:
         order = np.argsort(values)
-        under = np.cumsum(weights[order])
-        middle = [under.searchsorted(under[-1] / 2), under.searchsorted(under[-1] / 2, "right")]
-        median = values[order[middle]].mean()
+        total = np.cumsum(weights[order])
+        middle = [total.searchsorted(total[-1] / 2), total.searchsorted(total[-1] / 2, "right")]
+        under, over = values[order[middle]]
     ends = [float(values.min()), float(values.max())]
-    return Variable("number", float(median), ends, bool(np.isin(values, ends).all()))
+    binary = under in ends and bool(((values == ends[0]) | (values == ends[1])).all())
+    return Variable("number", float(under + over) / 2, ends, binary)
 
 
 class Design:
@@ -41,28 +45,36 @@ class Design:
     formula: str | None = None
     outcome_name: str = "y"
     offset_name: str | None = None
+    strata_name: str | None = None
+    groups_name: str | None = None
     variables: dict[str, Variable] | None = None
     notes: tuple[str, ...] = ()  # on how the inputs were read, for the summary
+    index: Any = None  # of the rows, if they came from pandas
 
-    def __init__(self, names: tuple[str, ...], named: bool) -> None:
+    def __init__(
+        self, names: tuple[str, ...], named: bool, ranked: dict[str, list[Any]] | None = None
+    ) -> None:
         self.names = names
         self.named = named  # whether a frame's columns are to be matched by name
+        self.ranked = ranked or {}  # the levels of columns that stand for positions among them
 
     @classmethod
-    def of(cls, X: Any, p: int, names: Sequence[str] | None) -> Design:
-        own = list(X.columns) if hasattr(X, "columns") else None
-        if own is None and isinstance(getattr(X, "name", None), str) and X.name:  # a series
-            own = [X.name]
-        if names is None and own is None:
-            return _unnamed(p)
-        if isinstance(names, str):
-            names = [names]
-        chosen = tuple(map(str, own or () if names is None else names))
-        if len(chosen) != p:
-            raise InputError(f"names has {len(chosen)} entries, but X has {p} columns.")
-        if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
-            raise InputError(f"The column name {listed(repeated)} is used twice. Rename one.")
-        return cls(chosen, True)
+    def of(cls, X: Matrix, names: Sequence[str] | None) -> Design:
+        p = X.shape[1]
+        chosen = _numbered(p)
+        if named := names is not None or X.names is not None:
+            chosen = tuple(map(str, X.names or () if names is None else several(names, "names")))
+            if len(chosen) != p:
+                raise InputError(f"names has {len(chosen)} entries, but X has {p} columns.")
+            if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
+                raise InputError(f"The column name {listed(repeated)} is used twice. Rename one.")
+        design = cls(chosen, named, {chosen[k]: levels for k, levels in X.ranked().items()})
+        design.index = X.index
+        design.notes = tuple(
+            f"{name} enters as 0, 1, 2, ... for its ordered levels {listed(levels, 10)}."
+            for name, levels in design.ranked.items()
+        )
+        return design
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -79,47 +91,53 @@ class Design:
         p = len(self.names)
         if new is None and p == 0:
             return np.empty((1, 0)), None
-        X = as_floats(self._in_order(new, name) if self.named and p else new, name)
-        if X.ndim < 2:
-            X = X.reshape(-1, 1) if p == 1 else X.reshape(1, -1)
-        if X.ndim != 2 or X.shape[1] != p:
-            raise InputError(f"{name} has shape {X.shape}, but needs the fit's {p} columns.")
+        given = Matrix(new, name)
+        one_row = given.ndim == 1 and p != 1
+        labelled = index_of(new) is not None if one_row else given.ndim == 2 and given.names
+        if self.named and p and labelled:
+            given = Matrix(self._in_order(Frame(new, name)), name)
+        elif one_row:
+            given = Matrix(given.numbers().T, name)
+        if given.shape[1] != p:
+            raise InputError(f"{name} has shape {given.shape}, but needs the fit's {p} columns.")
+        X = self._at_fitted_ranks(given)
         require_finite_columns(X, self.names, name)
         return X, None
 
-    def _in_order(self, new: Any, name: str) -> Any:
-        """The fit's columns of anything that has names for its own."""
-        one_row = hasattr(new, "iloc") and new.ndim == 1 and len(self.names) > 1
-        own = new.keys() if one_row or isinstance(new, Mapping) else getattr(new, "columns", None)
-        if own is None:
-            return new
-        labels = {str(label): label for label in own}
-        if absent := [column for column in self.names if column not in labels]:
+    def _in_order(self, frame: Frame) -> dict[str, Any]:
+        if absent := [column for column in self.names if column not in frame]:
             raise InputError(
-                f"{name} has no column {listed(absent)}, which the fit used. "
+                f"{frame.name} has no column {listed(absent)}, which the fit used. "
                 "Rename its columns, or pass an array in the fit's order."
             )
-        if isinstance(new, Mapping):
-            return as_floats([new[labels[column]] for column in self.names], name).T
-        return new[[labels[column] for column in self.names]]
+        return {column: frame.column(column) for column in self.names}
+
+    def _at_fitted_ranks(self, given: Matrix) -> Floats:
+        """Named columns hold levels, whatever order they declare. A bare array holds positions."""
+        if not (self.ranked or given.ranked()) or given.names is None:
+            return given.numbers()
+        columns = map(given.column, range(len(self.names)))
+        return np.column_stack(
+            [
+                1.0 * c.among(self.ranked[name]) if name in self.ranked else c.numbers(dates=True)
+                for name, c in zip(self.names, columns, strict=True)
+            ]
+        )
 
     def assemble(self, columns: dict[str, Any], n: int) -> Any:
         """Variables' values, as the kind of object that `matrix` takes."""
-        return np.array([as_floats(v, name) for name, v in columns.items()]).reshape(-1, n).T
+        numbers = [read(values, name).numbers(dates=True) for name, values in columns.items()]
+        return np.array(numbers).reshape(-1, n).T
 
 
 @lru_cache(maxsize=16)
-def _unnamed(p: int) -> Design:
-    return Design(tuple(f"x{k + 1}" for k in range(p)), False)
+def _numbered(p: int) -> tuple[str, ...]:
+    return tuple(f"x{k + 1}" for k in range(p))
 
 
-def as_matrix(X: Any, n: int) -> Floats:
-    """The X of a fit as an (n, p) array. Its values are not checked yet."""
-    matrix = np.empty((n, 0)) if X is None else as_floats(X, "X")
-    if matrix.ndim == 1:
-        matrix = matrix[:, None]
-    if matrix.ndim != 2:
-        raise InputError(f"X must have rows and columns, but has shape {matrix.shape}.")
+def as_matrix(X: Any, n: int) -> Matrix:
+    """The X of a fit, with a row for each result."""
+    matrix = Matrix(np.empty((n, 0)) if X is None else X, "X")
     if len(matrix) != n:
         raise InputError(f"X has {len(matrix):,} rows, but y has {n:,}. Pass one row per result.")
     return matrix

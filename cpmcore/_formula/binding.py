@@ -2,89 +2,169 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._columns import as_array, is_missing, one_per_row, require_same_order
-from cpmcore._columns.frames import Frame
-from cpmcore._errors import InputError, rows_at, warn
-from cpmcore._formula import design as formulas
-from cpmcore._formula.expressions import Expression
-from cpmcore._outcome import Observations
+from cpmcore._columns import Column, Frame, as_floats, read, require_same_order
+from cpmcore._core.problem import Factor
+from cpmcore._errors import InputError, rows_at
+from cpmcore._formula import factors, variables
+from cpmcore._formula.design import FormulaDesign
+from cpmcore._formula.left_side import outcome_of
+from cpmcore._formula.parsing import Parsed
+from cpmcore._labtext.beside import dropped_marks
+from cpmcore._outcome import Observations, Outcome
 from cpmcore._typing import Bools, Floats
+
+_FLAGS, _LABELS = ("below", "above"), ("cluster", "strata", "groups")
+
+
+class Bound(NamedTuple):
+    X: Floats  # of the rows that are used
+    factor: Factor | None  # one with many levels, whose columns are not in X
+    rows: Observations
+    design: FormulaDesign
+    doubts: list[str]  # to warn of
+
+
+def named_columns(options: dict[str, Any]) -> set[str]:
+    return {value for value in options.values() if isinstance(value, str)}
+
+
+def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, list[Any]]:
+    """Raise what would stop a fit to any part of the rows. Return the levels that occur in each
+    factor which is a column, and takes its first level as the reference."""
+    if not parsed.terms:
+        raise InputError("The formula has no covariate, so there are no slopes to report.")
+    require_same_order(frame.index, "data", **options)
+    for name in {*parsed.outcome.variables, *named_columns(options), parsed.groups} - {None}:
+        frame.raw(str(name))
+    dates = variables.dates_in(parsed.factors)
+    columns = {name: variables.in_data(frame, name, dates) for name in parsed.covariates}
+    levels = {}
+    for text, factor in parsed.factors.items():
+        column = columns[factor.variables[0]]
+        if text == f"C({factor.coded})" or (factor.is_column and column.levels is not None):
+            codes, names = column.labels()
+            levels[text] = [names[k] for k in np.unique(codes[codes >= 0])]
+    return levels
 
 
 def bind(
-    formula: str, data: Any, inputs: dict[str, Any], missing: str, scope: Mapping[str, Any]
-) -> tuple[Floats, Observations, formulas.FormulaDesign]:
-    """`inputs` holds the row-wise options, each None, a column's name or an array."""
-    frame = Frame(data, "data")
-    named = {option: value for option, value in inputs.items() if isinstance(value, str)}
-    parsed = formulas.parse(formula, frame, set(named.values()), scope)
-    require_same_order(data=data, **inputs)
-    inputs = {**inputs, **{option: frame.raw(column) for option, column in named.items()}}
-    variables = [name for factor in parsed.factors.values() for name in factor.variables]
-    columns = {name: frame.column(name) for name in dict.fromkeys(variables)}
-
+    parsed: Parsed, frame: Frame, options: dict[str, Any], missing: str, penalty: Any
+) -> Bound:
+    """`options` are those that go row by row: each None, a column's name or an array."""
+    if parsed.groups is not None:
+        if options["groups"] is not None:
+            raise InputError(f"The formula has (1 | {parsed.groups}). Leave out groups=.")
+        options = options | {"groups": parsed.groups}
+    require_same_order(frame.index, "data", **options)
+    dates = variables.dates_in(parsed.factors)
+    columns = {name: variables.in_data(frame, name, dates) for name in parsed.covariates}
+    given = {k: _option(frame, k, value) for k, value in options.items() if value is not None}
     gaps = {f"Column {name!r}": column.missing for name, column in columns.items()}
-    for option in ("below", "above", "weights", "offset", "cluster"):
-        if inputs[option] is not None:
-            flag = option in ("below", "above")
-            array = one_per_row(as_array(inputs[option], option), option, frame.n, scalar=flag)
-            gaps[option] = gap = is_missing(array)
-            # A stand-in lets the rest be checked in place, so that errors give the caller's rows.
-            inputs[option] = np.where(gap, 0, array) if gap.any() else array
+    gaps |= {option: column.missing for option, column in given.items() if option != "limit"}
     dropped = np.logical_or.reduce([np.zeros(frame.n, bool), *gaps.values()])
 
-    name = parsed.outcome.text
-    y, blank = _outcome_values(parsed.outcome, frame)
-    decimal = getattr(data, "attrs", {}).get("decimal")
-    rows = Observations.checked(y, name=name, decimal=decimal, dropped=dropped, n=frame.n, **inputs)
-    gaps[f"The outcome {name!r}"] = unknown = np.isnan(rows.outcome.values)
-    if blank is not None and (undefined := unknown & ~blank).any():
-        raise InputError(f"{name} is not a number in {rows_at(undefined)}. Correct those rows.")
+    name, doubts = parsed.outcome.text, list[str]()
+    inputs = dict.fromkeys(options) | {k: _stood_in(k, column) for k, column in given.items()}
+    marks = {option: inputs.pop(option) for option in (*_FLAGS, "limit")}
+    outcome = outcome_of(parsed.outcome, frame, marks, dropped, doubts)
+    gaps[f"The outcome {name!r}"] = unknown = np.isnan(outcome.values)
     for what, gap in gaps.items():
         if missing == "raise" and gap.any():
             raise InputError(f"{what} is missing in {rows_at(gap)}. Fill it in, or drop the rows.")
-    if (lost := unknown & (rows.outcome.below | rows.outcome.above)).any():
-        warn(
-            f"{name} is flagged as a limit but has no value in {rows_at(lost)}. Dropping censored "
-            "rows biases a fit: give their limits as the values, or with limit=."
-        )
+    rows = Observations.of(outcome, **inputs).without(dropped | unknown)
+    if rows.n_dropped:
+        for flag in given.keys() & _FLAGS:
+            doubts += _blank_flags(given[flag], ~unknown)
+        doubts += _lost_results(name, outcome, unknown, dropped)
+        if parsed.outcome.is_column:
+            single = [label for label, places in frame.labels.items() if len(places) == 1]
+            spent = {*parsed.covariates, *named_columns(options)}
+            doubts += dropped_marks(
+                name, outcome.values, single, spent, lambda label: frame.column(label).cells()
+            )
 
-    rows = rows.without(dropped | unknown)
     used = np.arange(frame.n) if rows.used is None else rows.used
     if not len(used):
         worst = max(gaps, key=lambda what: gaps[what].sum())
         cause = f" {worst} is missing in {gaps[worst].sum():,} rows." if gaps[worst].any() else ""
         raise InputError(f"There are no rows to fit.{cause}")
-    if "offset" in named:
-        columns.setdefault(named["offset"], frame.column(named["offset"]))
-    design = formulas.FormulaDesign(
-        formula, name, named.get("offset"), parsed.factors, parsed.terms
-    )
+    design = _design(parsed, options, frame)
+    if design.offset_name is not None:
+        columns.setdefault(design.offset_name, variables.in_data(frame, design.offset_name, {}))
+    if rows.used is not None:
+        columns = {name: column[used] for name, column in columns.items()}
     weights = None if rows.weights is None else rows.weights[used]
-    X = design.learn({name: column.take(used) for name, column in columns.items()}, used, weights)
-    return X, rows, design
+    doubts += rows.reviewed(design)
+    penalised = penalty is not None and bool(as_floats(penalty, "penalty").any())
+    X, factor = design.learn(columns, used, weights, penalised)
+    for text, levels in design.levels.items():
+        doubts += factors.doubts(parsed.factors[text], levels)
+    return Bound(X, factor, rows, design, doubts)
 
 
-def _outcome_values(outcome: Expression, frame: Frame) -> tuple[Any, Bools | None]:
-    """The left side on every row and, if it is arithmetic on numbers, where they are missing."""
-    if outcome.is_column:
-        return frame.raw(outcome.text), None
-    columns = {name: frame.column(name) for name in outcome.variables}
-    try:
-        y = outcome.evaluate(lambda name: columns[name].series())
-    except InputError as error:
-        texts = [name for name, column in columns.items() if column.kind == "text"]
-        if not texts or "Outcome" in outcome.names:
-            raise
-        raise InputError(
-            f"Cannot evaluate {outcome.text!r}, since {texts[0]!r} is text. Only the order of the "
-            "outcome matters, so leave the transform out."
-        ) from error
-    if not columns or "Outcome" in outcome.names:
-        return y, None
-    return y, np.logical_or.reduce([column.missing for column in columns.values()])
+def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDesign:
+    offset, strata, groups = (
+        options[k] if isinstance(options[k], str) else None for k in ("offset", "strata", "groups")
+    )
+    design = FormulaDesign(parsed.text, parsed.outcome.text, offset, parsed.factors, parsed.terms)
+    design.strata_name, design.groups_name, design.index = strata, groups, frame.index
+    return design
+
+
+def _option(frame: Frame, option: str, value: Any) -> Column:
+    coded = option in _LABELS
+    if isinstance(value, str):
+        column = replace(frame.column(value, coded=coded), name=option)
+    else:
+        column = read(value, option, coded=coded)
+        column = frame.own_rows(column.per_row(frame.n_given, scalar=option in (*_FLAGS, "limit")))
+    if option in _FLAGS:
+        return column.flags()
+    return column.coded() if coded else read(column.numbers(), option)
+
+
+def _stood_in(option: str, column: Column) -> Any:
+    """A stand-in for each missing value lets the rest be checked in place, so that errors give
+    the caller's rows."""
+    if option == "limit":
+        return column
+    values = (
+        np.where(column.missing, False, column.values) if column.missing.any() else column.values
+    )
+    if option in _LABELS:
+        levels = column.levels or [0]
+        return Column(option, "ordered", values, np.zeros(len(values), bool), levels)
+    return values
+
+
+def _blank_flags(flag: Column, known: Bools) -> Iterator[str]:
+    if (blank := flag.missing & known).any():
+        count = int(blank.sum())
+        fact = f"{flag.name} is blank in {count:,} row{'s' * (count > 1)} with a result"
+        mend = "If a blank means measured, fill in 0 or false there."
+        if (flag.values | flag.missing).all():
+            raise InputError(f"{fact} ({rows_at(blank)}), and is false in none. {mend}")
+        yield f"{fact} ({rows_at(blank)}), which the fit drops. {mend}"
+
+
+def _lost_results(name: str, y: Outcome, unknown: Bools, dropped: Bools) -> Iterator[str]:
+    """Dropping rows does harm where it takes the results past a limit."""
+    censored = y.below | y.above
+    if (lost := unknown & censored).any():
+        yield (
+            f"{name} is flagged as a limit but has no value in {rows_at(lost)}. Dropping censored "
+            "rows biases a fit: give their limits as the values, or with limit=."
+        )
+    gone, kept = censored[dropped & ~unknown], censored[~dropped & ~unknown]
+    if gone.sum() > 1 and len(kept) and gone.mean() > max(0.5, kept.mean() + 0.2):
+        yield (
+            f"Of the {len(gone):,} results dropped for a missing value in another column, "
+            f"{gone.sum():,} are non-detects or otherwise past a limit, against {kept.mean():.0%} "
+            "of those kept. That can bias the fit: fill in those values if you can."
+        )

@@ -1,83 +1,26 @@
-"""Formulas. All use of formulaic's parser and encoder is here.
+"""A fitted formula: what it learned from the fitted rows, and how it turns rows into columns.
 
-formulaic parses the terms, and later turns evaluated factors into columns. The factors are
-evaluated in between by `Expression`, and their levels are fixed here. So what a fit must remember
-is plain data, and no row is dropped or recoded out of sight.
+What a fit must remember is plain data, and no row is dropped or recoded out of sight.
 """
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
 
-from cpmcore._columns import Design, Variable, as_vector, missing_error
-from cpmcore._columns.frames import Column, Frame, recode
-from cpmcore._errors import InputError, listed
-from cpmcore._formula import factors
+from cpmcore._columns import Column, Design, Frame, Variable, as_vector, read
+from cpmcore._core.problem import Factor
+from cpmcore._errors import InputError, listed, rows_at
+from cpmcore._formula import coding, factors, repeats, variables
+from cpmcore._formula.coding import Levels, Slot
 from cpmcore._formula.expressions import Coded, Expression
+from cpmcore._formula.parsing import Parsed, parse  # noqa: F401
 from cpmcore._typing import Floats, Ints
 
-_ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
-
-
-class Parsed(NamedTuple):
-    outcome: Expression
-    factors: dict[str, Expression]
-    terms: list[list[str]]  # each term's factors
-
-
-def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, Any]) -> Parsed:
-    """`.` in the formula stands for every column but the outcome and the `reserved` ones."""
-    if not isinstance(formula, str):
-        raise InputError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    others = [_ONE if name == "1" else name for name in frame.labels if name not in reserved]
-    try:
-        both = Formula.from_spec(
-            formula.replace("`1`", _ONE), context={"__formulaic_variables_available__": others}
-        )
-    except Exception as error:  # besides its own errors, the parser lets Python's through
-        cause = str(error).partition("\n")[0]
-        odd = [name for name in frame.labels if not name.isidentifier() and name in formula]
-        hint = "".join(
-            f" Write `{name}` in backticks." for name in odd if f"`{name}`" not in formula
-        )
-        raise InputError(f"Cannot read the formula: {cause}{hint}") from None
-    left, right = getattr(both, "lhs", None), getattr(both, "rhs", None)
-    simple = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
-    if left is None or right is None or not simple or [len(term.factors) for term in left] != [1]:
-        raise InputError(f"The formula must be one outcome, '~', and the terms, not {formula!r}.")
-
-    def expression(factor: Factor, is_outcome: bool = False) -> Expression:
-        if factor.eval_method.value == "literal":
-            raise InputError(f"Put the constant {factor.expr} inside I(...) or leave it out.")
-        is_column = factor.eval_method.value == "lookup" and factor.expr != _ONE
-        if is_column and is_outcome and factor.expr not in frame and factor.expr in scope:
-            is_column = False
-        result = Expression(factor.expr, is_column, frame)
-        unknown = result.capture(scope)
-        if functions := [name for name in unknown if re.search(rf"\b{name}\(", factor.expr)]:
-            hint = "Pass an offset as offset=." if "offset" in functions else "Pass it in context=."
-            raise InputError(f"The formula calls {listed(functions)}, which is unknown. {hint}")
-        if not is_outcome:  # an array from outside could not follow its rows into a prediction
-            unknown += [k for k, v in result.context.items() if factors.has_rows(v, frame.n)]
-        if unknown or not (result.variables or is_outcome):
-            raise frame.absent((unknown or sorted(result.context) or [factor.expr])[0])
-        return result
-
-    terms = [term.factors for term in right if str(term) != "1"]  # the cuts are the intercept
-    return Parsed(
-        expression(left[0].factors[0], True),
-        {factor.expr: expression(factor) for term in terms for factor in term},
-        [[factor.expr for factor in term] for term in terms],
-    )
+_MANY_LEVELS = 20  # from which a factor goes to the solver as codes
 
 
 class FormulaDesign(Design):
@@ -93,57 +36,107 @@ class FormulaDesign(Design):
         self.variables = {}
         self.levels: dict[str, list[Any]] = {}  # of the factors that are categorical
         self.widths: list[int] = []  # each term's number of columns
+        # The columns that are left out, each as a sum of others. The constant's name is "".
+        self.repeats: dict[str, dict[str, float]] = {}
         self.entangled: str | None = None  # a factor whose value in one row depends on the others
+        self.checks: dict[str, Any] | None = None  # as a saved model holds them; see record.py
+        self.changed: str | None = None  # a factor that no longer gives what it gave when saved
 
-    def learn(self, columns: dict[str, Column], rows: Ints, weights: Floats | None) -> Floats:
-        """Fix the levels, knots and the like on the fitted `rows`, and return their X."""
-        values, sizes = self._evaluate(columns, len(rows)), {}
-        for text, value in values.items():
-            if isinstance(value, Coded):
-                self.levels[text] = factors.levels_of(self.factors[text], value, columns, rows)
-            sizes[text] = len(self.levels.get(text, ())) or factors.as_table(value)[0].size
-        widths = {":".join(term): math.prod(sizes[text] for text in term) for term in self.products}
-        factors.check_size(widths, len(rows))
-        X, self.names, self.widths = self._encode(values, rows)
-
-        for name, column in columns.items():
-            coded = any(re.match(rf"C\(`?{re.escape(name)}`?[,)]", text) for text in self.levels)
-            self.variables[name] = column.describe(weights, coded)
+    def learn(
+        self, columns: dict[str, Column], rows: Ints, weights: Floats | None, penalised: bool
+    ) -> tuple[Floats, Factor | None]:
+        """Fix the levels, knots and the like on the fitted `rows`. Return their X, and a factor
+        whose many columns are not in it. Under a penalty, columns that repeat do no harm."""
+        values = self._evaluate(columns, len(rows))
         for text, factor in self.factors.items():
+            if isinstance(values[text], Coded):
+                from_text = any(columns[name].kind == "text" for name in factor.variables)
+                self.levels[text] = factors.levels_of(factor, values[text], from_text, rows)
             if factors.mixes_rows(factor, values[text], columns):
                 self.entangled = text
-        return X
+        dates = variables.dates_in(self.factors)
+        as_factors = {factor.coded for factor in self.factors.values()}
+        for name, column in columns.items():
+            self.variables[name] = variables.described(
+                column, weights, name in as_factors, name in dates
+            )
+
+        values = self._with_codes(values)
+        apart = self._term_to_keep_as_codes(values)
+        self._check_size(values, len(rows), apart)
+        slots = coding.slots_of(self.products, values)
+        dense = [slot for slot in slots if slot.term != apart]
+        X = self._filled(dense, rows)
+        if not penalised and (kept := self._without_repeats(X, dense)):
+            X = X[:, kept]
+        slots = [slot for slot in slots if slot.name not in self.repeats]
+        self.names = tuple(slot.name for slot in slots)
+        self.widths = np.bincount([s.term for s in slots], None, len(self.products)).tolist()
+        return X, None if apart is None else self._as_codes(apart, slots, values)
 
     def _evaluate(self, columns: dict[str, Column], n: int) -> dict[str, Any]:
         return {text: factors.evaluate(factor, columns, n) for text, factor in self.factors.items()}
 
-    def _encode(
-        self, values: dict[str, Any], rows: Ints
-    ) -> tuple[Floats, tuple[str, ...], list[int]]:
-        """The columns, their names and the terms' widths. The intercept is there only so that each
-        factor loses its reference level."""
-        ready = dict(values)
-        for text, levels in self.levels.items():
-            ready[text] = C(
-                pd.Series(recode(values[text].data, levels, text)), values[text].contrasts
+    def _with_codes(self, values: dict[str, Any]) -> dict[str, Any]:
+        return values | {
+            text: Levels(
+                read(values[text].data, text).among(levels), levels, values[text].contrasts
             )
-        terms = [Term([Factor(text, eval_method="lookup") for text in t]) for t in self.products]
-        intercept = Term([Factor("1", eval_method="literal")])
-        spec = ModelSpec(SimpleFormula([intercept, *terms]), output="numpy", na_action="ignore")
-        try:
-            with np.errstate(all="ignore"):
-                matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(rows))), context=ready)
-        except Exception as error:  # such as a reference level that does not exist
-            raise InputError(f"Cannot make the columns of {self.formula!r}: {error}") from error
-        X = np.asarray(matrix, dtype=np.float64)[:, 1:]
-        names = tuple(matrix.model_spec.column_names[1:])
-        for k in np.flatnonzero(~np.isfinite(X).all(axis=0)):
-            bad = rows[~np.isfinite(X[:, k])]
-            raise InputError(
-                f"{names[k]} is not finite in row{'s' * (len(bad) > 1)} {listed(bad)}. "
-                "Correct those rows, or use another transform."
-            )
-        return X, names, [len(term.columns) for term in matrix.model_spec.structure[1:]]
+            for text, levels in self.levels.items()
+        }
+
+    def _variables_of(self, term: int) -> set[str]:
+        return {name for text in self.products[term] for name in self.factors[text].variables}
+
+    def _term_to_keep_as_codes(self, values: dict[str, Any]) -> int | None:
+        """The factor with the most levels that is a term by itself and in no other, if it has many
+        and each but its reference gets a dummy."""
+        reads = [self._variables_of(term) for term in range(len(self.products))]
+        best, most = None, _MANY_LEVELS
+        for term, (text, *others) in enumerate(self.products):
+            alone = sum(not reads[term].isdisjoint(other) for other in reads) == 1
+            if alone and not others and (count := len(self.levels.get(text, ()))) > most:
+                slots = coding.slots_of([[text]], {text: values[text]})
+                if len({slot.parts[0].level for slot in slots} - {None}) == len(slots) == count - 1:
+                    best, most = term, count
+        return best
+
+    def _as_codes(self, term: int, slots: list[Slot], values: dict[str, Any]) -> Factor:
+        own = [k for k, slot in enumerate(slots) if slot.term == term]
+        column_of = np.zeros(len(own) + 1, np.int64)
+        column_of[np.array([slots[k].parts[0].level for k in own])] = np.arange(1, len(own) + 1)
+        return Factor(column_of[values[self.products[term][0]].codes], len(own), own[0])
+
+    def _check_size(self, values: dict[str, Any], n: int, apart: int | None) -> None:
+        sizes = {text: coding.width(value) for text, value in values.items()}
+        widths = [math.prod(sizes[text] for text in product) for product in self.products]
+        by_name = dict(zip(map(":".join, self.products), widths, strict=True))
+        factors.check_size(by_name, n, 0 if apart is None else widths[apart])
+
+    def _filled(self, slots: list[Slot], rows: Ints) -> Floats:
+        X = coding.filled(slots, len(rows))
+        for column, slot in zip(X.T, slots, strict=True):
+            if any(part.level is None for part in slot.parts) and not np.isfinite(column).all():
+                bad = rows[~np.isfinite(column)]
+                raise InputError(
+                    f"{slot.name} is not finite in row{'s' * (len(bad) > 1)} {listed(bad)}. "
+                    "Correct those rows, or use another transform."
+                )
+        return X
+
+    def _without_repeats(self, X: Floats, slots: list[Slot]) -> list[int] | None:
+        """Note the columns that repeat others. Return the rest, or None if that is all."""
+        terms: list[list[int]] = [[] for _ in self.products]
+        for k, slot in enumerate(slots):
+            terms[slot.term].append(k)
+        rules = repeats.find(X, terms, list(map(self._variables_of, range(len(terms)))))
+        if not rules or len(rules) == len(slots):
+            return None
+        names = [*(slot.name for slot in slots), ""]
+        for k in sorted(rules):
+            self.repeats[names[k]] = {names[j]: share for j, share in rules[k].items()}
+        self.notes += (f"Left out, since other columns repeat them: {', '.join(self.repeats)}.",)
+        return [k for k in range(len(slots)) if k not in rules]
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -151,18 +144,32 @@ class FormulaDesign(Design):
         return {
             ":".join(product): list(range(end - width, end))
             for product, width, end in zip(self.products, self.widths, ends, strict=True)
+            if width
         }
 
     @property
     def curves(self) -> dict[str, list[int]]:
-        # The first column of these two bases is the straight line.
-        bases = [text for text in self.factors if text.startswith(("rcs(", "poly("))]
+        # The first column of these two bases is the straight line. Raw powers count from 0.
+        every = " ".join([*self.names, *self.repeats])
+        straight = {
+            text: f"{text}[{int(f'{text}[0]' not in every)}]"
+            for text in self.factors
+            if text.startswith(("rcs(", "poly("))
+        }
 
         def bends(name: str) -> bool:
-            return any(f"{text}[" in name and f"{text}[1]" not in name for text in bases)
+            return any(f"{text}[" in name and line not in name for text, line in straight.items())
 
         found = {term: [k for k in ks if bends(self.names[k])] for term, ks in self.terms.items()}
         return {term: columns for term, columns in found.items() if columns}
+
+    def columns(self, frame: Frame, names: list[str]) -> dict[str, Column]:
+        """These variables of new rows."""
+        dates = variables.dates_in(self.factors)
+        return {
+            name: variables.in_new_rows(frame, name, self.variables[name], dates.get(name))
+            for name in dict.fromkeys(names)
+        }
 
     def matrix(self, new: Any, name: str = "new") -> tuple[Floats, Floats | None]:
         if self.entangled is not None:
@@ -170,26 +177,34 @@ class FormulaDesign(Design):
                 f"{self.entangled} gives a row a value that depends on the other rows, so new rows "
                 "cannot be predicted. Use center() or scale(), or make it a column first."
             )
+        if self.changed is not None:
+            raise self.factors[self.changed].forgotten()
         frame = Frame({} if new is None else new, name)
-        columns = {}
-        for variable in dict.fromkeys(
-            v for factor in self.factors.values() for v in factor.variables
-        ):
-            column, label = frame.column(variable), f"Column {variable!r} of {name}"
-            if column.missing.any():
-                raise missing_error(label, column.missing)
-            columns[variable] = column.like(self.variables[variable], label)
+        columns = self.columns(frame, [v for f in self.factors.values() for v in f.variables])
         offset = None
         if self.offset_name is not None and self.offset_name in frame:
-            offset = as_vector(
-                frame.raw(self.offset_name), f"Column {self.offset_name!r} of {name}"
-            )
+            column = frame.column(self.offset_name)
+            offset = as_vector(column, column.name)
         if frame.n == 0:
             return np.empty((0, len(self.names))), offset
-        X, names, _ = self._encode(self._evaluate(columns, frame.n), np.arange(frame.n))
-        if names != self.names:
+        slots = coding.slots_of(self.products, self._with_codes(self._evaluate(columns, frame.n)))
+        names = [slot.name for slot in slots]
+        kept = [k for k, column in enumerate(names) if column not in self.repeats]
+        if tuple(names[k] for k in kept) != self.names:
             raise InputError(f"{name} gives the columns {listed(names)}, unlike the fitted data.")
-        return X, offset
+        X = self._filled(slots, np.arange(frame.n))
+        self._require_seen(X, names, name)
+        return X[:, kept] if self.repeats else X, offset
+
+    def _require_seen(self, X: Floats, names: list[str], name: str) -> None:
+        place = {column: k for k, column in enumerate(names)} | {"": -1}
+        for column, rule in self.repeats.items():
+            unseen = repeats.broken(X, place[column], {place[j]: s for j, s in rule.items()})
+            if unseen.any():
+                raise InputError(
+                    f"No fitted row had the combination of values in {rows_at(unseen)} of {name}, "
+                    f"so the fit has no slope for {column} and cannot predict there."
+                )
 
     def assemble(self, columns: dict[str, Any], n: int) -> pd.DataFrame:
         return pd.DataFrame(columns, index=range(n))

@@ -7,15 +7,17 @@ import builtins
 import copy
 import importlib
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from cpmcore._columns import Column
 from cpmcore._errors import InputError
-from cpmcore._formula.splines import rcs
+from cpmcore._formula.transforms import decimal_year, rcs
 from cpmcore._outcome import Outcome
 
 
@@ -36,6 +38,7 @@ FUNCTIONS: dict[str, Any] = {
     "log1p": np.log1p,
     "abs": np.abs,
     "rcs": rcs,
+    "decimal_year": decimal_year,
     "C": Coded,
     "Outcome": Outcome,
 }
@@ -55,13 +58,15 @@ _SAFE_SYNTAX = (
     *(ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
 
-_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
 class Expression:
     """`variables` are the columns that it reads, and `names` what else it needs from outside.
 
     A transform such as `scale` learns from the first evaluation, and keeps that in `states`.
+    `coded` is x if the expression is C(x, ...), and `dates` maps x to its order for each
+    decimal_year(x, order).
     """
 
     def __init__(self, text: str, is_column: bool, columns: Container[str]) -> None:
@@ -70,14 +75,30 @@ class Expression:
         self.names: set[str] = set()
         self.states: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
+        self.coded: str | None = None
+        self.dates: dict[str, str | None] = {}
         if is_column:
             self.tree: ast.expr = ast.Name(self._alias(text), ast.Load())
             return
-        code = _STRING_OR_QUOTED_NAME.sub(lambda m: m[1] or f" Q({m[2]!r}) ", text)
+        code = QUOTED.sub(lambda m: m[1] or f" Q({m[2]!r}) ", text)
         try:
             self.tree = self._bind(ast.parse(code.strip(), mode="eval").body, columns)
         except (SyntaxError, ValueError, RecursionError) as error:
             raise InputError(f"{text!r} in the formula is not valid Python: {error}") from None
+        self.coded = self._first_argument(self.tree, "C")
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Call) and (name := self._first_argument(node, "decimal_year")):
+                rest = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+                order = getattr(rest[0], "value", "") if rest else None
+                if order in (None, "dmy", "mdy", "ymd"):
+                    self.dates[name] = order
+
+    def _first_argument(self, node: ast.AST, function: str) -> str | None:
+        """x, if the node is a call function(x, ...) of a column x."""
+        match node:
+            case ast.Call(ast.Name(called), [ast.Name(alias), *_]) if called == function:
+                return next((name for name in self.variables if self._alias(name) == alias), None)
+        return None
 
     def _alias(self, column: str) -> str:
         if column not in self.variables:
@@ -120,12 +141,22 @@ class Expression:
                     self.context[name] = value
             elif name not in FUNCTIONS:
                 self.context[name] = copy.deepcopy(value)
+        self.coded = None if "C" in self.context else self.coded
+        self.dates = {} if "decimal_year" in self.context else self.dates
         return sorted(self.names - self.context.keys() - FUNCTIONS.keys() - vars(builtins).keys())
 
-    def evaluate(self, column: Callable[[str], Any]) -> Any:
+    def evaluate(self, columns: Mapping[str, Column]) -> Any:
         space = {**FUNCTIONS, **self.context, "_states": self.states}
-        space.update({self._alias(name): column(name) for name in self.variables})
-        tree = ast.fix_missing_locations(copy.deepcopy(self.tree))
+        tree = copy.deepcopy(self.tree)
+        if self.coded is not None and isinstance(tree, ast.Call):
+            # As it is, since floats would merge long identifiers.
+            tree.args[0], space["_coded"] = ast.Name("_coded", ast.Load()), columns[self.coded]
+        needed = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        for name in self.variables:
+            if self._alias(name) in needed:
+                space[self._alias(name)] = _series(columns[name])
+        ast.fix_missing_locations(tree)
+        learned = {k: set(state) for k, state in self.states.items() if state}
 
         def run(node: ast.expr) -> Any:
             return eval(compile(ast.Expression(node), "<formula>", "eval"), space)
@@ -140,11 +171,23 @@ class Expression:
                     state = ast.parse(f"_states[{k}]", mode="eval").body
                     call.keywords.append(ast.keyword("_state", state))
             with np.errstate(all="ignore"):  # what comes out not finite is reported by row
-                return run(ast.fix_missing_locations(tree))
+                value = run(ast.fix_missing_locations(tree))
         except InputError:
             raise
         except Exception as error:  # the user's own code may raise anything
             raise InputError(f"Cannot evaluate {self.text!r}: {error}") from error
+        if any(self.states[k].keys() != keys for k, keys in learned.items()):
+            for k, keys in learned.items():  # so that it is refused the next time too
+                self.states[k] = {key: self.states[k].get(key) for key in keys}
+            raise self.forgotten()
+        return value
+
+    def forgotten(self) -> InputError:
+        return InputError(
+            f"{self.text} no longer gives the values that it gave in the fit, so new rows cannot "
+            "be predicted. The installed formulaic may differ from the one that made the model: "
+            "install that version, or fit the model again."
+        )
 
     def unsafe_part(self) -> str | None:
         """The first thing in the expression that a saved model may not hold."""
@@ -176,3 +219,15 @@ class Expression:
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = {k: importlib.import_module(name) for k, name in state.pop("modules").items()}
         vars(self).update(state, context={**state["context"], **modules})
+
+
+def _series(column: Column) -> pd.Series:
+    """A column as an expression sees it: floats, flags, text or a categorical."""
+    if column.kind in ("category", "ordered"):
+        codes, levels = column.labels(column.levels)
+        return pd.Series(pd.Categorical.from_codes(codes, levels, column.kind == "ordered"))
+    if column.kind == "text":
+        return pd.Series(column.cells(), dtype=object, copy=True)
+    if column.kind == "flag" and not column.missing.any():
+        return pd.Series(column.values, copy=True)
+    return pd.Series(column.numbers(dates=True), copy=True)

@@ -7,18 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpmcore import _censoring as censoring
-from cpmcore._columns import (
-    as_array,
-    as_floats,
-    as_groups,
-    as_vector,
-    as_weights,
-    is_missing,
-    one_per_row,
-)
+from cpmcore._columns import Column, Design, Labels, as_labels, as_vector, as_weights, read
 from cpmcore._errors import InputError, rows_at
-from cpmcore._outcome.outcome import RECORD, Outcome, as_values, kinds_from_flags
-from cpmcore._typing import Array, Bools, Floats, Ints
+from cpmcore._outcome.outcome import RECORD, Outcome, kinds_from_flags, on_its_scale
+from cpmcore._typing import Bools, Floats, Ints
 
 
 class Observations(NamedTuple):
@@ -30,30 +22,24 @@ class Observations(NamedTuple):
     cluster: Ints | None = None
     used: Ints | None = None  # None for all
     n_dropped: int = 0
+    strata: Labels | None = None  # of these two, some names may have no row that is used
+    groups: Labels | None = None
 
     @classmethod
-    def checked(
-        cls,
-        y: Any,
-        *,
-        weights: Any,
-        offset: Any,
-        cluster: Any,
-        n: int | None = None,
-        **reading: Any,
+    def of(
+        cls, outcome: Outcome, *, weights: Any, offset: Any, cluster: Any, strata: Any, groups: Any
     ) -> Observations:
-        """`reading` goes to `as_outcome`. Rows of weight zero are left out."""
-        outcome = as_outcome(y, **reading)
-        if n not in (None, len(outcome)):
-            raise InputError(f"The outcome has {len(outcome):,} values, but data has {n:,} rows.")
+        """Rows of weight zero are left out."""
         n = len(outcome)
         weights = None if weights is None else as_weights(weights, n)
         return cls(
             outcome,
             weights,
             None if offset is None else as_vector(offset, "offset", n),
-            None if cluster is None else as_groups(cluster, "cluster", n),
+            None if cluster is None else as_labels(cluster, "cluster", n).codes,
             None if weights is None or weights.all() else np.flatnonzero(weights),
+            strata=None if strata is None else as_labels(strata, "strata", n),
+            groups=None if groups is None else as_labels(groups, "groups", n),
         )
 
     def without(self, missing: Bools) -> Observations:
@@ -62,6 +48,30 @@ class Observations(NamedTuple):
             return self
         used = np.flatnonzero(~missing) if self.used is None else self.used[~missing[self.used]]
         return self._replace(used=used, n_dropped=int(missing.sum()))
+
+    def reviewed(self, design: Design) -> list[str]:
+        """Note in `design` how the outcome was read, and return what deserves a warning."""
+        design.notes += self.outcome._notes
+        y = self.outcome if self.used is None else self.outcome[self.used]
+        if not len(y) or y._kind[y._values.argmax()] != censoring.BELOW or y._levels is not None:
+            return []
+        below = y.below
+        idle = below & (y._values > y.high[~below].max(initial=-np.inf))
+        if not (idle.any() and (y._kind == censoring.MEASURED).any()):
+            return []
+        count, limit = np.count_nonzero(idle), censoring.label(y._values[idle].min())
+        fact = (
+            f"The lower limit {limit} lies over every measured value of {design.outcome_name}, so "
+            f"{count:,} of the rows say nothing."
+        )
+        design.notes += (fact,)
+        if 5 * count < np.count_nonzero(below):  # a few diluted samples, more likely than a mistake
+            return []
+        return [
+            f"{fact} Check its units. If those results lie over the limit, as a Ct that is not "
+            f"detected does, write them as '>{limit}', or read them with "
+            "vocabulary={'Not detected': 'above'} and upper_limit=."
+        ]
 
 
 def as_outcome(
@@ -76,37 +86,45 @@ def as_outcome(
 ) -> Outcome:
     """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked."""
     if not isinstance(y, Outcome):
-        y, levels = (y, None) if type(y) is np.ndarray else _ordinal(y, name)
-        array = as_array(y, name)
-        if array.dtype.names == RECORD.names:
-            y = _from_records(one_per_row(array, name, None).astype(RECORD), name)
-        elif array.dtype.kind != "f" and _holds_text(array):
-            y, limit = _parsed(one_per_row(array, name, None), limit, decimal), None
+        column = read(y, name).per_row()
+        if column.values.dtype.names == RECORD.names:
+            y = _from_records(column)
+        elif _is_text(column):
+            y, limit = _parsed(column, limit, decimal), None
         else:
-            values = as_values(array, name)
-            outcome = Outcome._of(values, kinds_from_flags(len(values), below, above), None, levels)
+            values, levels = on_its_scale(column)
+            kind = kinds_from_flags(len(values), below, above)
+            outcome = Outcome._of(values, kind, None, levels, column.kind == "ordered")
             return outcome if limit is None else _at_limit(outcome, limit, name)
     if limit is not None:
         raise InputError(f"{name} is an Outcome, which has its limits already. Leave out limit=.")
     return y if below is None and above is None else _flagged(y, below, above, name, dropped)
 
 
-def _from_records(records: Array, name: str) -> Outcome:
+def _is_text(column: Column) -> bool:
+    if column.kind == "category":
+        return any(isinstance(level, (str, bytes)) for level in column.levels or ())
+    return column.kind == "text"
+
+
+def _from_records(column: Column) -> Outcome:
     """Undo `np.asarray(outcome)`, through which tools such as scikit-learn may pass one."""
-    values, kind, high = (records[field].copy() for field in ("value", "kind", "high"))
-    valid = np.where(
-        kind == censoring.BETWEEN, values < high, (kind >= 0) & (kind < censoring.BETWEEN)
+    values, kind, high = (
+        column.values.astype(RECORD)[field].copy() for field in RECORD.names or ()
     )
+    simple = (kind >= 0) & (kind < censoring.BETWEEN)
+    valid = np.where(kind == censoring.BETWEEN, values < high, simple) & ~np.isinf(values)
     if not valid.all():
-        raise InputError(f"{name} has records that no Outcome made, in {rows_at(~valid)}.")
-    return Outcome._of(as_values(values, name), kind, None if np.isneginf(high).all() else high)
+        raise InputError(f"{column.name} has records that no Outcome made, in {rows_at(~valid)}.")
+    return Outcome._of(values, kind, None if np.isneginf(high).all() else high)
 
 
-def _parsed(texts: Array, limit: Any, decimal: str | None) -> Outcome:
+def _parsed(texts: Column, limit: Any, decimal: str | None) -> Outcome:
+    cells = texts.cells()
     try:
-        return Outcome.parse(texts, limit=limit, decimal=decimal)
+        return Outcome.parse(cells, limit=limit, decimal=decimal)
     except InputError as error:
-        if any(character.isdigit() for text in texts[:1000] for character in str(text)):
+        if any(character.isdigit() for text in cells[:1000] for character in str(text)):
             raise
         raise InputError(f"{error} Named grades need an ordered categorical.") from None
 
@@ -124,39 +142,17 @@ def _flagged(y: Outcome, below: Any, above: Any, name: str, dropped: Bools | Non
             f"{name} says which results are limits, and below= or above= disagrees in "
             f"{rows_at(clash)}. Leave the flags out, or correct them."
         )
-    return Outcome._of(y._values, np.where(y._kind, y._kind, flags), y._high, y._levels)
+    return y._with(y._values, np.where(y._kind, y._kind, flags), y._high)
 
 
 def _at_limit(y: Outcome, limit: Any, name: str) -> Outcome:
     """With numbers, `limit` gives the limit of the rows flagged below, whatever stands there."""
-    limits = one_per_row(as_floats(limit, "limit"), "limit", len(y), scalar=True)
+    if y._levels is not None:
+        raise InputError(f"{name} has ordered levels, which limit= cannot be compared with.")
+    limits = read(limit, "limit").per_row(len(y), scalar=True).numbers()
     if not y.below.any() and (under := censoring.is_under(y.values, limits)).any():
         raise InputError(
             f"{name} is under limit= in {rows_at(under)}, but no row is flagged below. "
             "Pass below=, or censor those values with Outcome.from_limits."
         )
-    values = np.where(y.below & np.isfinite(limits), limits, y.values)
-    return Outcome._of(values, y._kind, None, y._levels)
-
-
-def _holds_text(array: Array) -> bool:
-    if array.dtype.kind == "O":
-        return any(isinstance(item, (str, bytes)) for item in array.flat)
-    return array.dtype.kind in "UST"
-
-
-def _ordinal(y: Any, name: str) -> tuple[Any, tuple[str, ...] | None]:
-    """An ordered categorical, from pandas or polars, as codes and levels. Levels that are rising
-    numbers stand for themselves, and anything else comes back as it is."""
-    dtype: Any = getattr(y, "dtype", None)
-    if not (getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum"):
-        return y, None
-    levels = list(dtype.categories)
-    if all(isinstance(level, (int, float)) for level in levels) and levels == sorted(levels):
-        return y, None
-    array = as_array(y, name)
-    position = {level: code for code, level in enumerate(levels)}
-    codes = np.full(len(array), np.nan)
-    known = ~is_missing(array)
-    codes[known] = [position[item] for item in array[known].tolist()]
-    return codes, tuple(map(str, levels))
+    return y._with(np.where(y.below & np.isfinite(limits), limits, y.values), y._kind, None)

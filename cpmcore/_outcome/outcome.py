@@ -10,14 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpmcore import _censoring as censoring
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
-from cpmcore._columns import (
-    as_array,
-    as_flags,
-    as_floats,
-    frozen,
-    one_per_row,
-    require_same_order,
-)
+from cpmcore._columns import Column, as_flags, frozen, read, require_same_order
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._typing import Array, Bools, Codes, Floats
 
@@ -36,12 +29,14 @@ class Outcome:
     """
 
     __module__ = "cpmcore"
-    __slots__ = ("_high", "_kind", "_levels", "_values")
+    __slots__ = ("_discrete", "_high", "_kind", "_levels", "_notes", "_values")
 
     _values: Floats
     _kind: Codes  # the codes in `_censoring`
     _high: Floats | None  # upper ends; None unless the outcome was given as intervals
     _levels: tuple[str, ...] | None  # for an ordinal outcome, whose values are 0, 1, 2, ...
+    _discrete: bool  # whether its levels were declared, so that nothing lies between them
+    _notes: tuple[str, ...]  # on how it was read, for the summary
 
     def __init__(
         self,
@@ -52,8 +47,10 @@ class Outcome:
         inclusive: ArrayLike | None = None,
     ) -> None:
         require_same_order(values=values, below=below, above=above, inclusive=inclusive)
-        numbers = as_values(values, "values").copy()
-        self._set(numbers, kinds_from_flags(len(numbers), below, above, inclusive))
+        column = read(values, "values").per_row()
+        numbers, levels = on_its_scale(column)
+        kind = kinds_from_flags(len(numbers), below, above, inclusive)
+        self._set(numbers.copy(), kind, None, levels, column.kind == "ordered")
 
     def _set(
         self,
@@ -61,8 +58,11 @@ class Outcome:
         kind: Codes,
         high: Floats | None = None,
         levels: tuple[str, ...] | None = None,
+        discrete: bool = False,
+        notes: tuple[str, ...] = (),
     ) -> None:
         self._values, self._kind, self._high, self._levels = values, kind, high, levels
+        self._discrete, self._notes = discrete, notes
 
     @classmethod
     def _of(cls, *parts: Any) -> Outcome:
@@ -70,6 +70,10 @@ class Outcome:
         outcome = cls.__new__(cls)
         outcome._set(*parts)
         return outcome
+
+    def _with(self, values: Floats, kind: Codes, high: Floats | None) -> Outcome:
+        """Other results on the same scale."""
+        return self._of(values, kind, high, self._levels, self._discrete, self._notes)
 
     @classmethod
     def from_limits(
@@ -84,9 +88,9 @@ class Outcome:
         Outcome([<20, 20, 70, >500])
         """
         require_same_order(values=values, lower=lower, upper=upper)
-        numbers = one_per_row(as_floats(values, "values"), "values", None)
+        numbers = _numbers(values, "values")
         low, high = (
-            one_per_row(as_floats(limit, name), name, len(numbers), scalar=True)
+            read(limit, name).per_row(len(numbers), scalar=True).numbers()
             for limit, name in ((lower, "lower"), (upper, "upper"))
         )
         if (low > high).any():
@@ -105,8 +109,8 @@ class Outcome:
         Outcome([<20, [20, 50), 73, >=500])
         """
         require_same_order(low=low, high=high)
-        start = one_per_row(as_floats(low, "low"), "low", None)
-        end = one_per_row(as_floats(high, "high"), "high", len(start))
+        start = _numbers(low, "low")
+        end = _numbers(high, "high", len(start))
         for bad, fault in (
             (np.isnan(start) != np.isnan(end), "only one end is missing"),
             (np.isinf(start) & np.isinf(end), "both ends are infinite"),
@@ -131,6 +135,8 @@ class Outcome:
         upper_limit: ArrayLike | None = None,
         quantitation_limit: ArrayLike | None = None,
         remarks: Any = None,
+        units: Any = None,
+        unit: str | None = None,
         decimal: str | None = None,
         vocabulary: Mapping[str, str] | None = None,
     ) -> Outcome:
@@ -144,6 +150,9 @@ class Outcome:
             The limits that words without a number refer to: one number, or one per row.
         remarks
             A column of remarks or qualifiers that goes with the results.
+        units, unit
+            A column of units, and the unit to convert metric multiples to: by default the
+            commonest. A row's own limit is in that row's unit, and a single limit in `unit`.
         decimal
             ``"."`` or ``","``, where the column leaves the decimal mark ambiguous.
         vocabulary
@@ -155,10 +164,14 @@ class Outcome:
         """
         from cpmcore._labtext.results import parse_results
 
-        by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks}
+        by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks, "units": units}
         by_row["quantitation_limit"] = quantitation_limit
         require_same_order(texts=texts, **by_row)
-        return cls._of(*parse_results(texts, **by_row, decimal=decimal, vocabulary=vocabulary))
+        notes: list[str] = []
+        parts = parse_results(
+            texts, **by_row, unit=unit, decimal=decimal, vocabulary=vocabulary, note=notes.append
+        )
+        return cls._of(*parts, None, False, tuple(notes))
 
     @property
     def values(self) -> Floats:
@@ -209,7 +222,7 @@ class Outcome:
             None if part is None else np.array(part[rows], ndmin=1)
             for part in (self._values, self._kind, self._high)
         )
-        return self._of(values, kind, high, self._levels)
+        return self._with(values, kind, high)  # type: ignore[arg-type]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         # Records, so that a tool which wants plain numbers fails instead of losing the limits.
@@ -232,25 +245,39 @@ class Outcome:
         return f"Outcome([{', '.join(texts)}{more}])"
 
 
-def as_values(values: Any, name: str) -> Floats:
-    """Numeric results, of which some may be missing."""
-    array = one_per_row(as_array(values, name), name, None)
-    numbers = as_floats(array, name)
-    if array.dtype.kind in "iu":
+def on_its_scale(column: Column) -> tuple[Floats, tuple[str, ...] | None]:
+    """Results as numbers, with NaN for a missing one. Ordered levels become 0, 1, 2, ... and their
+    names, unless they are rising numbers, which stand for themselves."""
+    if column.kind == "ordered":
+        levels = column.levels or []
+        if any(isinstance(level, str) for level in levels) or not column.rises():
+            return np.where(column.missing, np.nan, column.values), tuple(map(str, levels))
+    numbers = column.numbers()
+    if column.kind == "integer":
         # Past 2**50, different integers can lie within 4 ulp of each other.
-        large = np.unique(array[np.abs(numbers) >= 2.0**50])
+        large = np.unique(column.values[np.abs(numbers) >= 2.0**50])
         merged = ~censoring.is_under(large[:-1].astype(float), large[1:].astype(float))
         if merged.any():
             raise InputError(
-                f"{name} has integers too large to tell apart as floats, such as "
+                f"{column.name} has integers too large to tell apart as floats, such as "
                 f"{listed(large[1:][merged], 2)}. Subtract their minimum first."
             )
     elif np.count_nonzero(np.isinf(numbers)):
         raise InputError(
-            f"{name} is infinite in {rows_at(np.isinf(numbers))}. "
+            f"{column.name} is infinite in {rows_at(np.isinf(numbers))}. "
             "Give the limit as the value, and flag it with below= or above=."
         )
-    return numbers
+    return numbers, None
+
+
+def _numbers(values: Any, name: str, n: int | None = None) -> Floats:
+    column = read(values, name).per_row(n)
+    if column.kind == "ordered" and not column.rises():
+        raise InputError(
+            f"{name} has the ordered levels {listed(column.levels or ())}, which limits cannot be "
+            "compared with. Flag them in Outcome(values, below=, above=)."
+        )
+    return column.numbers()
 
 
 def kinds_from_flags(n: int, below: Any, above: Any, inclusive: Any = None) -> Codes:

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from cpmcore._columns import as_array, as_floats
-from cpmcore._columns.frames import Frame
+from cpmcore._columns import Frame, is_date
 from cpmcore._errors import InputError
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import plain_ticks, wants_log
@@ -76,16 +75,16 @@ def _usual_limits(frame: Frame, limit: str, time: str, site: str | None) -> pd.D
     """The `site`, `time` and most frequent `limit`, in order of time."""
     if not all(isinstance(name, str) for name in (limit, time, "" if site is None else site)):
         raise InputError("limit, time and site must be names of columns of data.")
-    times: Any = as_array(frame.raw(time), time)
-    if pd.api.types.infer_dtype(times) in ("date", "datetime", "datetime64"):
-        times = pd.to_datetime(times).tz_localize(None)
-    else:
-        times = as_floats(times, f"Column {time!r}, unless it holds dates,")
+    times, sites = frame.column(time), None
+    if times.kind == "text" and any(map(is_date, times.labels().names[:20])):
+        times = times.dated()
+    if site is not None:
+        sites = pd.Categorical.from_codes(*frame.column(site).labels())
     rows = pd.DataFrame(
         {
-            "site": "" if site is None else frame.column(site).values,
-            "time": times,
-            "limit": as_floats(frame.raw(limit), f"Column {limit!r}"),
+            "site": "" if sites is None else sites,
+            "time": times.values if times.kind == "date" else times.numbers(),
+            "limit": frame.column(limit).numbers(),
         }
     )
     rows = rows[np.isfinite(rows["limit"])].dropna()

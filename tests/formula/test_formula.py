@@ -139,7 +139,7 @@ def test_the_left_side_may_be_an_expression_or_an_outcome():
         ("y ~ id", "'id' has 400 levels"),
         ("y ~ C(id)", "400 levels"),
         ("y ~ same", "'same' is constant"),
-        ("y ~ when", "datetime"),
+        ("y ~ when", "timedelta"),
         ("y ~ huge", "'huge' of data is infinite in row 3"),
     ],
 )
@@ -149,7 +149,7 @@ def test_bad_formulas_are_named(formula, message):
         id="p" + DATA.index.astype(str),
         same="a",
         **{"two words": 1},
-        when=pd.Timestamp("2020-01-01"),
+        when=pd.Timedelta(days=1),
         huge=DATA.cd4.mask(DATA.index == 3, np.inf),
     )
     with pytest.raises(InputError, match=message):

@@ -1,4 +1,4 @@
-"""Restricted cubic splines, with the knots and scaling that R's rms uses by default."""
+"""The transforms that cpmcore adds to formulas: restricted cubic splines, and decimal years."""
 
 from __future__ import annotations
 
@@ -7,16 +7,28 @@ from typing import Any
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from cpmcore._columns import read, require_choice
 from cpmcore._typing import Floats
 
 _HEAP = 0.05  # the share of the rows from which one value counts as a heap
+
+
+def decimal_year(date: Any, order: str | None = None) -> Floats:
+    """The year, plus the share of it that has passed. `order` says how to read 01/02/2021."""
+    if order is not None:
+        require_choice(order, "The order of decimal_year", ("dmy", "mdy", "ymd"))
+    column = read(date, "The date of decimal_year")
+    if column.values.ndim == 0:
+        return column.per_row(1, scalar=True).dated(order).numbers(dates=True)[0]
+    return column.per_row().dated(order).numbers(dates=True)
 
 
 @stateful_transform
 def rcs(x: Any, knots: Any = 5, _state: Any = None) -> dict[int, Floats]:
     """The columns of a spline that is cubic between its knots and straight beyond them.
 
-    `knots` is their number or their places. Column 1 is x, and k knots add k - 2 more.
+    `knots` is their number or their places. Column 1 is x, and k knots add k - 2 more. The
+    default knots and the scaling are those of R's rms.
     """
     x = np.asarray(x, dtype=np.float64)
     if "knots" not in _state:
@@ -27,14 +39,20 @@ def rcs(x: Any, knots: Any = 5, _state: Any = None) -> dict[int, Floats]:
     t = _state["knots"]
     width = t[-1] - t[0]  # dividing by its square leaves every column in the units of x
     inside = np.minimum(x, t[-1])  # past the last knot the cubes cancel, so go on straight
+    past = 3 * (x - inside)
 
     def cube(knot: float) -> Floats:
-        u = np.maximum(inside - knot, 0.0) / width
-        return u * u * (u * width + 3 * (x - inside))
+        u = inside - knot
+        np.maximum(u, 0.0, out=u)
+        rise = u + past
+        u /= width
+        rise *= u
+        rise *= u
+        return rise
 
-    columns = {1: x}
+    columns, last = {1: x}, cube(t[-2])
     for j, knot in enumerate(t[:-2]):
-        columns[j + 2] = cube(knot) - cube(t[-2]) * (t[-1] - knot) / (t[-1] - t[-2])
+        columns[j + 2] = cube(knot) - last * ((t[-1] - knot) / (t[-1] - t[-2]))
     return columns
 
 
@@ -44,18 +62,24 @@ def default_knots(x: Floats, count: Any) -> Floats:
         raise ValueError(f"rcs needs a whole number of knots, 3 or more, not {count}")
     if len(x) < 6:
         raise ValueError("rcs needs 6 rows or more to place its knots")
-    values, counts = np.unique(x, return_counts=True)
+    x = np.sort(x)
+    fresh = np.append(True, x[1:] != x[:-1])
+    values = x if fresh.all() else x[fresh]
     if len(values) <= count + 2:
         return values[1:-1]
     margin = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
 
     # A heap at either end, such as the zeros of a dose, gets a knot at the next value inward.
-    heaps = counts >= _HEAP * len(x)
-    low, high = (bool(heap) and not heaps[1:-1].any() for heap in heaps[[0, -1]])
-    rest = np.sort(x[((x > values[1]) | (not low)) & ((x < values[-2]) | (not high))])
+    run = int(np.ceil(_HEAP * len(x)))
+    heaps = np.unique(x[run - 1 :][x[run - 1 :] == x[: len(x) - run + 1]])
+    low, high = (end in heaps and bool(np.isin(heaps, x[[0, -1]]).all()) for end in x[[0, -1]])
+    start = x.searchsorted(values[1], "right") if low else 0
+    rest = x[start : x.searchsorted(values[-2]) if high else len(x)]
     free = int(count) - low - high
     shares = np.linspace(margin if free > 2 else 0.5, 1 - margin, free)
-    knots = np.quantile(rest, shares)
+    places = shares * (len(rest) - 1)
+    under, over = rest[np.floor(places).astype(int)], rest[np.ceil(places).astype(int)]
+    knots = under + (places % 1) * (over - under)
     if free > 1 and 5 <= len(rest) < 100:  # in a small sample, the fifth value from each end
         knots[0], knots[-1] = knots[0] if low else rest[4], knots[-1] if high else rest[-5]
     return np.unique(np.concatenate([knots, values[[1, -2]][[low, high]]]))

@@ -1,0 +1,108 @@
+"""Split long or wide data into one formula fit for each analyte."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmcore import _formula
+from cpmcore._batch import screen
+from cpmcore._columns import Frame, several
+from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._estimation import Coded, Settings
+
+
+class Analyte(NamedTuple):
+    label: Any
+    parsed: _formula.Parsed
+    frame: Frame
+    options: dict[str, Any]
+    levels: dict[str, list[Any]]  # of each column that is a factor, in the whole of the data
+
+
+def long(
+    formula: str, frame: Frame, by: Any, options: dict[str, Any], scope: Mapping[str, Any]
+) -> list[Analyte]:
+    if not isinstance(by, str):
+        raise InputError(f"by must be the name of a column, not {type(by).__name__}.")
+    if not _formula.sides(formula)[0].strip():
+        raise InputError("With by=, the formula needs the column of results on its left side.")
+    parsed = _formula.parse(formula, frame, {by, *_formula.named_columns(options)}, scope)
+    levels = _formula.check(parsed, frame, options)
+    codes, names = frame.column(by, coded=True).labels()
+    if (blank := codes < 0).any():
+        warn(f"Column {by!r} is missing in {rows_at(blank)}, which no fit includes.")
+    order = np.argsort(codes, kind="stable")
+    parts = np.split(order, codes[order].searchsorted(np.arange(len(names))))[1:]
+    return [
+        Analyte(name, parsed, frame.take(rows), options, levels)
+        for name, rows in zip(names, parts, strict=True)
+        if len(rows)
+    ]
+
+
+def wide(
+    formula: str, frame: Frame, outcomes: Any, options: dict[str, Any], scope: Mapping[str, Any]
+) -> list[Analyte]:
+    left, right = _formula.sides(formula)
+    if left.strip():
+        raise InputError(f"With outcomes=, the formula has no left side: write '~{right}'.")
+    labels = several(outcomes, "outcomes")
+    own = {
+        k: v
+        for k, v in options.items()
+        if k in ("below", "above", "limit") and isinstance(v, Mapping)
+    }
+    for option, values in own.items():
+        if unknown := [label for label in values if label not in labels]:
+            raise InputError(f"{option} has {listed(unknown)}, which is not among the outcomes.")
+    each = [
+        options | {option: values.get(label) for option, values in own.items()} for label in labels
+    ]
+    reserved = set(map(str, labels)).union(*map(_formula.named_columns, each))
+    found = []
+    for label, its in zip(labels, each, strict=True):
+        frame.raw(str(label))
+        parsed = _formula.parse(f"Q({str(label)!r}) ~{right}", frame, reserved, scope)
+        found.append(Analyte(label, parsed, frame, its, _formula.check(parsed, frame, its)))
+    return found
+
+
+def fit_some(
+    analytes: list[Analyte], missing: str, penalty: Any, settings: Callable[[int], Settings],
+    level: float, some: slice,
+) -> list[screen.Fitted]:  # fmt: skip
+    def task(one: Analyte) -> screen.Task:
+        parsed = copy.deepcopy(one.parsed)  # its transforms learn from these rows
+        try:
+            X, factor, rows, design, doubts = _formula.bind(
+                parsed, one.frame, one.options, missing, penalty
+            )
+        except InputError as error:
+            if one.frame.n == one.frame.n_given or not re.search(r"\brows? \d", str(error)):
+                raise
+            raise InputError(f"{error} (These count among the rows of {one.label!r}.)") from None
+        doubts += _other_references(design.levels, one.levels)
+        return (
+            X if factor is None else Coded(X, factor),
+            rows,
+            design,
+            settings(len(design.names)),
+            doubts,
+        )
+
+    return [screen.attempt(partial(task, one), level) for one in analytes[some]]
+
+
+def _other_references(own: dict[str, list[Any]], whole: dict[str, list[Any]]) -> Iterator[str]:
+    for text in own.keys() & whole.keys():
+        if own[text][0] != whole[text][0]:
+            yield (
+                f"No row has the level {whole[text][0]!r} of {text}, so these slopes compare with "
+                f"{own[text][0]!r} instead."
+            )

@@ -1,0 +1,3 @@
+from cpmcore._typing import Array, Floats
+
+def widen(narrow: Array) -> Floats: ...

@@ -1,0 +1,161 @@
+"""A formula's text, taken apart into its outcome, its terms and its random intercept."""
+
+from __future__ import annotations
+
+import ast
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.parser.types import Factor
+
+from cpmcore._columns import Frame, has_rows
+from cpmcore._errors import InputError, listed
+from cpmcore._formula.expressions import QUOTED, Expression
+
+_ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
+
+
+class Parsed(NamedTuple):
+    text: str
+    outcome: Expression
+    factors: dict[str, Expression]
+    terms: list[list[str]]  # each term's factors
+    groups: str | None  # the column in (1 | group)
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
+
+
+def scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """`context`, or else the names that the caller of the calling function can see."""
+    caller = sys._getframe(2)
+    return ChainMap(caller.f_locals, caller.f_globals) if context is None else context
+
+
+def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, Any]) -> Parsed:
+    """`.` stands for every column but the outcome's, the group and the `reserved` ones."""
+    left, right = sides(formula)
+    right, group = _random_intercept(right)
+
+    def terms_of(text: str, others: list[str]) -> tuple[tuple[Factor, ...], ...]:
+        available = [_ONE if name == "1" else name for name in others] if "." in text else []
+        try:
+            terms = _terms(text.replace("`1`", _ONE), tuple(available))
+        except Exception as error:  # besides its own errors, the parser lets Python's through
+            raise _unreadable(formula, frame, error) from None
+        if terms is None:
+            raise _not_one_outcome(formula)
+        return terms
+
+    outcomes = terms_of(left, [])
+    if list(map(len, outcomes)) != [1]:
+        raise _not_one_outcome(formula)
+    outcome = _expression(outcomes[0][0], frame, scope, True)
+    taken = {*reserved, *outcome.variables, group}
+    terms = terms_of(right, [name for name in frame.labels if name not in taken])
+    return Parsed(
+        formula,
+        outcome,
+        {factor.expr: _expression(factor, frame, scope) for term in terms for factor in term},
+        [[factor.expr for factor in term] for term in terms],
+        group,
+    )
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """What stands on either side of the ~."""
+    if not isinstance(formula, str):
+        raise InputError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    outline = _outline(formula)
+    if outline.count("~") != 1:
+        raise _not_one_outcome(formula)
+    return formula[: outline.index("~")], formula[outline.index("~") + 1 :]
+
+
+def _outline(text: str) -> str:
+    """`text` with underscores for all that stands in quotes or inside brackets."""
+    depth, shown = 0, []
+    for character in QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text):
+        depth -= character in ")]}"
+        shown.append("_" if depth > 0 else character)
+        depth += character in "([{"
+    return "".join(shown)
+
+
+def _random_intercept(right: str) -> tuple[str, str | None]:
+    """The terms without `(1 | group)`, and that group."""
+    outline, groups = _outline(right), []
+    for found in reversed(list(re.finditer(r"(?<![\w\])])\(_*\)", outline))):
+        start, stop = found.span()
+        inside = right[start + 1 : stop - 1]
+        if (bar := _outline(inside).find("|")) < 0:
+            continue
+        slopes, group = inside[:bar].strip(), inside[bar:].lstrip("|").strip()
+        if slopes != "1":
+            raise InputError(f"({inside}) asks for random slopes. Only (1 | group) is offered.")
+        if not re.fullmatch(r"`[^`]*`|[\w.]+", group):
+            raise InputError(
+                f"({inside}) must name one column: several grouping factors are not offered. "
+                "For groups within clusters, use (1 | group) with cluster=."
+            )
+        before, after = outline[:start].rstrip()[-1:], outline[stop:].lstrip()[:1]
+        if before not in "+" or after not in "+-":
+            raise InputError(f"({inside}) must be a term of its own, added with +.")
+        groups.append(group.strip("`"))
+        right = f"{right[:start]}1{right[stop:]}"
+    if len(set(groups)) > 1:
+        raise InputError(
+            f"The formula has random intercepts for {listed(groups[::-1])}, but several grouping "
+            "factors are not offered. For groups within clusters, use (1 | group) with cluster=."
+        )
+    return right, groups[0] if groups else None
+
+
+@lru_cache(maxsize=64)
+def _terms(text: str, available: tuple[str, ...]) -> tuple[tuple[Factor, ...], ...] | None:
+    """Each term's factors, without the intercept: the cuts hold that."""
+    context = {"__formulaic_variables_available__": list(available)}
+    terms = Formula.from_spec(f"~ {text}", context=context)
+    if not isinstance(terms, SimpleFormula):
+        return None
+    return tuple(tuple(term.factors) for term in terms if str(term) != "1")
+
+
+def _expression(
+    factor: Factor, frame: Frame, scope: Mapping[str, Any], is_outcome: bool = False
+) -> Expression:
+    if factor.eval_method.value == "literal":
+        raise InputError(f"Put the constant {factor.expr} inside I(...) or leave it out.")
+    is_column = factor.eval_method.value == "lookup" and factor.expr != _ONE
+    if is_column and is_outcome and factor.expr not in frame and factor.expr in scope:
+        is_column = False
+    result = Expression(factor.expr, is_column, frame)
+    if is_outcome and isinstance(result.tree, ast.Name) and result.variables:  # Q('a name')
+        result = Expression(result.variables[0], True, frame)
+    unknown = result.capture(scope)
+    if functions := [name for name in unknown if re.search(rf"\b{name}\(", factor.expr)]:
+        options = [f"Pass it as {name}=." for name in ("offset", "strata") if name in functions]
+        hint = options[0] if options else "Pass it in context=."
+        raise InputError(f"The formula calls {listed(functions)}, which is unknown. {hint}")
+    if not is_outcome:  # an array from outside could not follow its rows into a prediction
+        unknown += [name for name, value in result.context.items() if has_rows(value) == frame.n]
+    if unknown or not (result.variables or is_outcome):
+        raise frame.absent((unknown or sorted(result.context) or [factor.expr])[0])
+    return result
+
+
+def _not_one_outcome(formula: str) -> InputError:
+    return InputError(f"The formula must be one outcome, '~', and the terms, not {formula!r}.")
+
+
+def _unreadable(formula: str, frame: Frame, error: Exception) -> InputError:
+    cause = str(error).partition("\n")[0]
+    odd = [name for name in frame.labels if not name.isidentifier() and name in formula]
+    hint = "".join(f" Write `{name}` in backticks." for name in odd if f"`{name}`" not in formula)
+    return InputError(f"Cannot read the formula: {cause}{hint}")
