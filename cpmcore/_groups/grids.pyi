@@ -1,0 +1,1 @@
+# Used from Cython only: grids.pxd is its interface.

@@ -1,0 +1,293 @@
+"""A fit's random intercepts: the one object that answers whatever needs the marginal likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import erfc, sqrt
+from typing import Any
+
+import numpy as np
+
+from cpmcore._core import solver
+from cpmcore._core.problem import Problem, Status
+from cpmcore._core.variance import CutVariance
+from cpmcore._errors import ConvergenceWarning, InputError, listed
+from cpmcore._groups import maximum, spread
+from cpmcore._groups.ascent import MOST_SD
+from cpmcore._groups.covariance import Covariance
+from cpmcore._groups.curvature import FINE, Point
+from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
+from cpmcore._groups.laws import Law, Nodes
+from cpmcore._typing import Array, Floats, Ints
+
+_FEW_GROUPS = 30
+
+
+def fit(
+    problem: Problem,
+    plain: solver.Optimum,
+    codes: Ints,
+    names: Sequence[Any],
+    *,
+    name: str | None = None,
+    robust: bool = False,
+    cluster: Ints | None = None,
+    threads: int = 1,
+    max_iter: int = solver.MAX_ITER,
+) -> tuple[solver.Optimum, Groups]:
+    """Add a random intercept to `plain`, the optimum without one. `codes` index `names`."""
+    codes, present = _renumbered(codes)
+    names = (
+        tuple(names) if len(present) == len(names) else tuple(names[k] for k in present.tolist())
+    )
+    label = "groups=" if name is None else f"(1 | {name})"
+    spread.require_identified(problem, codes, label)
+    units = _units(codes, cluster, names, label) if robust else None
+
+    found = maximum.from_plain(problem, codes, plain, threads, max_iter)
+    summit, p = found.summit, problem.n_slopes
+    curvature, cov = summit.curvature, np.full((p + 1, p + 1), np.nan)
+    if plain.separating:
+        summit = summit._replace(status=Status.OUT_OF_STEPS)
+    elif curvature is not None and summit.status == Status.CONVERGED:
+        curvature.sharpen(found.likelihood)
+        if curvature.cuts_definite and np.linalg.eigvalsh(curvature.S)[0] > 0:
+            root = np.linalg.cholesky(np.linalg.inv(curvature.S))
+            cov = root @ root.T
+        else:
+            summit = summit._replace(status=Status.SINGULAR)
+
+    if found.rows is not None:
+        problem, codes = problem.take(found.rows), codes[found.rows]
+    point, converged = summit.point, summit.status == Status.CONVERGED
+    gain = 2 * (
+        summit.objective - plain.solution.loglik + found.likelihood.cost(plain.solution.beta)
+    )
+    comparable = converged and plain.solution.status == Status.CONVERGED
+    gain = max(gain, 0.0) * (point.sd > 0) if comparable else np.nan
+    rows = Rows(found.problem, problem, found.kept, codes, units, threads, point, summit.objective)
+    findings = Findings(point.sd, np.bincount(codes).astype(np.int64), gain, rows)
+    groups = Groups(problem.link, names, name, findings, cov, problem.penalty is not None)
+    if converged and curvature is not None:
+        findings.curvature, findings.noise, slopes = (
+            curvature,
+            curvature.noise,
+            cov[-1] / cov[-1, -1],
+        )
+        findings.ridge = Point(curvature.cut_step(slopes, with_gradient=False), slopes[:-1], 1.0)
+        if robust:
+            findings.means = (
+                maximum.row_terms(found.likelihood),
+                found.likelihood.integrals.sd_scores,
+            )
+        groups.left_out = curvature.directions.left_out
+        curvature.release()
+    elif not plain.separating:
+        groups.fault = _runaway(point.sd, label)
+    optimum = found._replace(summit=summit).optimum(cov[:p, :p].copy(), plain.separating)
+    return optimum, groups
+
+
+def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
+    """Codes without gaps, and the old code of each."""
+    present = np.bincount(codes) > 0
+    return (np.cumsum(present, dtype=np.int64) - 1)[codes], np.flatnonzero(present)
+
+
+def _units(codes: Ints, cluster: Ints | None, names: Sequence[Any], label: str) -> Ints:
+    """Each group's independent unit."""
+    units = np.arange(len(names), dtype=np.int64)
+    if cluster is None:
+        return units
+    units[codes] = cluster
+    if len(split := np.unique(codes[units[codes] != cluster])):
+        raise InputError(
+            f"With cluster= and {label}, each group must lie within one cluster, since clusters "
+            f"are taken as independent. These do not: {listed(names[k] for k in split.tolist())}."
+        )
+    return np.unique(units, return_inverse=True)[1].astype(np.int64)
+
+
+def _runaway(sd: float, label: str) -> Warning | None:
+    if sd < MOST_SD / 2:
+        return None
+    return ConvergenceWarning(
+        f"The standard deviation of {label} reached {sd:.0f} and was still rising, so the "
+        "estimates mean nothing. The groups, with any covariates, order the results all but "
+        "perfectly: there is too little scatter within groups to measure their spread against."
+    )
+
+
+@dataclass(eq=False)
+class Groups:
+    link: str
+    names: tuple[Any, ...]  # the labels of the groups that have rows
+    name: str | None  # of their column
+    findings: Findings
+    bread: Floats  # (p + 1, p + 1): the inverse information's block for the slopes and sd
+    penalised: bool
+    left_out: float = 0.0  # about the largest relative error of any variance
+    fault: Warning | None = None
+    cuts: slice | None = None  # for the view from one stratum
+
+    @classmethod
+    def loaded(
+        cls, arrays: dict[str, Array], link: str, names: tuple[Any, ...], name: str | None
+    ) -> Groups:
+        findings = Findings.loaded(arrays, len(names))
+        root = findings.covariance.L_slopes
+        penalised, left_out = bool(arrays["penalised"]), float(arrays["left_out"])
+        return cls(link, names, name, findings, root @ root.T, penalised, left_out)
+
+    def arrays(self) -> dict[str, Array]:
+        self.sd_interval(SAVED_LEVEL)
+        own = {"penalised": self.penalised, "left_out": self.left_out}
+        return self.findings.arrays() | {k: np.asarray(v, np.float64) for k, v in own.items()}
+
+    def within(self, cuts: slice) -> Groups:
+        return replace(self, cuts=cuts)
+
+    @property
+    def sd(self) -> float:
+        return float(self.findings.sd)
+
+    @property
+    def count(self) -> int:
+        return len(self.names)
+
+    @property
+    def codes(self) -> Ints | None:
+        return None if self.findings.rows is None else self.findings.rows.codes
+
+    @property
+    def robust(self) -> bool:
+        rows = self.findings.rows
+        return self.findings.covariance.robust if rows is None else rows.units is not None
+
+    # Variances
+
+    @cached_property
+    def _cov(self) -> Floats:
+        return self.findings.covariance.of_slopes() if self.robust else self.bread
+
+    @property
+    def beta_cov(self) -> Floats:
+        return self._cov[:-1, :-1]
+
+    @property
+    def sd_se(self) -> float:
+        # At zero every group's score for sd vanishes, and a sandwich of them says nothing.
+        return float(np.sqrt((self._cov if self.sd else self.bread)[-1, -1]))
+
+    def _covariance(self) -> Covariance:
+        whole = self.findings.covariance
+        return whole if self.cuts is None else whole.within(self.cuts)
+
+    @property
+    def cut_variance(self) -> CutVariance:
+        covariance = self._covariance()
+        with_beta = covariance.with_factors @ covariance.L_slopes[:-1].T
+        return CutVariance(covariance.variance, with_beta, covariance.springs)
+
+    def variance(self, h: Floats, x: Floats, s: Floats | None = None) -> Floats:
+        """Var(h cut - x beta + s sd), row by row."""
+        covariance, by_sd = self._covariance(), np.zeros(len(x)) if s is None else -s
+        return covariance.of_functionals(h, np.column_stack([x, by_sd]) @ covariance.L_slopes)
+
+    # Predictions
+
+    def law(self, given: str, codes: Ints | None = None) -> Law:
+        """`codes` are the new rows' groups, for given="group"."""
+        link, sd, findings = self.link, self.sd, self.findings
+        if given != "group":
+            spread_out = given == "population" and sd > 0
+            nodes = Nodes.normal(link, sd) if spread_out else Nodes.points(np.zeros(1))
+            return Law(link, sd, nodes, self._covariance)
+        shared = self._covariance, codes, findings.effects
+        band = Law(link, sd, Nodes.points(findings.moments[0]), *shared)
+        return Law(link, sd, findings.posteriors, *shared, band)
+
+    def effects(self) -> dict[str, Array]:
+        """The posterior mean and standard deviation of each group's effect, and its rows."""
+        mean, variance = self.findings.moments
+        return {
+            "estimate": self.sd * mean + 0.0,  # never -0.0
+            "std_error": self.sd * np.sqrt(variance),
+            "n_obs": self.findings.sizes.copy(),
+        }
+
+    # Other fits
+
+    def refit(
+        self, problem: Problem, start: Any = None, codes: Ints | None = None
+    ) -> solver.Optimum:
+        """The optimum, without a covariance, of a variation on the fitted problem. `start` is a
+        pair of cuts and slopes, and `codes` are needed if the rows differ."""
+        rows, unknown = self.findings.rows, np.full((problem.n_slopes,) * 2, np.nan)
+        assert rows is not None
+        codes = rows.codes if codes is None else _renumbered(codes)[0]
+        if start is not None and problem.soft is None:
+            point = Point(start[0].copy(), start[1].copy(), self.sd)
+            found = maximum.find(problem, codes, point, rows.threads, 30)
+            if found.summit.status == Status.CONVERGED:
+                return found.optimum(unknown, [])
+        plain = solver.solve(problem, rows.threads)
+        if plain.separating:
+            return plain
+        found = maximum.from_plain(problem, codes, plain, rows.threads, solver.MAX_ITER)
+        return found.optimum(unknown, [])
+
+    # The spread
+
+    def sd_interval(self, level: float) -> tuple[float, float]:
+        """From the profile likelihood. A loaded model gives NaN at any level but the saved one."""
+        error = float(np.sqrt(self.bread[-1, -1]))
+        return self.findings.interval(level, error, self.sd_se / error)
+
+    def correlation(self, sd: float) -> float:
+        """Between two rows of a group, on the scale of the link's error."""
+        return 1.0 if sd == np.inf else sd**2 / (sd**2 + spread.ERROR_VARIANCE[self.link])
+
+    def boundary_test(self) -> tuple[float, float]:
+        """The likelihood ratio against no random intercept, and its p-value. If there is none, the
+        estimate is zero half of the time, and otherwise the ratio is chi-squared on 1 df."""
+        gain = self.findings.gain
+        return gain, 1.0 if gain == 0 else erfc(sqrt(gain / 2)) / 2
+
+    def facts(self, level: float) -> list[tuple[str, str]]:
+        """The summary's lines."""
+        sizes, of = self.findings.sizes, "" if self.name is None else f" of {self.name}"
+        least, most = int(sizes.min()), int(sizes.max())
+        rows = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+        facts = [("Groups", f"{self.count:,}{of}, with {rows} rows each")]
+        if np.isnan(self.bread).any():
+            return [*facts, ("Group SD", f"{self.sd:.4g}")]
+        level = SAVED_LEVEL if self.findings.rows is None else level
+        ends, interval = self.sd_interval(level), f"{100 * level:g}% interval"
+        facts.append(("Group SD", f"{self.sd:.4g} ({interval} {ends[0]:.4g} to {ends[1]:.4g})"))
+        icc, low, high = map(self.correlation, (self.sd, *ends))
+        text = f"{icc:.3f} ({interval} {low:.3f} to {high:.3f})"
+        facts.append(("Intraclass corr", "not defined for this link" if np.isnan(icc) else text))
+        statistic, p = self.boundary_test()
+        if not (self.robust or self.penalised or np.isnan(statistic)):
+            p_text = "<0.0001" if p < 1e-4 else f"= {p:.4f}"
+            facts.append(("Group SD zero", f"LR {statistic:,.2f} at the boundary, p {p_text}"))
+        return facts
+
+    def notes(self) -> list[str]:
+        notes = ["Slopes compare rows of one group, or of groups with the same random intercept."]
+        if self.sd == 0:
+            notes.append("The groups differ no more than chance allows, so this is the plain fit.")
+        if self.count < _FEW_GROUPS:
+            notes.append(
+                f"With under {_FEW_GROUPS} groups, their SD tends to come out too small, and "
+                "intervals for what varies between groups too narrow."
+            )
+        if self.left_out > 20 * FINE:
+            notes.append(
+                "The groups tie the intercepts together in more ways than there was room to "
+                "follow, so standard errors may be too small."
+            )
+        return notes

@@ -1,0 +1,144 @@
+"""The maximum of the marginal likelihood: where to start, and which categories have mass."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpmcore._core import support
+from cpmcore._core.links import Terms
+from cpmcore._core.problem import Problem, Solution, Status
+from cpmcore._core.solver import Optimum
+from cpmcore._groups.ascent import MOST_SD, Summit, climb
+from cpmcore._groups.curvature import Barrier, Likelihood, Point
+from cpmcore._typing import Bools, Floats, Ints
+
+# About the variance of each link's error; for the cauchit, of a logistic one with its quartiles.
+_SCATTER = {"logit": 3.3, "probit": 1.0, "loglog": 1.6, "cloglog": 1.6, "cauchit": 2.7}
+_MOST_ROUNDS = 50
+
+
+class Maximum(NamedTuple):
+    problem: Problem  # as in solver.Optimum, and so are `kept` and `rows`
+    likelihood: Likelihood
+    summit: Summit
+    kept: Bools | None = None
+    rows: Ints | None = None
+
+    def optimum(self, beta_cov: Floats, separating: list[int]) -> Optimum:
+        (cut, beta, _), objective, n_iter, status, _, step = self.summit
+        loglik, decrement = (
+            objective + self.likelihood.cost(beta),
+            step.decrement if step else np.nan,
+        )
+        solution = Solution(cut, beta, beta_cov, loglik, decrement, n_iter, status)
+        return Optimum(self.problem, solution, separating, self.kept, self.rows)
+
+
+def from_plain(
+    problem: Problem, codes: Ints, plain: Optimum, threads: int, max_iter: int
+) -> Maximum:
+    """Climb from the fit without groups. That is itself the answer if nothing is higher."""
+    cut, beta = plain.solution.cut, plain.solution.beta
+    own_codes = codes if plain.rows is None else codes[plain.rows]
+    start = _stretched(plain.problem, own_codes, cut, beta)
+    found = find(problem, codes, untied(start, plain.kept), threads, max_iter)
+    if found.summit.status == Status.BAD_START:  # stretching took a row out of the floats' range
+        found = find(problem, codes, untied(Point(cut, beta, 0.1), plain.kept), threads, max_iter)
+
+    summit, flat = found.summit, plain.solution.loglik - found.likelihood.cost(beta)
+    if summit.status != Status.CONVERGED or (summit.point.sd > 0 and summit.objective > flat):
+        return found
+    likelihood = Likelihood(plain.problem, own_codes, threads)
+    at_zero = climb(likelihood, Point(cut, beta, 0.0), 1, tolerance=np.inf)
+    if at_zero.status != Status.CONVERGED:  # sd is over zero, by less than the integrals can show
+        return found
+    at_zero = at_zero._replace(point=Point(cut, beta, 0.0), objective=flat, n_iter=summit.n_iter)
+    return Maximum(plain.problem, likelihood, at_zero, plain.kept, plain.rows)
+
+
+def untied(point: Point, kept: Bools | None) -> Point:
+    """With a cut for every category, though those around an empty one are equal."""
+    return point if kept is None else point._replace(cut=point.cut[support.under(kept)])
+
+
+def _stretched(problem: Problem, codes: Ints, cut: Floats, beta: Floats) -> Point:
+    """A start. The plain fit's residuals are correlated within groups about as the latent values
+    are, and its estimates are shrunk by the share of the variance that lies between groups."""
+    weights, residuals = problem.row_weights(), problem.terms(cut, beta).g_eta
+    squares = np.bincount(codes, residuals**2 / weights)
+    sizes = np.bincount(codes, weights)
+    alike = (np.bincount(codes, residuals) ** 2 - squares) / sizes
+    correlation = alike.sum() / max((squares * (sizes - 1) / sizes).sum(), 1e-300)
+    correlation = float(np.clip(np.nan_to_num(correlation), 0.02, 0.9))
+    stretch = 1 / np.sqrt(1 - correlation)
+    sd = float(stretch * np.sqrt(correlation * _SCATTER[problem.link]))
+    return Point(stretch * cut, stretch * beta, sd)
+
+
+def find(
+    problem: Problem,
+    codes: Ints,
+    start: Point,
+    threads: int,
+    max_iter: int,
+    hold_sd: bool = False,
+) -> Maximum:
+    """The method of `_core.support`, where some categories are soft: a barrier that is lowered,
+    and then rounds that drop and restore categories until the optimality conditions hold."""
+    whole = Likelihood(problem, codes, threads)
+    if problem.soft is None:
+        return Maximum(problem, whole, climb(whole, start, max_iter, hold_sd=hold_sd))
+    point, kept = _under_barrier(whole, problem.soft, start, hold_sd)
+    for _ in range(_MOST_ROUNDS):
+        reduced, rows = support.reduced(problem, kept)
+        likelihood, cut = (
+            Likelihood(reduced, codes[rows], threads),
+            point.cut[np.append(kept, True)],
+        )
+        summit = climb(likelihood, point._replace(cut=cut), min(max_iter, 15), hold_sd=hold_sd)
+        found, point = Maximum(reduced, likelihood, summit, kept, rows), untied(summit.point, kept)
+        if summit.status == Status.CONVERGED:
+            whole.objective(point)
+            wanted = support.wanted(whole.rows, kept, whole.integrals.terms())
+            if not wanted.any():
+                return found
+            kept, over = kept | wanted, np.flatnonzero(wanted) + 1
+            next_cut = point.cut[
+                support.under(kept).searchsorted(support.under(kept)[over], "right")
+            ]
+            rise = np.zeros(int(kept.sum()) + 1)
+            rise[support.under(kept)[over]] = 1e-3 * np.minimum(next_cut - point.cut[over], 1.0)
+            point = point._replace(cut=point.cut + rise[support.under(kept)])
+        else:
+            is_open = np.abs(np.diff(summit.point.cut)) >= 1e-6 * np.abs(np.diff(cut))
+            if is_open.all() and (summit.status != Status.OUT_OF_STEPS or max_iter <= 15):
+                return found
+            kept = support.covering(problem, kept & is_open[support.under(kept)[:-1]])
+    return found._replace(summit=summit._replace(status=Status.STALLED))
+
+
+def _under_barrier(
+    whole: Likelihood, soft: Ints, start: Point, hold_sd: bool
+) -> tuple[Point, Bools]:
+    """The estimates at the least mu, and the categories whose mass has stopped falling."""
+    point = start._replace(cut=start.cut + np.linspace(-0.1, 0.1, len(start.cut)))
+    mu = before = 0.1 * float(whole.rows.row_weights().mean())
+    for _ in range(8):
+        barrier = Barrier(soft, mu, before)
+        gaps = barrier.gaps(point.cut)
+        summit = climb(whole, point, 50, hold_sd=hold_sd, tolerance=0.1 * mu, barrier=barrier)
+        point, mu, before = summit.point, mu / 10, mu
+        if summit.status != Status.CONVERGED or point.sd > MOST_SD:
+            break
+    kept = np.ones(whole.rows.n_categories, dtype=bool)
+    kept[soft] = barrier.gaps(point.cut) > 0.6 * gaps
+    return point, support.covering(whole.rows, kept)
+
+
+def row_terms(likelihood: Likelihood) -> Terms:
+    """The posterior means of the rows' derivatives, in the problem's own order."""
+    place = np.empty_like(likelihood.order)
+    place[likelihood.order] = np.arange(len(place))
+    return Terms(np.empty(0), *(term[place] for term in likelihood.integrals.terms()[1:]))
