@@ -16,10 +16,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parser().parse_args(argv)
     file = getattr(options, "file", "")
+    options.rows = None  # the file's rows that are in use, if not all
     told: set[str] = set()
 
     def tell(kind: str, message: object) -> None:
-        line = f"cpmcore: {kind}: {console.reworded(str(message), file)}"
+        line = f"cpmcore: {kind}: {console.reworded(str(message), file, options.rows)}"
         if line not in told:
             told.add(line)
             console.complain(line)

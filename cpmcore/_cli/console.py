@@ -2,44 +2,73 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
+import shlex
+import stat
 import sys
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import Any, TextIO
+
+from cpmcore._typing import Ints
 
 _OPTIONS = (
     "below|above|limit|upper_limit|quantitation_limit|remarks|vocabulary|weights|offset|cluster|"
-    "cov|penalty|max_iter|level|sheet|encoding|sep|decimal|header_row|skip_rows"
+    "cov|penalty|max_iter|level|sheet|encoding|sep|decimal|header_row|skip_rows|units|unit|strata|"
+    "by|given|clip"
 )
 _QUOTED = r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 
 # Patterns in the library's messages, and what they become. `{file}` is the input's name.
 _WORDING = {
-    r"vocabulary=\{'neg': 'below'\}": "--vocabulary neg=below",
+    r"vocabulary=\{'([^']*)': '(\w+)'\}": lambda m: "--vocabulary " + shlex.quote(f"{m[1]}={m[2]}"),
     r"skip_rows=\[\]": "--skip-rows none",
-    r"skip_rows=\[([\d, ]+)\]": lambda m: "--skip-rows " + m[1].replace(" ", ""),
+    r"skip_rows=\[([\d, ]+)\]": lambda m: "--skip-rows " + _ranges(m[1]),
     r"a number or one per row": "a number or a column",
-    r", or censor those values with Outcome\.from_limits": ", or write those results as '<limit'",
+    r"Outcome\.from_limits": "--censor",
+    r"an ordered categorical": "--ordinal",
     r" Use Outcome\.from_intervals\.": "",
     r"quantile\(\)": "--quantile",
     r"cdf\(\)": "--cdf",
     r"level=None": "--no-intervals",
     r"^below and above\b": "--below and --above",
-    rf"\b({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{_flag(m[1])} {m[2] or ''}".rstrip(),
-    rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must|maps) )": lambda m: _flag(m[1]),
+    rf"\b({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{flag(m[1])} {m[2] or ''}".rstrip(),
+    rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must|maps) )": lambda m: flag(m[1]),
     r"(?<=Raise )max_iter": "--max-iter",
     r"^(?:data|new)(?= has | gives )|(?<=['\"] of )(?:data|new)\b": "{file}",
 }
 
 
-def _flag(argument: str) -> str:
+def flag(argument: str) -> str:
+    """The option for one of Python's arguments."""
     return "--" + argument.replace("_", "-")
 
 
-def reworded(message: str, file: str) -> str:
+def _ranges(lines: str) -> str:
+    """Such as 2,10-12 for "2, 10, 11, 12"."""
+    numbered = enumerate(map(int, lines.split(",")))
+    runs = [[n for _, n in run] for _, run in groupby(numbered, lambda pair: pair[1] - pair[0])]
+    return ",".join(f"{r[0]}-{r[-1]}" if len(r) > 2 else ",".join(map(str, r)) for r in runs)
+
+
+def renumbered(message: str, rows: Ints) -> str:
+    """A message about some of a table's `rows`, with the numbers that they have in the whole."""
+
+    def replace(found: re.Match[str]) -> str:
+        own = list(map(int, (found[2] or "").split(", "))) if found[2] else []
+        if not own or max(own) >= len(rows):
+            return found[0]
+        return found[1] + ", ".join(map(str, rows[own]))
+
+    return re.sub(rf"{_QUOTED}|((?<![\w-])rows? )(\d+(?:, \d+)*)", replace, message)
+
+
+def reworded(message: str, file: str, rows: Ints | None = None) -> str:
     """A message on one line, with options for Python's arguments. Quoted text is the user's."""
+    message = message if rows is None else renumbered(message, rows)
     prefix = f"{file}: " if message.startswith(f"{file}: ") else ""
     text = " ".join(message.removeprefix(prefix).splitlines())
 
@@ -75,15 +104,18 @@ def _write(stream: TextIO | None, text: str) -> None:
         stream.flush()
     except OSError as error:
         # What is still in the buffer would fail again as Python exits.
-        with open(os.devnull, "w") as nowhere:
+        to_file = False
+        with suppress(OSError, AttributeError), open(os.devnull, "w") as nowhere:
+            to_file = stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
             os.dup2(nowhere.fileno(), stream.fileno())
-        if not isinstance(error, BrokenPipeError):  # a reader such as `head` may stop early
+        # A reader such as `head` may stop early, which Windows reports as an invalid argument.
+        if not isinstance(error, BrokenPipeError) and (error.errno != errno.EINVAL or to_file):
             raise
 
 
-def aligned(columns: Mapping[str, list[Any]]) -> str:
+def aligned(columns: Sequence[tuple[str, list[Any]]]) -> str:
     """A table with a line for each row. A missing value is blank."""
-    texts = [[name, *map(_cell, cells)] for name, cells in columns.items()]
+    texts = [[name, *map(_cell, cells)] for name, cells in columns]
     widths = [max(map(len, column)) for column in texts]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*texts, strict=True))
 

@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
         rows = zip(found[name], found[f"{name}_low"], found[f"{name}_high"], strict=True)
         table[title] = ["{} ({} to {})".format(*map(_rounded, row)) for row in rows]
     console.say("\nA typical patient, by the year that treatment began, with 95% intervals:\n")
-    console.say(console.aligned(table))
+    console.say(console.aligned(list(table.items())))
 
 
 def _rounded(value: str | float) -> str:

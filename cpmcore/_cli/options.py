@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import math
+import re
 from typing import Any, NoReturn
 
 from cpmcore._cli import console
 from cpmcore._core.links import LINKS
 from cpmcore._core.solver import MAX_ITER
 from cpmcore._version import __version__
+
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+_LAST_LINE = 2**31 - 2
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,10 +47,12 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")
+    command.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SAS or SPSS")
     command.add_argument(
         "formula", metavar="FORMULA", help="such as 'load ~ rcs(age, 4) + `study site`'"
     )
+
+    command.add_argument("--by", metavar="COLUMN", help="one fit for each value, such as analyte")
 
     add = command.add_argument_group("limits (a LIMIT is a number or a column)").add_argument
     add("--below", metavar="COLUMN", help="1 or true where the value is a lower limit")
@@ -53,7 +60,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--limit", metavar="LIMIT", help="of results such as 'ND', or of rows flagged by --below")
     add("--upper-limit", metavar="LIMIT", help="of results such as 'TNTC'")
     add("--quantitation-limit", metavar="LIMIT", help="of results such as 'BLQ' and 'DNQ'")
-    add("--remarks", metavar="COLUMN", help="qualifiers such as 'U' or 'ND' beside the results")
+    add("--censor", action="store_true", help="numbers under --limit or over --upper-limit")
+    add("--remarks", metavar="COLUMN", help="such as '<' or 'ND'; may be repeated", **_REPEATED)
     add(
         "--vocabulary",
         metavar="WORD=MEANING",
@@ -62,12 +70,19 @@ def _fit(command: argparse.ArgumentParser) -> None:
         help="a word that means below, above, between, measured, missing or unit; may be repeated",
     )
 
+    add = command.add_argument_group("units and levels").add_argument
+    add("--units", metavar="COLUMN", help="of the results; a second, of the limits", **_REPEATED)
+    add("--unit", help="the one to convert metric multiples to; default: the commonest")
+    add("--ordinal", metavar="LEVELS", type=_levels, help="of the outcome, such as low,mid,high")
+    add("--reference", metavar="COLUMN=LEVEL", help="of a factor; may be repeated", **_REPEATED)
+
     add = command.add_argument_group("model").add_argument
     add("--link", choices=LINKS, default="logit", help="default: logit")
     add("--weights", metavar="COLUMN", help="how many times each row occurred")
     add("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     add("--cluster", metavar="COLUMN", help="groups of correlated rows; gives robust errors")
-    add("--cov", choices=("model", "sandwich"), help="sandwich gives robust errors")
+    add("--cov", choices=("model", "sandwich", "jackknife"), help="the last two are robust")
+    add("--strata", metavar="COLUMN", help="such as labs, each with its own intercepts")
     add("--penalty", metavar="NUMBER", type=_number, help="a ridge penalty on the slopes")
     add("--max-iter", metavar="N", type=int, default=MAX_ITER, help="the most Newton steps")
     add("--missing", choices=("drop", "raise"), default="drop", help="for incomplete rows")
@@ -82,7 +97,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 def _predict(command: argparse.ArgumentParser) -> None:
     command.add_argument("model", metavar="MODEL", help="a file from 'cpmcore fit --save'")
-    command.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file of covariates")
+    command.add_argument("file", metavar="FILE", help="a table of covariates")
 
     add = command.add_argument_group("predictions (by default, the median)").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
@@ -100,13 +115,15 @@ def _predict(command: argparse.ArgumentParser) -> None:
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
+    where = "keep these rows; repeat it for more values or more columns"
+    command.add_argument("--where", metavar="COLUMN=VALUE", help=where, **_REPEATED)
     add = command.add_argument_group("reading FILE, where it leaves doubt").add_argument
     add("--sheet", metavar="NAME", help="of a workbook")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sep", metavar="CHARACTER", type=_separator, help="such as ';' or tab")
     add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")
     add("--header-row", metavar="LINE", type=int, help="the line of column names, from 1")
-    add("--skip-rows", metavar="LINES", type=_lines, help="such as 2,40; or none")
+    add("--skip-rows", metavar="LINES", type=_lines, help="such as 2,40-45 or 40-; or none")
 
 
 def as_number(text: str) -> float | None:
@@ -141,8 +158,22 @@ def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
 
 
-def _lines(text: str) -> list[int]:
-    parts = [] if text == "none" else text.split(",")
-    if not all(part.strip().isdecimal() and int(part) > 0 for part in parts):
-        raise argparse.ArgumentTypeError(f"{text!r} is not lines from 1, such as 2,40, or none.")
-    return list(map(int, parts))
+def _levels(text: str) -> list[str]:
+    levels = [level.strip() for level in next(csv.reader(text.splitlines()[:1]), [])]
+    if len(levels) < 2 or len(set(levels) - {""}) < len(levels):
+        raise argparse.ArgumentTypeError(f"{text!r} is not distinct levels such as low,mid,high.")
+    return levels
+
+
+def _lines(text: str) -> list[range]:
+    spans = []
+    for part in [] if text == "none" else text.split(","):
+        found = re.fullmatch(r"(\d{1,9})(-(\d{0,9}))?", part.replace(" ", ""))
+        first = int(found[1]) if found else 0
+        last = int(found[3] or _LAST_LINE) if found and found[2] else first
+        if not 0 < first <= last:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not lines from 1, such as 2,40-45 or 40-, or none."
+            )
+        spans.append(range(first, last + 1))
+    return spans

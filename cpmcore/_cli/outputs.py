@@ -1,4 +1,4 @@
-"""The files that a command reads and writes."""
+"""The files that a command writes."""
 
 from __future__ import annotations
 
@@ -7,26 +7,25 @@ import io
 import json
 import math
 import os
-from argparse import Namespace
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cpmcore._errors import InputError
+from cpmcore._inference.summary import RATIOS
 from cpmcore._replacing import replacing
-from cpmcore._tables.reader import read_table
 
-Columns = dict[str, list[Any]]  # of plain Python values, with None for a missing one
+# Names, which may repeat, each with plain Python values and None for a missing one.
+Columns = list[tuple[str, list[Any]]]
 
 _TABLES = (".csv", ".json")
 _SUFFIXES = {"--table": _TABLES, "--output": _TABLES, "--plot": (".png", ".svg", ".pdf")}
-
-
-def read(options: Namespace) -> pd.DataFrame:
-    names = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
-    return read_table(options.file, **{name: getattr(options, name) for name in names})
 
 
 def checked_outputs(outputs: Mapping[str, str | None], inputs: list[str]) -> dict[str, Path]:
@@ -67,6 +66,34 @@ def plain(column: Any) -> list[Any]:
     return [None if gap else cell for cell, gap in zip(column.tolist(), column.isna(), strict=True)]
 
 
+def columns_of(table: pd.DataFrame) -> Columns:
+    return [(name, plain(table[name])) for name in table]
+
+
+def with_ratios(table: pd.DataFrame, link: str) -> pd.DataFrame:
+    """A table of slopes, with odds or hazard ratios if the link has them."""
+    if link in RATIOS:
+        words, sign = RATIOS[link]
+        name, (low, high) = words.replace(" ", "_"), ("conf_low", "conf_high")[::sign]
+        with np.errstate(over="ignore"):
+            for ending, column in (("", "estimate"), ("_low", low), ("_high", high)):
+                table[name + ending] = np.exp(sign * table[column])
+    return table
+
+
+@contextmanager
+def drawing(path: Path, size: tuple[float, float]) -> Iterator[Any]:
+    """Axes, which are saved once they are drawn."""
+    from matplotlib.figure import Figure  # not pyplot, which may look for a screen
+
+    figure = Figure(size, layout="constrained")
+    ax = figure.add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    yield ax
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
 def write_table(columns: Columns, path: Path) -> None:
     text = _json(columns) if path.suffix.lower() == ".json" else _csv(columns)
     with replacing(path) as file:
@@ -79,16 +106,21 @@ def _json(columns: Columns) -> str:
     def finite(cell: Any) -> Any:
         return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
+    seen: Counter[str] = Counter()
+    keys = []
+    for name, _ in columns:  # an object cannot repeat a key
+        seen[name] += 1
+        keys.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     rows = (
-        json.dumps(dict(zip(columns, map(finite, row), strict=True)))
-        for row in zip(*columns.values(), strict=True)
+        json.dumps(dict(zip(keys, map(finite, row), strict=True)))
+        for row in zip(*(cells for _, cells in columns), strict=True)
     )
     return "[\n" + ",\n".join(rows) + "\n]\n"
 
 
 def _csv(columns: Columns) -> str:
     buffer = io.StringIO()
-    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    rows = zip(*([name, *cells] for name, cells in columns), strict=True)
     csv.writer(buffer).writerows(map(_inert, row) for row in rows)
     text = buffer.getvalue()
     return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to read UTF-8
@@ -96,4 +128,6 @@ def _csv(columns: Columns) -> str:
 
 def _inert(cell: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
-    return "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+    if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")):
+        return cell if re.fullmatch(r"[-+][.,]?\d[\d.,]*([eE][-+]?\d+)?", cell) else "'" + cell
+    return cell

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._cli import console, outputs
+from cpmcore._cli import console, inputs, outputs
 from cpmcore._cli.options import as_number
-from cpmcore._columns.frames import Frame
 from cpmcore._errors import InputError, listed, warn
 from cpmcore._outcome import Anchors
 from cpmcore._result import CPMResult, load
+from cpmcore._tables.table import Request, Table
+from cpmcore._typing import Array
 
 _ENDINGS = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
 
@@ -24,11 +25,17 @@ def run(options: Namespace) -> None:
     result = load(os.path.expanduser(options.model))
     if not result.converged:
         warn(f"This model did not converge. {result._model.fault}")
-    data = outputs.read(options)
-    frame = Frame(data, "data")
-    new = data
+    table = inputs.opened(options)
+    needed = _needed(result, table, options)
+    variables = result._model.design.variables or {}
+    texts = [
+        k for name, k in needed.items() if name in variables and variables[name].kind == "text"
+    ]
+    request = Request(list(needed.values()), (), texts, (), range(len(table.names)))
+    data, written, _ = inputs.read(table, request, options)
+    new = pd.DataFrame(data, index=range(len(table.rows)))
     if result.formula is None:  # by name even so, since a file's order of columns proves nothing
-        new = pd.DataFrame({name: frame.raw(name) for name in result.names}, index=data.index)
+        new = new[list(result.names)]
     columns = predictions(
         result,
         new,
@@ -37,16 +44,41 @@ def run(options: Namespace) -> None:
         exceedance=options.exceedance,
         mean=options.mean,
         level=None if options.no_intervals else options.level,
-        offset=None if options.offset is None else frame.raw(options.offset),
+        offset=None if options.offset is None else data[options.offset],
     )
-    while any(name in frame for name in columns):
+    while any(name in table for name in columns):
         columns = {f"predicted_{name}": cells for name, cells in columns.items()}
-    given = {name: outputs.plain(data[name]) for name in data}
+    as_json = bool(options.output) and paths["--output"].suffix.lower() == ".json"
+    given = [(name, _echo(written[k], as_json)) for k, name in enumerate(table.names)]
     if options.output:
-        outputs.write_table(given | columns, paths["--output"])
+        outputs.write_table([*given, *columns.items()], paths["--output"])
     else:
-        whole = {name: list(map(_in_full, cells)) for name, cells in given.items()}
-        console.say(console.aligned(whole | columns))
+        console.say(console.aligned([*given, *columns.items()]))
+
+
+def _needed(result: CPMResult, table: Table, options: Namespace) -> dict[str, int]:
+    """The columns that the model reads, with their positions."""
+    design = result._model.design
+    names = list(design.variables or result.names)
+    if options.offset is not None or design.offset_name not in table:
+        names = [name for name in names if name != design.offset_name or name in result.names]
+    return {name: table.position(name) for name in [*names, options.offset] if name is not None}
+
+
+def _echo(cells: Array, as_json: bool) -> list[Any]:
+    """A column as it was written. JSON gets numbers if none of them is spelled another way so."""
+    texts = [None if cell == "" else str(cell) for cell in cells.tolist()]
+    if as_json:
+        numbers = {text: _exact_number(text) for text in set(texts) if text is not None}
+        if None not in numbers.values():
+            return [None if text is None else numbers[text] for text in texts]
+    return texts
+
+
+def _exact_number(text: str) -> int | float | None:
+    if (number := as_number(text)) is None or abs(number) >= 2**53:
+        return None
+    return next((own for own in (int(number), number) if repr(own) == text), None)
 
 
 def predictions(
@@ -59,10 +91,10 @@ def predictions(
     mean: bool = False,
     level: float | None = 0.95,
     offset: Any = None,
-) -> outputs.Columns:
+) -> dict[str, list[Any]]:
     """A column for each estimate, and for each end of its interval."""
     anchors = result._model.anchors
-    columns: outputs.Columns = {}
+    columns: dict[str, list[Any]] = {}
     parts = list(_ENDINGS)[: 1 if level is None else 3]
     for p in quantile or ([] if cdf or exceedance or mean else [0.5]):
         table = result.quantile(new, p, level=level, offset=offset)
@@ -104,8 +136,3 @@ def _quantiles(anchors: Anchors, table: pd.DataFrame, part: str) -> list[Any]:
         elif anchors.levels is not None and cell is not None:
             cells[row] = anchors.text(cell)
     return cells
-
-
-def _in_full(cell: Any) -> Any:
-    """The file's own numbers are not rounded as predictions are."""
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else cell

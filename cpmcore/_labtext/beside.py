@@ -8,7 +8,9 @@ So a column is judged by its name, by its other cells, and by the results in the
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -67,14 +69,15 @@ def search(
     columns: Mapping[str, Array],
     names: Sequence[str],
     used: Mapping[str, Sequence[str]],
+    groups: Sequence[Ints],
 ) -> list[Finding]:
     """What the unused `columns` say about an outcome, which was read as `values` and `kind`.
 
-    `names` are all the table's columns. `used` holds the columns given as "limit" and "units",
-    which must be among `columns` too.
+    `names` are all the table's columns. `used` holds the columns given as "limit" and "units";
+    the latter are among `columns` too. Results are compared only within `groups` of rows.
     """
     near = _Neighbours(outcome, values, kind, columns, names, used)
-    return [*near.marks(), *near.units(), *near.raw_readings(), *near.analytes()]
+    return [*near.marks(), *near.units(groups), *near.raw_readings(), *near.analytes(groups)]
 
 
 def dropped_marks(
@@ -127,7 +130,7 @@ def _stem(name: str) -> frozenset[str]:
 
 
 def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
+    return f"{count:,} row{'' if count == 1 else 's'}"
 
 
 class _Neighbours:
@@ -146,10 +149,10 @@ class _Neighbours:
         spent = {name for group in used.values() for name in group}
         self.unused = [name for name in columns if name not in spent]
         about = "|".join((_REMARK, _CENSORED, _DETECTED, _UNIT, _LIMIT))
-        subjects = {_stem(n) for n in names if self.unused and not _named(n, about)}
-        subjects -= {_stem(outcome), frozenset()}
-        # zinc_flag and dose_unit describe other columns.
-        self.own = [name for name in self.unused if _stem(name) not in subjects]
+        subjects = Counter(_stem(n) for n in names if self.unused and not _named(n, about))
+        del subjects[_stem(outcome)], subjects[frozenset()]
+        # zinc_flag and dose_unit describe other columns. No column is its own subject.
+        self.own = [n for n in self.unused if subjects[_stem(n)] <= (not _named(n, about))]
 
     def coded(self, name: str) -> tuple[Ints, list[str]]:
         if name not in self._coded:
@@ -246,29 +249,37 @@ class _Neighbours:
         filled = {name: np.isfinite(self._numbers(name)[rows]).sum() for name in named}
         return max((name for name in named if filled[name]), key=filled.__getitem__, default="")
 
-    def units(self) -> Iterator[Finding]:
+    def units(self, groups: Sequence[Ints]) -> Iterator[Finding]:
         """A column with several units, or one that puts the limits in a unit of their own."""
         given = list(self.used.get("units", ()))
         holding = [name for name in self.unused if self._holds_units(name)]
         for_results = [n for n in holding if n in self.own and not _named(n, _LIMIT)]
         for_limits = [n for n in holding if _named(n, _LIMIT) and self.used.get("limit")]
         for name in given[:1] or for_results:
-            results = self._spellings(name, ~self.blank)
-            limits = {n: self._spellings(n, ~self.plain) for n in for_limits if len(given) < 2}
-            apart = [n for n, own in limits.items() if own and len({**own, **results}) > 1]
-            if not given and len(results) > 1:
-                yield Finding(
-                    f"Column {name!r} was not used, but it holds {len(results)} units, "
-                    f"{listed(results.values())}, and the results are compared as they stand.",
-                    [("units", column) for column in (name, *apart[:1])],
-                )
-            elif apart and results:
-                yield Finding(
-                    f"Column {apart[0]!r} was not used, but it gives the limits in "
-                    f"{listed(limits[apart[0]].values())}, beside results in "
-                    f"{listed(results.values())}.",
-                    [("units", name), ("units", apart[0])],
-                )
+            limits = [] if len(given) > 1 else for_limits[:1]
+            found = (self._mixture(name, limits, rows) for rows in groups)
+            yield from islice(filter(None, found), 1)
+
+    def _mixture(self, name: str, limits: list[str], rows: Ints) -> Finding | None:
+        results = self._spellings(name, rows[~self.blank[rows] & self.plain[rows]])
+        censored = rows[~self.plain[rows]]
+        stated = self._spellings(name, censored)
+        every, beside = results | stated, stated or results
+        apart = self._spellings(limits[0], censored) if limits else {}
+        mend = [("units", column) for column in (name, *limits[: bool(apart)])]
+        if len(every) > 1 and not self.used.get("units"):
+            return Finding(
+                f"Column {name!r} was not used, but it holds {len(every)} units, "
+                f"{listed(every.values())}, and the results are compared as they stand.",
+                mend,
+            )
+        if apart and beside and apart.keys() != beside.keys():
+            return Finding(
+                f"Column {limits[0]!r} was not used, but it gives the limits in "
+                f"{listed(apart.values())}, beside results in {listed(beside.values())}.",
+                mend,
+            )
+        return None
 
     def _holds_units(self, name: str) -> bool:
         texts = [text for text in self.coded(name)[1] if text]
@@ -278,7 +289,7 @@ class _Neighbours:
             return any(known)
         return all(known) and any("/" in text for text in texts)
 
-    def _spellings(self, name: str, rows: Bools) -> dict[object, str]:
+    def _spellings(self, name: str, rows: Ints) -> dict[object, str]:
         """One spelling of each unit in these rows."""
         codes, texts = self.coded(name)
         present = [texts[code] for code in np.unique(codes[rows])]
@@ -298,12 +309,13 @@ class _Neighbours:
                     )
                     return
 
-    def analytes(self) -> Iterator[Finding]:
+    def analytes(self, groups: Sequence[Ints]) -> Iterator[Finding]:
         """A column that names several analytes, whose results would be pooled."""
-        for name in self.unused:
-            if _named(name, _ANALYTE):
-                codes, texts = self.coded(name)
-                present = [texts[code] for code in np.unique(codes[~self.blank]) if texts[code]]
+        for name in (name for name in self.unused if _named(name, _ANALYTE)):
+            codes, texts = self.coded(name)
+            for rows in groups:
+                own = np.unique(codes[rows[~self.blank[rows]]])
+                present = [texts[code] for code in own if texts[code]]
                 if len(present) > 1:
                     yield Finding(
                         f"Column {name!r} was not used, but it names {len(present):,} analytes, "

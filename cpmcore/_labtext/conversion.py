@@ -102,7 +102,7 @@ def _units_by_row(found: Scan, column: Quoted) -> tuple[Ints, list[Scale], list[
     names: list[str] = []
 
     def code(text: str) -> int:
-        if text.lower() in BLANKS:
+        if text.lower() in BLANKS | {"none"}:
             return -1
         if (scale := scale_of(text)) not in known:
             known[scale] = len(names)

@@ -1,0 +1,83 @@
+"""The file that a command reads, and the rows of it that --where keeps."""
+
+from __future__ import annotations
+
+import difflib
+from argparse import Namespace
+
+import numpy as np
+
+from cpmcore._cli.options import as_number
+from cpmcore._errors import InputError, listed, warn
+from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._tables.grid import tidy_text
+from cpmcore._tables.reader import about, open_table
+from cpmcore._tables.table import Contents, Request, Table
+from cpmcore._typing import Array, Bools
+
+_READING = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
+
+
+def opened(options: Namespace) -> Table:
+    """The table. `options.rows` then says which of the file's rows it has, for the messages."""
+    with about(options.file):
+        table = open_table(options.file, *(getattr(options, name) for name in _READING))
+        if wanted := assignments(table, options.where, "--where"):
+            cells = table.read(Request((), written=list(map(table.position, wanted)))).written
+            tests = [_matching(name, cells[table.position(name)], wanted[name]) for name in wanted]
+            table = table.keeping(np.logical_and.reduce(tests))
+            if not len(table.rows):
+                raise InputError("No row meets every --where. Leave one out.")
+            options.rows = table.rows
+    return table
+
+
+def read(table: Table, request: Request, options: Namespace) -> Contents:
+    with about(options.file):
+        return table.read(request)
+
+
+def assignments(table: Table, texts: list[str], option: str) -> dict[str, list[str]]:
+    """The values that texts such as "site=north" give each column. Both may hold a = too."""
+    found: dict[str, list[str]] = {}
+    for text in texts:
+        cuts = [at for at, char in enumerate(text) if char == "="]
+        if not cuts:
+            raise InputError(f"{option} {text!r} is not of the form COLUMN=VALUE.")
+        cut = next((at for at in cuts if _name(text[:at]) in table), cuts[0])
+        table.position(name := _name(text[:cut]))
+        found.setdefault(name, []).append(tidy_text(text[cut + 1 :]))
+    return found
+
+
+def _name(text: str) -> str:
+    return tidy_text(text).strip("`")
+
+
+def _matching(name: str, cells: Array, values: list[str]) -> Bools:
+    """The rows that have any of these values, as written or else as a number."""
+    codes, texts = distinct_texts(cells)
+    kept = np.zeros(len(texts), dtype=bool)
+    for value in values:
+        same = np.array([text == value for text in texts])
+        if (number := as_number(value)) is not None and not same.any():
+            same = np.array([as_number(text) == number for text in texts])
+        if not same.any():
+            raise InputError(f"No row has {value!r} in column {name!r}. {nearest(value, texts)}")
+        kept |= same
+    folded = {value.casefold() for value in values}
+    numbers = set(map(as_number, values)) - {None}
+    others = (text for text, keep in zip(texts, kept, strict=True) if not keep)
+    if near := [text for text in others if text.casefold() in folded or as_number(text) in numbers]:
+        warn(
+            f"--where left out the rows whose {name!r} is written {listed(near)}. "
+            "To keep them, give a --where for each spelling."
+        )
+    return kept[codes]
+
+
+def nearest(value: str, texts: list[str]) -> str:
+    """A hint at what was meant."""
+    by_lower = {text.lower(): text for text in texts[:10_000]}
+    close = difflib.get_close_matches(value.lower(), by_lower, 1)
+    return f"Did you mean {by_lower[close[0]]!r}?" if close else f"It has {listed(texts, 12)}."

@@ -1,0 +1,164 @@
+"""The outcome of `cpmcore fit`: read as lab results, one analyte or stratum at a time."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmcore._censoring import ABOVE, BELOW, MEASURED
+from cpmcore._cli import advice
+from cpmcore._cli.console import flag, renumbered
+from cpmcore._cli.study import Study
+from cpmcore._columns import Column, read
+from cpmcore._errors import InputError
+from cpmcore._labtext.lexicon import BLANKS
+from cpmcore._labtext.results import parse_results
+from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._outcome import Outcome
+from cpmcore._typing import Array, Bools, Codes, Floats, Ints
+
+_PARSING = ("upper_limit", "quantitation_limit", "remarks", "vocabulary", "units", "unit", "censor")
+
+
+class Prepared(NamedTuple):
+    """Arguments for `cpm` or `cpm_many`, and what reading had to say of each value of --by."""
+
+    data: dict[str, Any]
+    inputs: dict[str, Any]
+    notes: dict[Any, list[str]]
+    faults: dict[Any, str]
+
+
+class _Part(NamedTuple):
+    """Rows whose results may be compared: one analyte, in one stratum."""
+
+    group: Any
+    stratum: Any
+    rows: Ints
+
+
+def prepared(study: Study) -> Prepared:
+    left, limit = study.parsed.outcome, study.limits["limit"]
+    found = Prepared(dict(study.columns), study.row_wise | {"limit": limit}, {}, {})
+    asked = [own for own in _PARSING if getattr(study.options, own) not in (None, False, [])]
+    y = study.column(left.variables[0]) if len(left.variables) == 1 else None
+    if asked and (y is None or y.kind == "ordered" or not left.is_column):
+        raise InputError(f"For {flag(asked[0])}, {left.text!r} must be a plain column of results.")
+    if y is None:
+        return found
+    parts, flags = _parts(study, len(y)), _flags(study, len(y))
+    if left.is_column and (asked or y.kind in ("text", "category")):
+        outcome = found.data[left.text] = _lab_results(study, y, flags, parts, found)
+        values, kind = outcome._values, np.where(outcome._kind, outcome._kind, flags)
+        del found.inputs["limit"]
+        kept = {left.text, *study.parsed.covariates, *study.row_wise.values()}
+        for name in set(study.limits.values()) - kept:  # which a formula's `.` must not take
+            found.data.pop(str(name), None)
+    elif y.kind in ("number", "integer"):
+        values, kind = y.numbers(), flags
+    else:
+        return found
+    advice.on_neighbours(study, values, kind, [part.rows for part in parts])
+    if left.is_column and not found.faults:
+        advice.on_idle_limits(study, values, kind)
+    return found
+
+
+def _parts(study: Study, n: int) -> list[_Part]:
+    """Rows that lack their group or their stratum are in none."""
+    (by, groups), (within, strata) = (
+        (np.zeros(n, np.int64), [None]) if name is None else study.column(name, True).labels()
+        for name in (study.options.by, study.options.strata)
+    )
+    keys = np.where((by < 0) | (within < 0), -1, by * len(strata) + within)
+    order = np.argsort(keys, kind="stable")
+    split = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    return [_Part(groups[by[k[0]]], strata[within[k[0]]], k) for k in split if keys[k[0]] >= 0]
+
+
+def _flags(study: Study, n: int) -> Codes:
+    """What --below and --above say. A blank is left for the fit to judge."""
+    kind = np.zeros(n, np.int8)
+    for option, side in ("below", BELOW), ("above", ABOVE):
+        if (name := study.row_wise[option]) is not None:
+            flags = read(study.columns[name], option).flags()
+            kind[flags.values & ~flags.missing] = side
+    return kind
+
+
+def _lab_results(
+    study: Study, y: Column, flags: Codes, parts: list[_Part], found: Prepared
+) -> Outcome:
+    """Each part is read by itself. Under --by, one that fails leaves its group's rows blank."""
+    options, cells = study.options, y.cells()
+    by_row: dict[str, Any] = {name: study.limit(name) for name in study.limits}
+    remarks = [study.written[name] for name in options.remarks]
+    if y.kind in ("number", "integer"):
+        cells = y.numbers()
+        if flags.any():
+            cells, signs = _as_remarks(cells, flags, by_row["limit"])
+            remarks.append(signs)
+    by_row |= {"remarks": _joined(remarks), "units": _units(study, cells)}
+    shared = {"unit": options.unit, "decimal": study.decimal, "censor": options.censor}
+    shared["vocabulary"] = dict(options.vocabulary or ())
+
+    values, kind, high = np.full(len(y), np.nan), np.zeros(len(y), np.int8), None
+    for group, stratum, rows in parts:
+        own = {name: item[rows] if np.ndim(item) else item for name, item in by_row.items()}
+        notes: list[str] = []
+        try:
+            values[rows], kind[rows], ends = parse_results(
+                cells[rows], **own, **shared, note=notes.append
+            )
+        except InputError as error:
+            found.faults[group] = renumbered(str(error), rows) + _grades_hint(cells[rows], error)
+            if options.by is None:
+                raise InputError(found.faults[group]) from None
+            continue
+        if ends is not None:
+            high = np.full(len(y), np.nan) if high is None else high
+            high[rows] = ends
+        where = "" if stratum is None else f"{options.strata} {stratum}: "
+        found.notes.setdefault(group, []).extend(where + note for note in notes)
+    for part in (part for part in parts if part.group in found.faults):
+        values[part.rows], kind[part.rows] = np.nan, MEASURED
+    return Outcome._of(values, kind, high, None, False, tuple(found.notes.get(None, ())))
+
+
+def _as_remarks(values: Floats, flags: Codes, limit: Any) -> tuple[Floats, Array]:
+    """Flagged numbers as results with signs. Where there is a limit, the number only stands in."""
+    stand_in = (flags == BELOW) & np.isfinite(np.nan if limit is None else limit)
+    signs = np.array(["", "<", ">"], dtype=object)[flags * (stand_in | ~np.isnan(values))]
+    return np.where(stand_in, np.nan, values), signs
+
+
+def _grades_hint(texts: Array, error: InputError) -> str:
+    wordy = not any(char.isdigit() for text in texts[:1000] for char in str(text))
+    return " Named grades need --ordinal." * (
+        wordy and str(error).startswith("Cannot read the res")
+    )
+
+
+def _joined(remarks: list[Array]) -> Array | None:
+    if len(remarks) < 2:
+        return remarks[0] if remarks else None
+    rows = zip(*(column.tolist() for column in remarks), strict=True)
+    texts = (";".join(str(cell) for cell in row if str(cell).lower() not in BLANKS) for row in rows)
+    return np.array(list(texts), dtype=object)
+
+
+def _units(study: Study, y: Array) -> Array | None:
+    """Each row's unit. A second column gives the limits', for the rows that have no number."""
+    columns = [study.written[name] for name in study.options.units]
+    if len(columns) < 2:
+        return columns[0] if columns else None
+    if len(columns) > 2:
+        raise InputError("--units takes a column for the results, and at most one for the limits.")
+    (codes, texts), (at, second) = distinct_texts(y), distinct_texts(columns[1])
+    wordy: Bools = np.array([not any(map(str.isdigit, text)) for text in texts])[codes]
+    stated = np.array([text.lower() not in BLANKS for text in second])[at]
+    units = np.where(wordy & stated, columns[1], columns[0])
+    if study.options.censor and (stated & (units != columns[1])).any():
+        raise InputError("--censor needs each limit in the unit of its result. Give --units once.")
+    return units

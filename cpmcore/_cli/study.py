@@ -1,0 +1,162 @@
+"""What `cpmcore fit` takes from its file: the columns that the formula and the options name."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmcore._cli import inputs
+from cpmcore._cli.console import flag
+from cpmcore._cli.options import as_number
+from cpmcore._columns import Column, Frame, read
+from cpmcore._errors import InputError, listed
+from cpmcore._formula import parse
+from cpmcore._labtext.beside import could_matter
+from cpmcore._labtext.results import parse_results
+from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._tables.grid import MISSING
+from cpmcore._tables.table import Request, Table
+from cpmcore._typing import Array
+
+ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata")
+LIMITS = ("limit", "upper_limit", "quantitation_limit")
+
+
+class Study:
+    """`columns` are typed, and `written` are as they stand: remarks, units and neighbours."""
+
+    columns: dict[str, Any]
+    written: dict[str, Array]
+    decimal: str | None
+
+    def __init__(self, options: Namespace) -> None:
+        self.options = options
+        self._table = table = inputs.opened(options)
+        self.names = table.names
+        self.row_wise = {name: getattr(options, name) for name in ROW_WISE}
+        self.limits = {name: _limit(table, name, getattr(options, name)) for name in LIMITS}
+        self._references = inputs.assignments(table, options.reference, "--reference")
+
+        named = (*self.row_wise.values(), *self.limits.values(), options.by)
+        self._named = [name for name in named if isinstance(name, str)]
+        self._as_written = [*options.remarks, *options.units]
+        chosen = inputs.assignments(table, options.where, "--where")
+        constant = [name for name, values in chosen.items() if len(values) == 1]
+        heads = Frame({name: np.empty(0) for name in table.names}, "data")
+        try:
+            reserved = {*self._named, *self._as_written, *constant}
+            self.parsed = parse(options.formula, heads, reserved, {})
+        except InputError:
+            table.check_names()
+            raise
+        self.outcome, self.covariates = self.parsed.outcome.text, self.parsed.covariates
+
+    def column(self, name: str, coded: bool = False) -> Column:
+        return read(self.columns[name], f"Column {name!r}", coded=coded)
+
+    def limit(self, option: str) -> Any:
+        """None, a number, or one for each row. A column may be written as results are: <0.5."""
+        if not isinstance(name := self.limits[option], str):
+            return name
+        if (column := read(self.columns[name], option)).kind == "text":
+            with suppress(InputError):
+                return parse_results(column.cells(), decimal=self.decimal)[0]
+        return column.numbers()
+
+    def read(self) -> None:
+        """Read the columns, and let go of the file."""
+        options, table = self.options, self._table
+        groups = [] if self.parsed.groups is None else [self.parsed.groups]
+        used = {*self.parsed.outcome.variables, *self.covariates, *self._named, *groups}
+        coded = (factor.coded for factor in self.parsed.factors.values())
+        labels = {options.cluster, options.strata, *groups, *coded, *self._references}
+        texts = {self.outcome} if options.ordinal else set()
+        texts |= {options.by} - {*self.covariates, *self.row_wise.values()}
+        numbers = {options.below, options.above, options.weights, options.offset}
+
+        def places(names: Any) -> list[int]:
+            return sorted(table.position(name) for name in names)
+
+        written = places(self._as_written) + self._neighbours({*used, *self._as_written})
+        request = Request(
+            places(used),
+            places(labels & used),
+            places(texts & used),
+            places(numbers & used - set(self.covariates)),
+            written,
+        )
+        self.columns, cells, self.decimal = inputs.read(table, request, options)
+        self.written = {table.names[k]: cells[k] for k in written}
+        del self._table
+        self._set_references()
+        if options.ordinal:
+            self._set_levels()
+
+    def _neighbours(self, used: set[str]) -> list[int]:
+        """The unused columns that may say something about the outcome."""
+        table = self._table
+        if not self.parsed.outcome.variables or self.options.ordinal:
+            return []
+        own = table.position(self.parsed.outcome.variables[0])
+        # Of several columns with one name, each belongs to the result before it.
+        counts = Counter(table.names)
+        return [
+            k
+            for k, name in enumerate(table.names)
+            if name not in used
+            and could_matter(name, table.sample(k))
+            and (k == own + 1 or counts[name] == 1)
+        ]
+
+    def _set_references(self) -> None:
+        for name, values in self._references.items():
+            if name not in self.covariates or len(values) > 1:
+                raise InputError(
+                    f"--reference must name each covariate at most once, and {name!r} is "
+                    f"{'repeated' if name in self.covariates else 'not in the formula'}."
+                )
+            coded = pd.Categorical(self.columns[name]).remove_unused_categories()
+            levels = coded.categories.tolist()
+            same = [own for own in levels if values[0] == str(own) or as_number(values[0]) == own]
+            if not same:
+                hint = inputs.nearest(values[0], list(map(str, levels)))
+                raise InputError(f"--reference: {name!r} has no level {values[0]!r}. {hint}")
+            levels.remove(same[0])
+            self.columns[name] = coded.reorder_categories([same[0], *levels], ordered=False)
+
+    def _set_levels(self) -> None:
+        if not self.parsed.outcome.is_column:
+            raise InputError(f"For --ordinal, {self.outcome!r} must be a plain column.")
+        levels = self.options.ordinal
+        codes, texts = distinct_texts(self.column(self.outcome).cells())
+        by_number = {as_number(level): k for k, level in enumerate(levels)}
+        by_number.pop(None, None)
+        places = [
+            levels.index(text) if text in levels else by_number.get(as_number(text), -1)
+            for text in texts
+        ]
+        others = [text for text, k in zip(texts, places, strict=True) if k < 0]
+        if others := [text for text in others if text not in MISSING]:
+            raise InputError(
+                f"{self.outcome!r} has {listed(others)}, which --ordinal does not list. "
+                "List every level, from the lowest."
+            )
+        coded = pd.Categorical.from_codes(np.array(places)[codes], levels, ordered=True)
+        self.columns[self.outcome] = pd.Series(coded)
+
+
+def _limit(table: Table, name: str, text: str | None) -> str | float | None:
+    """A column's name, or else a number."""
+    if text is None or text in table:
+        return text
+    if (number := as_number(text)) is None:
+        raise InputError(
+            f"{flag(name)} {text!r} is neither a number, such as 0.5, nor one of "
+            f"the columns {listed(table.names, 12)}."
+        )
+    return number
