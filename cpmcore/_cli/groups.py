@@ -31,7 +31,9 @@ def run(
         )
     members, messages = pd.Series(codes).groupby(codes).indices, []
     places = {name: k for k, name in enumerate(names)}
-    for group, status, message in zip(*(table[k] for k in ("outcome", "status", "message")), strict=True):
+    for group, status, message in zip(
+        *(table[k] for k in ("outcome", "status", "message")), strict=True
+    ):
         message = message.replace(f" (These count among the rows of {group!r}.)", "")
         own = console.renumbered(message, members[places[group]])
         notes = given.notes.get(group, []) if status == "ok" else []

@@ -173,7 +173,7 @@ class _Neighbours:
             lost = rows & self.blank
             fate = f"{self.outcome!r} is read as measured there"
             if lost.any():
-                fate = f"{lost.sum():,} of them, with no value of {self.outcome!r}, are dropped"
+                fate = f"{lost.sum():,} with no value of {self.outcome!r} would be dropped"
                 options += [] if self.used.get("limit") else [("limit", self._limit_of(lost))]
             shown = listed(dict.fromkeys(texts[code] for code in np.unique(codes[rows])), 3)
             yield Finding(

@@ -92,7 +92,10 @@ def _draw(
     ax.axvline(1 if sign else 0, **canvas.GUIDE)
     if sign:
         ax.set_xscale("log")
-        reach = np.log(np.append(places[np.isfinite(places)], 1).clip(1 / _WIDEST, _WIDEST))
+        # An interval that says next to nothing runs off the axis, so as not to squeeze the others.
+        telling = numbers[:, 2] / _WIDEST < numbers[:, 1]
+        shown = places[telling] if telling.any() else places
+        reach = np.log(np.append(shown[np.isfinite(shown)], 1).clip(1 / _WIDEST, _WIDEST))
         margin = 0.05 * np.ptp(reach) or 1.0
         ax.set_xlim(np.exp(reach.min() - margin), np.exp(reach.max() + margin))
         plain_ticks(ax.xaxis)
