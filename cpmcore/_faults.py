@@ -7,6 +7,11 @@ from cpmcore._core.problem import Status
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, rows_at
 from cpmcore._outcome import Observations
 
+_LIKELIHOOD_HOLDS = (
+    "The likelihood-ratio tests of anova() and lr_test() still hold, and profile_intervals() "
+    "gives a one-sided interval. "
+)
+
 
 def blame_the_input(status: Status, rows: Observations) -> None:
     """Raise if a failure is one of floating point, which no number of steps would mend."""
@@ -25,29 +30,35 @@ def blame_the_input(status: Status, rows: Observations) -> None:
         )
 
 
-def collinearity(groups: list[list[int]], names: tuple[str, ...]) -> InputError:
+def collinearity(
+    groups: list[list[int]], names: tuple[str, ...], stratified: bool = False
+) -> InputError:
     faults = [
         f"{names[last]!r} is collinear with {listed([names[k] for k in others], 10)}"
         if others
         else f"{names[last]!r} is constant"
         for *others, last in groups
     ]
+    within, each = (" within strata", " for each stratum") if stratified else ("", "")
     return InputError(
-        f"Column {'; '.join(faults)}, or all but so, in the rows that carry information. The "
-        "intercepts already hold a constant: drop such a column, or centre a variable before "
-        "taking its powers."
+        f"Column {'; '.join(faults)}{within}, or all but so, in the rows that carry information. "
+        f"The intercepts already hold a constant{each}: drop such a column, or centre a variable "
+        "before taking its powers."
     )
 
 
-def of(optimum: solver.Optimum, names: tuple[str, ...]) -> Warning | None:
+def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> Warning | None:
+    """`plain` says that the fit has no robust errors, penalty or random intercept."""
     status, steps = optimum.solution.status, optimum.solution.n_iter
     if status == Status.CONVERGED:
         return None
     if optimum.separating:
         return SeparationWarning(
             f"Separation by {listed([names[k] for k in optimum.separating], 20)}: the likelihood "
-            "rises for ever along these slopes, so their estimates and standard errors mean "
-            "nothing. Merge or drop those columns, or pass penalty=."
+            "rises for ever along these slopes, as when a whole group lies past a limit, so their "
+            "estimates, standard errors and Wald tests mean nothing. "
+            + (_LIKELIHOOD_HOLDS if plain else "")
+            + "For finite estimates, merge or drop those columns, or pass penalty=."
         )
     reason = {
         Status.OUT_OF_STEPS: "it ran out of steps. Raise max_iter",

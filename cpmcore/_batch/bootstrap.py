@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cpmcore._batch import workers
-from cpmcore._columns import Design, as_count, frozen
-from cpmcore._core.solver import MAX_ITER
+from cpmcore._columns import Labels, as_count, frozen, index_of
 from cpmcore._errors import InputError, warn
-from cpmcore._estimation import Settings, variances
+from cpmcore._estimation import Coded, Settings
 from cpmcore._inference import tidy
 from cpmcore._inference.newrows import outcome_values
 from cpmcore._model import Model
 from cpmcore._outcome import Observations
-from cpmcore._typing import Floats
+from cpmcore._typing import Floats, Ints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,11 +39,13 @@ class Bootstrap:
         The slopes of each resample.
     at, alpha
         Values of the outcome, and each resample's intercept there. It is infinite where the
-        resample's CDF is 0 or 1, and NaN where a limit hides it.
+        resample's CDF is 0 or 1, and NaN where a limit hides it. With strata there are none.
     statistic
         What the `statistic` function gave for each resample, or None.
     status
         For each resample, "ok", "separation", "not converged" or "error".
+    statistic_names, statistic_estimate
+        Names for the numbers that `statistic` gives, and what it gave for the original fit.
 
     Examples
     --------
@@ -62,71 +65,123 @@ class Bootstrap:
     alpha: Floats
     statistic: Floats | None
     status: tuple[str, ...]
+    statistic_names: tuple[str, ...] = ()
+    statistic_estimate: Floats | None = None
 
     @property
     def n_failed(self) -> int:
         """The number of resamples that gave no fit."""
         return len(self.status) - self.status.count("ok")
 
-    def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    def tidy(
+        self, level: float = 0.95, exponentiate: bool = False, *, statistic: bool = False
+    ) -> pd.DataFrame:
         """By term: `estimate`, and the resamples' `std_error`, `conf_low` and `conf_high`.
 
-        The interval is between percentiles of the resamples that did not fail.
+        The interval is between percentiles of the resamples that did not fail. With `statistic`,
+        the rows are the numbers of the `statistic` function, named as in the Series that it gave.
 
         >>> x = np.arange(30.0)
-        >>> list(cpmcore.fit(x, x % 7).bootstrap(20, seed=1).tidy().columns)
+        >>> draws = cpmcore.fit(x, x % 7).bootstrap(20, seed=1, statistic=lambda r: 10 * r.beta)
+        >>> list(draws.tidy(statistic=True).columns)
         ['estimate', 'std_error', 'conf_low', 'conf_high']
         """
         tidy.critical_value(level)
-        draws = self.beta[np.equal(self.status, "ok")]
+        names, estimate, draws = self.names, self.estimate, self.beta
+        if statistic:
+            if self.statistic is None or self.statistic_estimate is None:
+                raise InputError("There is no statistic to show. Pass statistic= to bootstrap().")
+            names, estimate = self.statistic_names, self.statistic_estimate.ravel()
+            draws = self.statistic.reshape(len(self.status), -1)
+        draws = draws[np.equal(self.status, "ok")]
         if len(draws) < 2:
             raise InputError(f"{self.n_failed} of {len(self.status)} resamples failed: too many.")
-        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns = {"estimate": self.estimate, "std_error": draws.std(axis=0, ddof=1)}
+        with np.errstate(invalid="ignore"):  # a statistic may be infinite
+            low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            columns = {"estimate": estimate, "std_error": draws.std(axis=0, ddof=1)}
         columns |= {"conf_low": low, "conf_high": high}
-        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
+        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, names)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status):,} resamples, {self.n_failed:,} failed>"
 
 
-@dataclass
 class _Resampler:
-    X: Floats
-    rows: Observations
-    design: Design
-    settings: Settings
-    at: Floats
-    statistic: Callable[[Model], Any] | None
+    """The fitted rows, on the user's scale again, and all else that a refit needs."""
+
+    def __init__(self, model: Model, at: Floats, statistic: Callable[[Model], Any] | None) -> None:
+        sample = model.rows("The bootstrap")
+        problem, self.factor = sample.coded, sample.coded.factor
+        coded = slice(0) if self.factor is None else self.factor.columns
+        self.X = problem.X * np.delete(model.scale, coded) + np.delete(model.centre, coded)
+        self.rows = Observations(
+            sample.outcome,
+            problem.weights,
+            None if problem.offset is None else problem.offset + (model.offset_centre or 0.0),
+            sample.cluster,
+            strata=model.strata and Labels(problem.stratum_of(problem.first), model.strata.names),
+            groups=model.groups and Labels(model.groups.codes, model.groups.names),
+        )
+        self.design, self.settings = copy.copy(model.design), Settings.of(model, 1)
+        self.design.index = None  # a resample's rows are in another order
+        self.at, self.statistic = at, statistic
 
     def __call__(self, seeds: list[np.random.SeedSequence]) -> list[tuple[Any, ...]]:
         return [self._one(np.random.default_rng(seed)) for seed in seeds]
 
     def _one(self, rng: np.random.Generator) -> tuple[Any, ...]:
-        model, status, _ = workers.attempt(
-            lambda: (self.X, self._draw(rng), self.design, self.settings)
-        )
+        draw = self._reweighted if self.rows.groups is None else self._regrouped
+        model, status, _ = workers.attempt(lambda: (*draw(rng), self.design, self.settings))
         if model is None:
             return status, None, None, None
-        least, most = model.anchors.cdf_cuts(self.at)
-        alpha = np.where(least == most, model.cut[least] + model.shift, np.nan)
+        alpha = self.at
+        if len(self.at):
+            least, most = model.anchors.cdf_cuts(self.at)
+            alpha = np.where(least == most, model.cut[least] + model.shift, np.nan)
         try:
             extra = None if self.statistic is None else np.asarray(self.statistic(model), float)
         except InputError:
             return "error", None, None, None
         return status, model.slopes(), alpha, extra
 
-    def _draw(self, rng: np.random.Generator) -> Observations:
-        rows, n = self.rows, len(self.X)
+    def _reweighted(self, rng: np.random.Generator) -> tuple[Floats | Coded, Observations]:
+        rows = self.rows
         if rows.weights is not None and not self.settings.robust:  # each repeat is drawn singly
             total = rows.weights.sum()
             weights = 1.0 * rng.multinomial(round(total), rows.weights / total)
         else:
-            units = np.arange(n) if rows.cluster is None else rows.cluster
-            count = int(units.max()) + 1
-            weights = 1.0 * np.bincount(rng.integers(count, size=count), minlength=count)[units]
-            weights *= 1.0 if rows.weights is None else rows.weights
-        return rows._replace(weights=weights, used=np.flatnonzero(weights), cluster=None)
+            units = np.arange(len(self.X)) if rows.cluster is None else rows.cluster
+            weights = _times_drawn(rng, units) * (1.0 if rows.weights is None else rows.weights)
+        X = self.X if self.factor is None else Coded(self.X, self.factor)
+        return X, rows._replace(weights=weights, used=np.flatnonzero(weights), cluster=None)
+
+    def _regrouped(self, rng: np.random.Generator) -> tuple[Floats | Coded, Observations]:
+        """A group that is drawn twice is two groups, which no weight can say."""
+        rows, groups, strata = self.rows, self.rows.groups, self.rows.strata
+        assert groups is not None
+        times = _times_drawn(rng, groups.codes if rows.cluster is None else rows.cluster)
+        drawn = np.repeat(np.arange(len(times)), times)
+        which_copy = np.arange(len(drawn)) - drawn.searchsorted(drawn)
+        names, codes = np.unique(
+            which_copy * len(groups.names) + groups.codes[drawn], return_inverse=True
+        )
+        X, factor = self.X[drawn], self.factor
+        return (
+            X if factor is None else Coded(X, factor._replace(codes=factor.codes[drawn])),
+            Observations(
+                rows.outcome[drawn],
+                None if rows.weights is None else rows.weights[drawn],
+                None if rows.offset is None else rows.offset[drawn],
+                strata=strata and Labels(strata.codes[drawn], strata.names),
+                groups=Labels(codes.astype(np.int64), names.tolist()),
+            ),
+        )
+
+
+def _times_drawn(rng: np.random.Generator, units: Ints) -> Ints:
+    """For each row, how often its unit comes up in as many draws as there are units."""
+    count = int(units.max()) + 1
+    return np.bincount(rng.integers(count, size=count), minlength=count)[units]
 
 
 def bootstrap(
@@ -138,49 +193,76 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Bootstrap:
-    count, sample = as_count(n_resamples, "n_resamples"), model.rows("The bootstrap")
-    problem = sample.problem
-    if problem.weights is not None and not model.robust and (problem.weights % 1).any():
+    count, weights = as_count(n_resamples, "n_resamples"), model.rows("The bootstrap").coded.weights
+    if weights is not None and not model.robust and (weights % 1).any():
         raise InputError(
             "Weights that are not whole numbers cannot be resampled as repeats. "
             "For sampling weights, fit with cov='sandwich'."
         )
-    if at is None:
-        at = model.anchors.values[:-1][:: -(-(len(model.anchors) - 1) // _MOST_VALUES)]
-    else:
-        at = outcome_values(model, at)[0]
-    offset = None if problem.offset is None else problem.offset + (model.offset_centre or 0.0)
-    penalty = (
-        None if model.penalty is None else model.penalty / variances(problem.X, problem.weights)
-    )
-    resampler = _Resampler(
-        problem.X * model.scale + model.centre,
-        Observations(sample.outcome, problem.weights, offset, sample.cluster),
-        model.design,
-        Settings(model.link, model.robust, penalty, MAX_ITER, 1),
-        at,
-        statistic,
-    )
+    at, original = _kept_values(model, at), None
+    if statistic is not None:
+        with suppress(InputError):
+            original = statistic(model)
+
     # Each resample has a stream of its own, so no result depends on who computes it.
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
     batches = (seeds[batch] for batch in workers.slices(count, model.n_obs))
-    refits = workers.each(resampler, batches, count, n_jobs, progress)
+    refits = workers.each(_Resampler(model, at, statistic), batches, count, n_jobs, progress)
     status, beta, alpha, extra = zip(*refits, strict=True)
+    _report_failures(status)
 
+    drawn, names, estimate = None, (), None
+    if statistic is not None:
+        drawn = _stacked(extra, np.shape(original))
+        estimate = frozen(np.array(np.nan + drawn[0] if original is None else original, float))
+        names = _names(original, estimate.size)
+    return Bootstrap(
+        model.design.names, frozen(model.slopes()), _stacked(beta, model.beta.shape),
+        frozen(at.copy()), _stacked(alpha, at.shape), drawn, status, names, estimate,
+    )  # fmt: skip
+
+
+def _kept_values(model: Model, at: Any) -> Floats:
+    """The outcome values at which each resample's intercepts are kept."""
+    if model.strata is not None:
+        if at is not None:
+            raise InputError(
+                "at= is not offered with strata=, where each stratum has its own intercepts. "
+                "Pass a statistic= that asks result.stratum(name) for its cdf."
+            )
+        return np.empty(0)
+    if at is None:
+        return model.anchors.values[:-1][:: -(-(len(model.anchors) - 1) // _MOST_VALUES)]
+    return outcome_values(model, at)[0]
+
+
+def _report_failures(status: tuple[str, ...]) -> None:
     if failures := Counter(reason for reason in status if reason != "ok"):
         reasons = ", ".join(f"{number} {reason}" for reason, number in failures.items())
-        warn(f"{failures.total()} of {count} resamples failed ({reasons}), and are left out.")
-    return Bootstrap(
-        model.design.names,
-        frozen(model.slopes()),
-        _stacked(beta, model.beta.shape),
-        frozen(at.copy()),
-        _stacked(alpha, at.shape),
-        None if statistic is None else _stacked(extra, ()),
-        status,
-    )
+        advice = (
+            " Separated resamples are the most extreme, so intervals are too narrow without them: "
+            "use profile_intervals(), or fit with penalty=."
+        )
+        warn(
+            f"{failures.total()} of {len(status)} resamples failed ({reasons}), and are left out."
+            + (advice if "separation" in failures else "")
+        )
+
+
+def _names(values: Any, size: int) -> Any:
+    """The labels of a Series, or else the numbers' places."""
+    index = index_of(values)
+    if index is not None and len(index) == size and list(index) != list(range(size)):
+        return tuple(map(str, index))
+    return ("statistic",) if size == 1 else tuple(f"statistic[{k}]" for k in range(size))
 
 
 def _stacked(rows: tuple[Floats | None, ...], shape: tuple[int, ...]) -> Floats:
-    failed = np.full(next((row.shape for row in rows if row is not None), shape), np.nan)
+    shapes = sorted({row.shape for row in rows if row is not None}) or [shape]
+    if len(shapes) > 1:
+        raise InputError(
+            f"statistic gave the shape {shapes[0]} for one resample and {shapes[1]} for another. "
+            "It must give the same numbers each time; anchors, for one, differ between resamples."
+        )
+    failed = np.full(shapes[0], np.nan)
     return frozen(np.array([failed if row is None else row for row in rows]))

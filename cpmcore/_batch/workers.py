@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -37,9 +38,9 @@ def each(
     whole = isinstance(n_jobs, (int, np.integer)) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (whole and n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    if n_jobs not in (None, 1) or find_spec("joblib"):
+    if n_jobs not in (None, 1) or _configured():
         answers = _through_joblib(work, batches, n_jobs, usual_jobs)
-    else:
+    else:  # joblib would add 10 ms of waiting
         answers = _on_threads(work, batches, n_jobs or usual_jobs)
 
     results: list[T] = []
@@ -56,15 +57,12 @@ def each(
     return results
 
 
-def run(
-    tasks: Iterable[Callable[[], list[T]]], total: int, n_jobs: int | None, progress: bool | None
-) -> list[T]:
-    """`each`, for tasks that share nothing."""
-    return each(_call, tasks, total, n_jobs, progress)
-
-
-def _call(task: Callable[[], T]) -> T:
-    return task()
+def _configured() -> bool:
+    """Whether ``joblib.parallel_config`` asks for anything but threads of our own choosing."""
+    if (parallel := sys.modules.get("joblib.parallel")) is None:
+        return False
+    backend = parallel.get_active_backend(prefer="threads")[0]
+    return bool(parallel.get_active_backend()[1]) or type(backend) is not parallel.ThreadingBackend
 
 
 def _through_joblib(

@@ -12,17 +12,30 @@ _ROUNDING = 1e-9  # on the scale of X, whose columns have a spread near 1
 
 
 def _unpenalised(problem: Problem) -> Ints:
-    p = problem.X.shape[1]
-    return np.arange(p) if problem.penalty is None else np.flatnonzero(problem.penalty == 0)
+    if problem.penalty is None:
+        return np.arange(problem.n_slopes)
+    return np.flatnonzero(problem.penalty == 0)
+
+
+def centred(X: Floats, weights: Floats, stratum: Ints) -> Floats:
+    """X less its weighted mean in each stratum: what the intercepts cannot stand in for."""
+    if len(X) == 0 or stratum.min() == stratum.max():
+        X = X - X[:1]  # so that a constant becomes exactly zero
+        return X - weights @ X / max(weights.sum(), 1e-300)
+    from scipy.sparse import csr_array
+
+    _, firsts, stratum = np.unique(stratum, return_index=True, return_inverse=True)
+    X = X - X[firsts][stratum]
+    shares = weights / np.maximum(np.bincount(stratum, weights), 1e-300)[stratum]
+    return X - (csr_array((shares, (stratum, np.arange(len(X))))) @ X)[stratum]
 
 
 def collinear_groups(problem: Problem, most: int = 3) -> list[list[int]]:
-    """Each group ends with a column that its other members and a constant reproduce."""
+    """Each group ends with a column that its other members and the intercepts reproduce."""
     columns, rows = _unpenalised(problem), problem.informative()
     weights = problem.row_weights()[rows]
-    X = problem.X[rows][:, columns[: len(weights) + most]]
-    X -= X[0]  # so that a constant becomes exactly zero
-    X = (X - weights @ X / weights.sum()) * np.sqrt(weights)[:, None]
+    X = problem.dense().X[rows][:, columns[: len(weights) + most]]
+    X = centred(X, weights, problem.stratum_of(problem.first[rows])) * np.sqrt(weights)[:, None]
     R = np.asarray(np.linalg.qr(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), mode="r"))
 
     basis = np.empty((len(R), 0))
@@ -49,6 +62,7 @@ def separating_columns(problem: Problem) -> list[int]:
     That happens when x d never falls from one row to a row whose outcome is surely higher. The
     test is exact, and does not depend on the link or on where Newton's method stopped.
     """
+    problem = problem.dense()
     pairs = _OrderedPairs(problem)
     alone = [k for k in _unpenalised(problem).tolist() if pairs.ordered_by(problem.X[:, k])]
     rest = np.setdiff1d(_unpenalised(problem), alone)
@@ -59,22 +73,30 @@ def separating_columns(problem: Problem) -> list[int]:
 
 
 class _OrderedPairs:
-    """All pairs of rows in which the first one's range lies wholly under the second one's."""
+    """All pairs of rows of one stratum in which the first one's range lies wholly under the
+    second one's."""
 
     def __init__(self, problem: Problem) -> None:
+        stratum, bounds = problem.stratum_of(problem.first), problem.bounds()
         self.by_last = np.argsort(problem.last, kind="stable")
-        self.n_under = problem.last[self.by_last].searchsorted(problem.first)
-        n_over = len(problem.first) - np.sort(problem.first).searchsorted(problem.last, "right")
-        self.upper = np.flatnonzero(self.n_under)
-        self.balance = (self.n_under - n_over) / len(n_over)  # score @ balance sums the rises
+        self.stratum = stratum[self.by_last]
+        lasts, firsts = problem.last[self.by_last], np.sort(problem.first)
+        starts = lasts.searchsorted(bounds)  # of each stratum's rows, in either order
+        self.stop = lasts.searchsorted(problem.first)  # in `by_last`, of the rows under each
+        n_under = self.stop - starts[stratum]
+        n_over = starts[stratum + 1] - firsts.searchsorted(problem.last, "right")
+        self.upper = np.flatnonzero(n_under)
+        self.balance = (n_under - n_over) / len(n_over)  # score @ balance sums the rises
 
     def falls(self, score: Floats) -> tuple[Floats, Ints]:
         """For each row in `upper`: the most by which a row under it scores more, and that row."""
         ordered = score[self.by_last]
-        best = np.maximum.accumulate(ordered)
-        holder = np.maximum.accumulate(np.where(ordered == best, np.arange(len(best)), 0))
-        reach = self.n_under[self.upper] - 1
-        return best[reach] - score[self.upper], self.by_last[holder[reach]]
+        if self.stratum[0] != self.stratum[-1]:  # complex numbers order by their real part first
+            ordered = self.stratum + 1j * ordered
+        leads = ordered == np.maximum.accumulate(ordered)
+        holder = np.maximum.accumulate(np.where(leads, np.arange(len(leads)), 0))
+        best = self.by_last[holder[self.stop[self.upper] - 1]]
+        return score[best] - score[self.upper], best
 
     def ordered_by(self, score: Floats) -> bool:
         rise = float(score @ self.balance)

@@ -1,22 +1,24 @@
 """Whether the slopes stay the same across cut-points.
 
-The wider model lets each slope be a broken line in the cut, with a value of its own at a few
-knots. It is never fitted: its score at the fit gives the test, and one Newton step the slopes at
-the knots. Fitting a binary model at each knot instead would mislead when limits differ, since
-which rows can be placed on one side of a knot then depends on their outcomes.
+The wider model of `widening` is never fitted: its score at the fit gives the test, and one step
+of Fisher scoring the slopes at the knots. Fitting a binary model at each knot instead would mislead
+when limits differ, since which rows can be placed on one side of a knot then depends on their
+outcomes.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cpmcore._columns import as_count
+from cpmcore._core.problem import Problem
 from cpmcore._core.variance import by_unit
-from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, tidy
+from cpmcore._errors import InputError, listed
+from cpmcore._inference import hypotheses, refits, tidy
+from cpmcore._inference.widening import WiderModel, spread_over
 from cpmcore._model import Model
 from cpmcore._typing import Floats, Ints
 
@@ -35,6 +37,8 @@ class SlopeCheck:
     slopes
         For each column and knot: `term`, `y`, `estimate`, `std_error`, `conf_low`, `conf_high`,
         and the fit's own slope as `constant`.
+    notes
+        What to do about a factor that the tests flag.
 
     Examples
     --------
@@ -48,62 +52,78 @@ class SlopeCheck:
 
     tests: pd.DataFrame
     slopes: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"Score tests that the slopes are the same at every cut-point\n{self.tests}"
+        title = "Score tests that the slopes are the same at every cut-point"
+        return "\n".join([title, str(self.tests), *self.notes])
+
+
+class _Evidence(NamedTuple):
+    """On the wider model's parameters, with the cuts eliminated."""
+
+    U: Floats  # the score
+    S: Floats  # the information
+    spread: Floats  # the variance of U
+    size: Floats  # the diagonal of the information before that elimination
 
 
 def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
-    z, p = tidy.critical_value(level), len(model.beta)
-    if p == 0 or len(model.anchors) < 3 or model.fault or model.penalty is not None:
+    z = tidy.critical_value(level)
+    _require_checkable(model)
+    problem = model.rows("Checking slopes").problem
+    knots = _knots(problem, as_count(n_knots, "n_knots", 2))
+    wider = WiderModel(problem, model.cut, model.beta, knots)
+    scores, spread = wider.scores(), wider.S
+    if model.robust:
+        spread = (units := by_unit(scores, model.units)).T @ units
+    elif model.link == "cauchit" and not wider.expected:  # whose observed S may be indefinite
+        spread = scores.T @ (scores / problem.row_weights()[:, None])
+    evidence = _Evidence(scores.sum(axis=0), wider.S, spread, wider.size)
+    tests = _tests(model, evidence)
+    return SlopeCheck(tests, _slopes(model, evidence, knots, z), _remedies(model, tests, level))
+
+
+def _require_checkable(model: Model) -> None:
+    refits.require_no_groups(model, "check_slopes", "Check the fit with cluster= in its place.")
+    if model.strata is not None:
+        raise InputError(
+            "check_slopes is not offered with strata=, since strata share no cut-points. "
+            "Fit one stratum's rows, and check that fit."
+        )
+    if model.jackknife:
+        raise InputError(
+            "check_slopes is not offered with cov='jackknife'. Use cov='sandwich': its score "
+            "tests do not share the faults of its Wald tests."
+        )
+    if not len(model.beta) or len(model.anchors) < 3 or model.fault or model.penalty is not None:
         raise InputError(
             "Checking slopes needs a converged fit without a penalty, "
             "with a slope and three categories at least."
         )
-    knots = _knots(model, as_count(n_knots, "n_knots", 2), 0.1)
-    wider = _WiderModel(model, knots)
-    return SlopeCheck(_tests(model, wider), _slopes(model, wider, knots, z))
 
 
-class _WiderModel:
-    """Its first p parameters are the slopes at the first knot, and the rest their changes from
-    there to each other knot. With the cuts eliminated, U is their score, S their information, and
-    `spread` the variance of U.
-
-    In that elimination the cuts may move only as a broken line too, though a finer one. Free cuts,
-    one to a row, would seem able to absorb any change of slope, and leave S far too small.
-    """
-
-    def __init__(self, model: Model, knots: Ints) -> None:
-        problem = model.rows("Checking slopes").problem
-        terms, X = problem.terms(model.cut, model.beta), problem.X
-        finer = np.union1d(knots, _knots(model, 6 + round(len(X) ** (1 / 3)), 0.0))
-        shapes, moves = _hats(model.cut, knots).toarray(), _hats(model.cut, finer)
-        shapes[:, 0] = 1.0
-
-        def at(cuts: Ints) -> tuple[Any, Floats]:
-            """What each parameter adds to a row's cut, and to its eta there."""
-            return moves[cuts], (shapes[cuts, :, None] * X[:, None, :]).reshape(len(X), -1)
-
-        low, high = at(problem.first), at(problem.last + 1)
-        rise = high[0] - low[0], high[1] - low[1]
-        springs = (terms.c, rise), (terms.e_low, low), (terms.e_high, high)
-        A = np.sum([(a.T @ (a * k[:, None])).toarray() for k, (a, _) in springs], axis=0)
-        Z = np.sum([a.T @ (b * k[:, None]) for k, (a, b) in springs], axis=0)
-        D = np.sum([b.T @ (b * k[:, None]) for k, (_, b) in springs], axis=0)
-        M = np.linalg.solve(A, Z)
-        scores = terms.g_high[:, None] * (rise[0] @ M - rise[1])
-        scores -= terms.g_eta[:, None] * (low[0] @ M - low[1])
-
-        self.U, self.S, self.size = scores.sum(axis=0), D - Z.T @ M, D.diagonal()
-        self.spread = self.S
-        if model.robust:
-            self.spread = (units := by_unit(scores, model.units)).T @ units
-        elif model.link == "cauchit":  # whose observed information is erratic, even indefinite
-            self.spread = scores.T @ (scores / problem.row_weights()[:, None])
+def _remedies(model: Model, tests: pd.DataFrame, level: float) -> tuple[str, ...]:
+    X, p_values = model.rows("Checking slopes").problem.X, tests["p_value"].to_numpy()
+    formula: Any = model.design if model.design.formula is not None else None
+    factors = [
+        term
+        for (term, columns), p in zip(model.design.terms.items(), p_values, strict=False)
+        if p < 1 - level
+        and (
+            (formula is not None and term in formula.levels)
+            or (len(columns) == 1 and len(np.unique(X[:, columns[0]])) == 2)
+        )
+    ]
+    if not factors:
+        return ()
+    return (
+        f"The slopes of {listed(factors, 20)} seem to vary. To free a factor, drop it from the "
+        "covariates and pass it as strata=: each level then has its own intercepts.",
+    )
 
 
-def _tests(model: Model, wider: _WiderModel) -> pd.DataFrame:
+def _tests(model: Model, wider: _Evidence) -> pd.DataFrame:
     p, S = len(model.beta), wider.S
     adjust = np.vstack([-np.linalg.solve(S[:p, :p], S[:p, p:]), np.eye(len(S) - p)])
     u, spread = wider.U @ adjust, adjust.T @ wider.spread @ adjust
@@ -118,7 +138,7 @@ def _tests(model: Model, wider: _WiderModel) -> pd.DataFrame:
     return tidy.frame(tidy.chi_squared_columns(df, statistic), groups)
 
 
-def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataFrame:
+def _slopes(model: Model, wider: _Evidence, knots: Ints, z: float) -> pd.DataFrame:
     p, count = len(model.beta), len(knots)
     values, basis = _spectrum(wider.S, wider.size)
     inverse = basis / values @ basis.T
@@ -142,25 +162,13 @@ def _slopes(model: Model, wider: _WiderModel, knots: Ints, z: float) -> pd.DataF
     )
 
 
-def _knots(model: Model, count: int, margin: float) -> Ints:
-    """Cuts spread evenly over the rows that lie between two finite cuts."""
-    problem, K = model.rows("Checking slopes").problem, len(model.anchors)
+def _knots(problem: Problem, count: int) -> Ints:
+    """Cuts from the 10th to the 90th percentile of the rows that lie between two finite cuts."""
+    K = problem.n_categories
     if count + 1 >= K:
         return np.arange(1, K)
-    inner = (problem.first > 0) & (problem.last < K - 1)
-    under = np.cumsum(np.bincount(problem.last[inner], problem.row_weights()[inner], K - 1))
-    knots = np.unique(under.searchsorted(np.linspace(margin, 1 - margin, count) * under[-1]) + 1)
+    knots = spread_over(problem, np.linspace(0.1, 0.9, count))
     return knots if len(knots) > 1 else np.array([1, K - 1])
-
-
-def _hats(cut: Floats, knots: Ints) -> Any:
-    """Sparse (K + 1, knots): broken lines, each 1 at its knot, 0 at the others, level outside."""
-    from scipy.sparse import csr_array
-
-    place = np.interp(cut, cut[knots], np.arange(len(knots)))
-    left = np.minimum(place.astype(np.int64), len(knots) - 2)
-    heights, columns = np.c_[left + 1 - place, place - left], np.c_[left, left + 1]
-    return csr_array((heights.ravel(), columns.ravel(), np.arange(0, 2 * len(cut) + 1, 2)))
 
 
 def _spectrum(S: Floats, size: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Tests of slopes, and what else comes from refitting: profile intervals and other links."""
+"""Wald, likelihood-ratio and score tests that slopes are zero."""
 
 from __future__ import annotations
 
@@ -7,42 +7,116 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._columns import require_choice
-from cpmcore._core.links import LINKS
-from cpmcore._core.newton import maximize
+from cpmcore._columns import Design, require_choice
+from cpmcore._core import diagnosis
+from cpmcore._core.problem import Problem
+from cpmcore._core.solver import maximize
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import tidy
-from cpmcore._model import Model, Sample
-from cpmcore._typing import Floats
+from cpmcore._inference import refits, tidy
+from cpmcore._inference.refits import compare_links as compare_links
+from cpmcore._inference.refits import likelihood_sample, supremum, twice_the_gain
+from cpmcore._inference.refits import profile as profile
+from cpmcore._inference.scores import Scorer
+from cpmcore._inference.tails import ScoreLaw
+from cpmcore._model import Model
+from cpmcore._typing import Ints
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def likelihood_sample(model: Model, purpose: str) -> Sample:
-    """The rows of a fit, if its likelihood has the chi-squared theory that `purpose` rests on."""
-    if model.robust:
-        raise InputError(
-            f"{purpose} assumes independent rows of a correct model, which a robust fit does not. "
-            "Use Wald tests and intervals, as in anova(test='wald'), or the bootstrap."
-        )
-    if model.penalty is not None:
-        raise InputError(f"{purpose} is not valid with a penalty. Use anova(test='wald').")
-    if model.fault is not None:
-        raise InputError(f"{purpose} needs a fit that converged. {model.fault}")
-    return model.rows(purpose)
-
-
-def anova(model: Model, test: str, nonlinear: bool) -> pd.DataFrame:
+def anova(model: Model, test: str, nonlinear: bool, by: str = "term") -> pd.DataFrame:
     require_choice(test, "test", ("lr", "wald", "score"))
-    groups, curves = {}, model.design.curves if nonlinear else {}
-    for term, columns in model.design.terms.items():
-        groups[term] = columns
-        if term in curves:
-            groups[f"{term}: nonlinear"] = curves[term]
-    statistic = {"lr": _likelihood_ratio, "wald": wald, "score": _score}[test]
-    found = [statistic(model, columns) for columns in groups.values()]
-    return tidy.frame(tidy.chi_squared_columns(list(map(len, groups.values())), found), groups)
+    rows, remarks = tested(model.design, nonlinear, by)
+    return tidy.frame(_tests(model, test, list(rows.values())) | remarks, rows, by)
+
+
+def tested(
+    design: Design, nonlinear: bool, by: str
+) -> tuple[dict[str, list[int]], dict[str, list[str]]]:
+    """The slopes that each row of `anova` tests, and the column `note` if any row needs one."""
+    require_choice(by, "by", ("term", "variable"))
+    if by == "term":
+        whole, held = design.terms, _interactions(design)
+        curves = design.curves if nonlinear else {}
+    else:
+        whole, held = _by_variable(design), {}
+        curves = {variable: design.curves_in(variable) for variable in whole if nonlinear}
+    rows: dict[str, list[int]] = {}
+    notes: list[str] = []
+    for name, columns in whole.items():
+        rows[name] = columns
+        if curves.get(name):
+            rows[f"{name}: nonlinear"] = curves[name]
+        note = f"also in the interaction {held[name]}; see by='variable'" if name in held else ""
+        notes += [note] * (len(rows) - len(notes))
+    return rows, {"note": notes} if held else {}
+
+
+def overall(model: Model) -> tuple[str, dict[str, Any]]:
+    """The name of the summary's test that all slopes are zero, and its columns, of one row."""
+    p = len(model.beta)
+    if model.robust or model.penalty is not None:
+        if model.fault is not None:
+            raise InputError("A Wald test needs a fit that converged.")
+        return "Wald", _tests(model, "wald", [range(p)])
+    if model.fault is not None:
+        likelihood_sample(model, "A likelihood-ratio test")
+    return "LR", tidy.chi_squared_columns([p], [twice_the_gain(supremum(model), model.loglik_null)])
+
+
+def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, Any]:
+    if test == "wald":
+        if refits.separated(model):
+            warn(f"These Wald tests cannot be trusted. {model.fault}")
+        found = [wald(model, columns) if len(columns) else np.nan for columns in sets]
+        return tidy.wald_test_columns(model, sets, found)
+    if test == "score":
+        found = [_score(model, columns) if len(columns) else np.nan for columns in sets]
+    else:
+        problem = likelihood_sample(model, "A likelihood-ratio test").coded_unreduced
+        top = supremum(model)
+        found = [
+            twice_the_gain(top, supremum(model, problem.keep_columns(_others(model, columns))))
+            if len(columns)
+            else np.nan
+            for columns in sets
+        ]
+    return tidy.chi_squared_columns(list(map(len, sets)), found)
+
+
+def _others(model: Model, columns: Sequence[int]) -> Ints:
+    return np.delete(np.arange(len(model.beta)), columns)
+
+
+def _variables_of_terms(design: Design) -> dict[str, list[str]]:
+    if design.formula is None:
+        return {name: [name] for name in design.names}
+    formula: Any = design
+    return {
+        ":".join(product): [name for text in product for name in formula.factors[text].variables]
+        for product in formula.products
+    }
+
+
+def _by_variable(design: Design) -> dict[str, list[int]]:
+    """The columns of all the terms that hold each variable."""
+    whole: dict[str, list[int]] = {}
+    terms = design.terms
+    for term, variables in _variables_of_terms(design).items():
+        for variable in dict.fromkeys(variables):
+            whole.setdefault(variable, []).extend(terms.get(term, ()))
+    return whole
+
+
+def _interactions(design: Design) -> dict[str, str]:
+    """For each term whose variables are all in a term with more, the first such term."""
+    if design.formula is None:
+        return {}
+    terms = design.terms
+    own = {term: set(variables) for term, variables in _variables_of_terms(design).items()}
+    wider = {a: [b for b in terms if own[a] < own[b]] for a in terms}
+    return {term: holders[0] for term, holders in wider.items() if holders}
 
 
 def require_enough_clusters(model: Model, df: int) -> None:
@@ -57,7 +131,7 @@ def require_enough_clusters(model: Model, df: int) -> None:
 def wald(model: Model, columns: Sequence[int]) -> float:
     require_enough_clusters(model, len(columns))
     beta, cov = model.beta[columns], model.beta_cov[np.ix_(columns, columns)]
-    if np.isnan(cov).any():
+    if not np.isfinite(cov).all():
         return np.nan
     if model.robust:  # against the model's own covariance, in whose units it should be near 1
         root = np.linalg.cholesky(model.bread[np.ix_(columns, columns)])
@@ -70,111 +144,83 @@ def wald(model: Model, columns: Sequence[int]) -> float:
     return float(beta @ np.linalg.solve(cov, beta))
 
 
-def _likelihood_ratio(model: Model, columns: Sequence[int]) -> float:
-    sample = likelihood_sample(model, "A likelihood-ratio test")
-    others = np.delete(np.arange(len(model.beta)), columns)
-    return twice_the_gain(model.loglik, sample.best_loglik(sample.unreduced.keep_columns(others)))
-
-
-def twice_the_gain(larger: float, smaller: float) -> float:
-    if larger < smaller - 1e-7 - 1e-11 * abs(smaller):
-        warn("A smaller model fits better, so the larger one stopped at a local maximum.")
-        return np.nan
-    return float(np.maximum(2 * (larger - smaller), 0.0))
-
-
 def _score(model: Model, columns: Sequence[int]) -> float:
-    """The Newton decrement of the whole model, at the fit without `columns`."""
-    sample = likelihood_sample(model, "A score test")
-    others = np.delete(np.arange(len(model.beta)), columns)
-    null = sample.refit(sample.unreduced.keep_columns(others))
-    if null is None:
+    """The Newton decrement of the whole model at the fit without `columns`, or what `tails` makes
+    of it."""
+    refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
+    sample, others = likelihood_sample(model, "A score test"), _others(model, columns)
+    whole = sample.unreduced
+    if (null := sample.refit(whole.keep_columns(others))) is None:
         return np.nan
-    X, beta = sample.unreduced.X, np.zeros(len(model.beta))
-    beta[others] = null.solution.beta
-    problem = null.problem._replace(X=X if null.rows is None else X[null.rows])
-    statistic = maximize(problem, null.solution.cut, beta, 0).decrement
-    if np.isnan(statistic):
-        warn("The information is not positive definite at the null fit, so a score test is NaN.")
-    return statistic
+    problem, (cut, slopes, V, *_) = null.problem, null.solution
+    X = whole.X if null.rows is None else whole.X[null.rows]
+    if len(columns) == 1:
+        scorer = Scorer(problem, cut, slopes, V, np.arange(len(X), dtype=np.int64))
+        return float(scorer(X[:, columns]).statistic[0])
+    beta = np.zeros(len(model.beta))
+    beta[others] = slopes
+    usual = maximize(problem._replace(X=X), cut.copy(), beta, 0).decrement
+    return ScoreLaw(problem, problem.terms(cut, slopes).g_eta).joint_test(X[:, columns], usual)
 
 
 def nested(one: Model, other: Model) -> pd.Series:
-    small, large = sorted((one, other), key=lambda model: len(model.beta))
-    samples = [likelihood_sample(model, "A likelihood-ratio test") for model in (small, large)]
-    if small.link != large.link:
-        raise InputError("Fits with different links are not nested. Use compare_links().")
-    # Fits to one outcome may order its rows differently, so go by the caller's order.
-    a, b = (sample.unreduced.take(np.argsort(sample.rows)) for sample in samples)
-    pairs = (a.first, b.first), (a.last, b.last), (a.row_weights(), b.row_weights())
-    if not all(np.array_equal(*pair) for pair in pairs):
-        raise InputError(
-            f"The fits must have the same rows, outcome and weights. They have {small.n_obs:,} "
-            f"and {large.n_obs:,} rows; drop incomplete rows before fitting either."
-        )
+    small, large = sorted((one, other), key=lambda m: (len(m.beta), m.groups is not None))
+    a, b = _same_rows(small, large)
     offsets = a.eta(np.zeros(len(small.beta))) - b.eta(np.zeros(len(large.beta)))
-    wanted, span = np.column_stack([a.X, offsets]), np.column_stack([b.X, np.ones(len(b.X))])
+    weights, stratum = np.ones(len(offsets)), b.stratum_of(b.first)
+    wanted = diagnosis.centred(np.column_stack([a.X, offsets]), weights, stratum)
+    span = diagnosis.centred(b.X, weights, stratum)
     misfit = np.linalg.norm(wanted - span @ np.linalg.lstsq(span, wanted, rcond=None)[0], axis=0)
     outside = misfit > 1e-7 * np.maximum(np.linalg.norm(wanted, axis=0), 1.0)
     if outside.any():
         names = listed(np.array([*small.design.names, "the offset"])[outside])
         raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
-    df = len(large.beta) - len(small.beta)
+
+    adds_groups = small.groups is None and large.groups is not None
+    df = len(large.beta) - len(small.beta) + adds_groups
     if df == 0:
         raise InputError("The fits are the same model, so there is nothing to test.")
-    statistic = twice_the_gain(large.loglik, small.loglik)
-    return tidy.frame(tidy.chi_squared_columns([df], [statistic])).iloc[0].rename(None)
+    statistic = twice_the_gain(supremum(large), supremum(small))
+    table = tidy.chi_squared_columns([df], [statistic])
+    if adds_groups:  # a variance of zero is on the boundary, so half the time it gains nothing
+        fewer = tidy.chi_squared_columns(df - 1, statistic)["p_value"] if df > 1 else statistic == 0
+        table["p_value"] = (table["p_value"] + fewer) / 2
+    return tidy.frame(table).iloc[0].rename(None)
 
 
-def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.DataFrame:
-    known = model.design.names
-    names = known if names is None else [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
-    sample, z = likelihood_sample(model, "A profile interval"), tidy.critical_value(level)
-    columns = [known.index(name) for name in names]
-    ends = np.array(
-        [[_profile_end(model, sample, k, sign * z) for k in columns] for sign in (-1, 1)]
-    )
-    low, high = ends / model.scale[columns]
-    table = {"estimate": model.slopes()[columns], "conf_low": low, "conf_high": high}
-    return tidy.frame(tidy.exponentiated(table) if exponentiate else table, names)
+def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
+    """Both fits' problems, in the caller's order of rows, if only their slopes tell them apart, or
+    a random intercept in the larger."""
+    samples = [likelihood_sample(model, "A likelihood-ratio test") for model in (small, large)]
+    if small.link != large.link:
+        raise InputError("Fits with different links are not nested. Use compare_links().")
+    orders = [np.argsort(sample.rows) for sample in samples]
+    a, b = (s.unreduced.take(order) for s, order in zip(samples, orders, strict=True))
+    strata = a.stratum_of(a.first), b.stratum_of(b.first)
+    if len(a.bounds()) != len(b.bounds()) or (len(a.X) == len(b.X) and not _alike(*strata)):
+        raise InputError(
+            "Fits with and without strata, or with different strata, have different anchors, so "
+            "their likelihoods do not compare. Use check_slopes() on the fit without them."
+        )
+    own = [
+        (p.first - p.bounds()[stratum], p.last - p.first, p.row_weights())
+        for p, stratum in zip((a, b), strata, strict=True)
+    ]
+    if not all(map(np.array_equal, *own)):
+        raise InputError(
+            f"The fits must have the same rows, outcome and weights. They have {small.n_obs:,} "
+            f"and {large.n_obs:,} rows; drop incomplete rows before fitting either."
+        )
+    if small.groups is not None and not (
+        large.groups is not None
+        and _alike(small.groups.codes[orders[0]], large.groups.codes[orders[1]])
+    ):
+        raise InputError(
+            "The fits are not nested: the one with more slopes lacks the other's random intercept."
+        )
+    return a, b
 
 
-def _profile_end(model: Model, sample: Sample, k: int, z: float) -> float:
-    """The value of slope k at which the signed root of the likelihood ratio is z."""
-    from scipy.optimize import brentq
-
-    whole = sample.unreduced
-    others = np.delete(np.arange(len(model.beta)), k)
-    rest, error = whole.keep_columns(others), np.sqrt(model.bread[k, k])
-    excess = {0.0: -abs(z)}
-
-    def past(steps: float) -> float:
-        if steps not in excess:
-            moved = model.beta + steps * z * model.bread[k] / error  # along the Wald ridge
-            fixed: Floats = np.where(np.arange(len(moved)) == k, moved, 0.0)
-            held = rest._replace(offset=whole.eta(fixed))
-            loglik = sample.best_loglik(held, (model.cut, moved[others]))
-            excess[steps] = np.sqrt(twice_the_gain(model.loglik, loglik)) - abs(z)
-        return excess[steps]
-
-    near, far = 0.0, 1.05
-    while past(far) < 0 and far < 1e6:
-        near, far = far, 1.5 * far
-    if not past(far) >= 0:
-        return np.copysign(np.inf, z) if past(far) < 0 else np.nan
-    end = brentq(lambda steps: np.nan_to_num(past(steps)), near, far, xtol=1e-9)  # NaN stops it
-    return np.nan if np.isnan(past(end)) else model.beta[k] + end * z * error
-
-
-def compare_links(model: Model) -> pd.DataFrame:
-    sample = model.rows("A comparison of links")
-    if model.penalty is not None:
-        raise InputError("A penalty means something else under each link. Compare without it.")
-    fits = (sample.refit(sample.unreduced._replace(link=link)) for link in LINKS)
-    found = [(f.solution.loglik, f.problem.n_categories) if f else (np.nan, 0) for f in fits]
-    loglik, K = np.array(found).T
-    aic = 2 * (K - 1 + len(model.beta) - loglik)
-    table = {"loglik": loglik, "aic": aic, "delta_aic": aic - np.fmin.reduce(aic)}
-    return tidy.frame(table, LINKS, "link").sort_values("aic")
+def _alike(a: Ints, b: Ints) -> bool:
+    """Whether two sets of codes group the rows in the same way."""
+    return len(np.unique(a * (b.max() + 1) + b)) == len(np.unique(a)) == len(np.unique(b))

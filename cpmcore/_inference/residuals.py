@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,22 @@ from cpmcore._typing import Floats
 def residuals(model: Model, kind: str, seed: Any) -> Floats:
     require_choice(kind, "kind", ("probability", "quantile"))
     sample = model.rows("Computing residuals")
-    problem = sample.problem
+    problem = sample.coded
     eta = problem.eta(model.beta)
     low, high = model.cut[problem.first], model.cut[1:][problem.last]
-    under, over = links.cdf(model.link, low - eta), links.survival(model.link, high - eta)
+    if model.groups is None:
+        cdf, survival = partial(links.cdf, model.link), partial(links.survival, model.link)
+    else:  # averaged over the random intercept, so that each row's residual keeps its law
+        law, rows = model.groups.law("population"), np.arange(len(eta))
+        cdf, survival = partial(law.cdf, rows=rows), partial(law.survival, rows=rows)
+    under, over = cdf(low - eta), survival(high - eta)
     result = np.full(sample.n_input, np.nan)
     if kind == "probability":
         result[sample.rows] = under - over
         return result
 
     # A point drawn uniformly from the row's stretch of the CDF, measured from the nearer end.
-    mass = np.exp(links.terms(model.link, high, low, eta).log_p)
+    mass = np.where(under < over, cdf(high - eta) - under, survival(low - eta) - over)
     draw = np.random.default_rng(seed).random(sample.n_input)[sample.rows]
     left, right = under + draw * mass, over + (1 - draw) * mass
     tail = links.quantile("probit", np.maximum(np.minimum(left, right), 1e-300))

@@ -55,12 +55,22 @@ def test_with_few_categories_the_slope_check_is_the_classical_score_test():
     X, y, _ = simulate(300, 1, limits=False)
     y = np.digitize(y, [-1, 0, 1]) * 1.0
     result = cpmcore.fit(X, y)
-    book = Textbook(X, *ranges(y))
-    book.high = np.c_[book.high, -X * (y[:, None] == [1, 2])]
-    book.low = np.c_[book.low, -X * (y[:, None] == [2, 3])]
-    at, check = np.r_[theta(result), 0, 0], result.check_slopes()
-    step = book.step(at)
-    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, book.scores(at).sum(0) @ step])
+
+    def book(k):
+        wider = Textbook(X, *ranges(y))
+        unit = np.eye(5)[:, 1:-1]
+        wider.high = np.c_[unit[k + 1], -X, -X * (k[:, None] == [1, 2])]
+        wider.low = np.c_[unit[k], -X, -X * (k[:, None] == [2, 3])]
+        wider.has_high, wider.has_low = k < 3, k > 0
+        return wider
+
+    at, check, expected = np.r_[theta(result), 0, 0], result.check_slopes(), 0.0
+    for k in range(4):  # the information that each row would give in each category, by its chance
+        possible = book(np.full(300, k))
+        expected += possible.scores(at).T * possible._parts(at)[2] @ possible.scores(at)
+    score = book(y.astype(int)).scores(at).sum(axis=0)
+    step = np.linalg.solve(expected, score)
+    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, score @ step])
     assert_allclose(check.slopes["estimate"], result.beta + step[3] + np.r_[0, step[4:]])
 
 

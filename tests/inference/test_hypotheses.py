@@ -45,7 +45,8 @@ def test_nonlinearity():
     table = curved.anova(nonlinear=True)
     assert table["df"].tolist() == [3, 2, 1, 3, 2]
     simpler = fit("rcs(cd4, 4) + sex + cd4:I(sex == 'male')")
-    assert_allclose(table.loc["rcs(cd4, 4):sex: nonlinear"], curved.lr_test(simpler), rtol=1e-7)
+    row = table.drop(columns="note").loc["rcs(cd4, 4):sex: nonlinear"]
+    assert_allclose(row, curved.lr_test(simpler), rtol=1e-7)
     for term in ("rcs(cd4, 4)", "poly(cd4, 3)"):
         result = fit(term)
         assert_allclose(result.anova(nonlinear=True).iloc[1], result.lr_test(fit("cd4")), rtol=1e-7)
