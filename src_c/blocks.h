@@ -36,5 +36,3 @@ static double block_terms(int link, int64_t n, cpm_block *block) {
     default: return NAN;
     }
 }
-
-#define KERNELS(name) {name, block_terms, predict, add_rows, add_squares, carry}

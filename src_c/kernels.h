@@ -19,19 +19,33 @@ enum { CPM_PAD = 4 };
  * both its neighbours that their own underflow, and it would otherwise have no pivot. */
 #define CPM_SLACK 1e-200
 
+/* Columns in a panel (products.h). A kernel's `scratch` holds 2 (CPM_BLOCK + 2) (p + CPM_PANEL). */
+enum { CPM_PANEL = 12 };
+
 /* A row has probability P = F(high - eta) - F(low - eta), where either cut may be infinite.
- * Minus the Hessian of log P is the sum of three squares,
- *
- *     c (d_high - d_low)^2 + e_high (d_high - d_eta)^2 + e_low (d_low - d_eta)^2.
- *
- * As the cuts close in, c grows like 1 / gap^2 while e stays near 1. Kept apart, neither is lost
- * in the other's rounding. */
+ * cpmcore/_core/__init__.py defines the springs c and e that make up its information. */
 typedef struct {
     double high[CPM_BLOCK], low[CPM_BLOCK], eta[CPM_BLOCK], weight[CPM_BLOCK]; /* in */
     double log_p[CPM_BLOCK];                                      /* out, all times the weight */
     double g_high[CPM_BLOCK], g_low[CPM_BLOCK], g_eta[CPM_BLOCK]; /* gradient of log P */
     double e_high[CPM_BLOCK], e_low[CPM_BLOCK], c[CPM_BLOCK];
 } cpm_block;
+
+/* How a block's cuts were eliminated (likelihood.pyx). Its `high` stands for each row's top. */
+typedef struct {
+    const cpm_block *block;
+    const char *closes; /* for each row: whether it is the last to use the cut under its top */
+    /* For each cut so closed: 1 / pivot, g / pivot, and its shares for the next and the joint. */
+    double per_pivot[CPM_BLOCK], step[CPM_BLOCK], ratio[CPM_BLOCK], share[CPM_BLOCK];
+} cpm_steps;
+
+/* What the blocks of a segment add to. All are padded, and S in both directions. */
+typedef struct {
+    double *z_low, *z_top; /* z at the cut under the latest top, and at that top */
+    double *z_left;        /* z at the left joint */
+    double *g_beta, *S;    /* the slopes' gradient, and the upper triangle of the Schur complement */
+    double *squares;       /* the sum of e x^2 */
+} cpm_sums;
 
 /* X is n x p, by rows, with `stride` doubles from one row to the next. */
 typedef struct {
@@ -40,23 +54,28 @@ typedef struct {
     /* Fill the outputs of a block's first n rows, and return the sum of log_p. */
     double (*terms)(int link, int64_t n, cpm_block *block);
 
-    /* eta = X beta; beta is padded with zeros. */
+    /* eta = X beta; beta is padded with finite numbers. */
     void (*predict)(int64_t n, int64_t p, const double *X, const double *beta, double *eta);
 
     /* sum += X' w */
     void (*add_rows)(int64_t n, int64_t p, const double *X, int64_t stride, const double *w,
                      double *sum);
 
+    /* y += times x, for n numbers */
+    void (*add_multiple)(int64_t n, double times, const double *x, double *y);
+
     /* The upper triangle of S += X' diag(w) X; S is padded in both directions. */
     void (*add_squares)(int64_t n, int64_t p, const double *X, int64_t stride, const double *w,
                         double *S);
 
-    /* The forward sweep of the elimination, on the columns that join intercepts to slopes.
-     * `open` holds two padded vectors, for the intercept under the current rows and the one on
-     * top. Row i adds e_low[i] x_i and e_top[i] x_i to them. If it closes the lower one, that
-     * vector becomes the next padded row of Z, and ratio[i] times it passes up. */
-    void (*carry)(int64_t n, int64_t p, const double *X, const double *e_low, const double *e_top,
-                  const char *closes, const double *ratio, double *open, double *Z);
+    /* S (a x b, padded) -= L' diag(w) R, for at most a block of rows. All three have the stride P.
+     * w may be NULL. If L is R, only the upper triangle is sure to be done. */
+    void (*subtract_product)(int64_t n, int64_t a, int64_t b, const double *L, const double *w,
+                             const double *R, double *S, int64_t P, double *scratch);
+
+    /* Repeat a block's elimination on the columns that join the cuts to the slopes. */
+    void (*eliminate)(int64_t n, int64_t p, const double *X, const cpm_steps *steps,
+                      const cpm_sums *sums, double *scratch);
 } cpm_kernels;
 
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))

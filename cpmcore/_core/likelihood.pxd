@@ -20,7 +20,8 @@ cdef class Likelihood:
     cdef Segments segments
     cdef const Kernels* kernel
     cdef int link, threads
-    cdef int64_t n, p, K
+    cdef int64_t n, K
+    cdef int64_t p  # dense columns. The slopes of a factor's levels follow theirs.
     cdef double tolerance  # the change of eta that counts as none
     cdef Watch watch
 
@@ -29,8 +30,10 @@ cdef class Likelihood:
     cdef const int64_t* last  # (n,)
     cdef const double* weights  # (n,), or NULL
     cdef const double* offset  # (n,), or NULL
+    cdef const int64_t* codes  # (n,), or NULL
 
     # What `evaluate` leaves for `substitute`.
+    cdef double* g_eta  # (n,), only with a factor
     cdef double* e_low  # (n,): a row's tie to the cut under its top
     cdef double* e_top  # (n,): its tie to its top
     # A segment keeps these for the cuts between its joints, in the places after its left one.
@@ -50,6 +53,9 @@ cdef class Likelihood:
     ) noexcept nogil
 
     cdef inline void fetch_ahead(self, int64_t row) noexcept nogil
+    cdef void predict(
+        self, int64_t start, int64_t size, const double* beta, double* eta
+    ) noexcept nogil
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil

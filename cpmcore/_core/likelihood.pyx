@@ -20,7 +20,7 @@ from libc.math cimport fabs, INFINITY
 from libc.string cimport memcpy, memset
 
 from cpmcore._core.buffers cimport doubles, empty, integers
-from cpmcore._core.links cimport BLOCK, kernels, padded, SLACK
+from cpmcore._core.links cimport BLOCK, kernels, padded, scratch_size, SLACK, Steps, Sums
 from cpmcore._core.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
 
@@ -40,21 +40,29 @@ cdef class Likelihood:
         self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
         self.weights = doubles(problem.weights, self.n)
         self.offset = doubles(problem.offset, self.n)
+        if problem.factor is not None:
+            codes = problem.factor.codes
+            self.codes = integers(codes, self.n)
+            if codes.min() < 0 or codes.max() > problem.factor.n_columns:
+                raise ValueError("a factor's code has no column")
         self.link = LINKS.index(problem.link)
         self.kernel = kernels()
         self.segments = Segments(problem)
         self.threads = max(1, min(threads, self.segments.n_batches))
 
-        self.scratch_size = (BLOCK + 2) * padded(self.p) + 16  # the 16 keeps cache lines apart
+        self.scratch_size = padded(scratch_size(self.p)) + 2 * padded(self.p)
         cdef int64_t cuts = self.K + 1
-        cdef int64_t size = 2 * self.n + 3 * cuts + self.threads * self.scratch_size
+        cdef int64_t by_row = (3 if self.codes else 2) * self.n
+        cdef int64_t size = 8 + self.threads * self.scratch_size + by_row + 3 * cuts
         work = empty(np, size, float)
-        self.e_low = doubles(work, size)
+        self.scratch = doubles(work, size)
+        self.scratch += -(<size_t>self.scratch // 8) % 8  # so that no vector straddles cache lines
+        self.e_low = self.scratch + self.threads * self.scratch_size
         self.e_top = self.e_low + self.n
-        self.g = self.e_top + self.n
+        self.g_eta = self.e_top + self.n if self.codes else NULL
+        self.g = self.e_low + by_row
         self.per_pivot = self.g + cuts
         self.ratio = self.per_pivot + cuts
-        self.scratch = self.ratio + cuts
         self.owners = problem, work
 
     cdef double evaluate(
@@ -75,13 +83,23 @@ cdef class Likelihood:
         cpm_prefetch(ahead)
         cpm_prefetch(ahead + self.p // 2)
 
+    cdef void predict(
+        self, int64_t start, int64_t size, const double* beta, double* eta
+    ) noexcept nogil:
+        cdef int64_t i, code
+        self.kernel.predict(size, self.p, self.X + start * self.p, beta, eta)
+        if self.codes:
+            for i in range(size):
+                code = self.codes[start + i]
+                eta[i] += beta[self.p + code - 1] if code else 0.0
+
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil:
         cdef int64_t i
         cdef const int64_t* first = self.first + start
         cdef const int64_t* last = self.last + start
-        self.kernel.predict(size, self.p, self.X + start * self.p, beta, block.eta)
+        self.predict(start, size, beta, block.eta)
         for i in range(size):
             block.low[i] = cut[first[i]]
             block.high[i] = cut[last[i] + 1]
@@ -96,34 +114,29 @@ cdef class Likelihood:
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
         cdef int64_t p = self.p, P = padded(p), start = segment.start
         cdef int64_t j = segment.left, size, closed, i
-        cdef const double* X
         cdef Block block
+        cdef Steps steps
         cdef const char* closes
-        cdef double ratios[BLOCK]
-        cdef double e_row[BLOCK]
-        # For each cut that the block closes: the multiples of z z', and of z, that it leaves.
-        cdef double to_S[BLOCK]
-        cdef double to_g_beta[BLOCK]
-        cdef double to_left[BLOCK]
         # Cut j has g, e, s and c as above, and t = e + s. Cut j + 1 has g_next and e_next so far.
         cdef double g = 0.0, e = 0.0, s = 0.0, t = 0.0, c = SLACK, g_next = 0.0, e_next = 0.0
         cdef double loglik = 0.0, decrement = 0.0, g_left = 0.0, e_left = 0.0
         cdef double pivot, per_pivot, ratio, share
         cdef bint definite = True
-        cdef double* z_open = self.scratch + thread * self.scratch_size
-        cdef double* Z = z_open + 2 * P
+        cdef double* z_top = self.scratch + thread * self.scratch_size
+        cdef Sums sums = Sums(z_top + P, z_top, segment.z_left, batch.g_beta, batch.S, batch.squares)
 
+        steps.block = &block
         memset(segment.z_left, 0, P * sizeof(double))
-        memset(z_open, 0, 2 * P * sizeof(double))
+        memset(z_top, 0, 2 * P * sizeof(double))
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
             if should_stop(&self.watch, thread, <double>size * (400 + p * p)):
                 return
-            X, closes = self.X + start * p, self.segments.closes + start
+            steps.closes = closes = self.segments.closes + start
             loglik += self.row_terms(start, size, job.cut, job.beta, &block)
             if job.stiffening:
                 _stiffen(size, job.stiffening, &block)
-            _turn_to_tops(size, &block, e_row)
+            _turn_to_tops(size, &block)
 
             closed = 0
             for i in range(size):
@@ -149,8 +162,8 @@ cdef class Likelihood:
                     share = s * per_pivot
                     s *= ratio
                     self.g[j], self.per_pivot[j], self.ratio[j] = g, per_pivot, ratio
-                ratios[i] = ratio
-                to_S[closed], to_g_beta[closed], to_left[closed] = -per_pivot, g * per_pivot, share
+                steps.per_pivot[closed], steps.step[closed] = per_pivot, g * per_pivot
+                steps.ratio[closed], steps.share[closed] = ratio, share
                 decrement += g * g * per_pivot
                 g_left += share * g
                 e_left += share * e
@@ -162,19 +175,12 @@ cdef class Likelihood:
 
             memcpy(self.e_low + start, block.e_low, size * sizeof(double))
             memcpy(self.e_top + start, block.e_high, size * sizeof(double))
-            self.kernel.carry(size, p, X, block.e_low, block.e_high, closes, ratios, z_open, Z)
-            self.kernel.add_rows(size, p, X, p, block.g_eta, batch.g_beta)
-            self.kernel.add_rows(closed, p, Z, P, to_g_beta, batch.g_beta)
-            self.kernel.add_rows(closed, p, Z, P, to_left, segment.z_left)
-            for i in range(p):
-                batch.squares[i] -= batch.S[i * P + i]
-            self.kernel.add_squares(size, p, X, p, e_row, batch.S)
-            for i in range(p):
-                batch.squares[i] += batch.S[i * P + i]
-            self.kernel.add_squares(closed, p, Z, P, to_S, batch.S)
+            if self.g_eta:
+                memcpy(self.g_eta + start, block.g_eta, size * sizeof(double))
+            self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, z_top + 2 * P)
             start += size
 
-        memcpy(segment.z_right, z_open, P * sizeof(double))
+        memcpy(segment.z_right, sums.z_low, P * sizeof(double))
         batch.loglik += loglik
         batch.decrement += decrement
         batch.definite &= definite
@@ -191,7 +197,7 @@ cdef class Likelihood:
     cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil:
         cdef const double* cut = job.cut
         cdef double* d_cut = job.d_cut
-        cdef int64_t p = self.p, start = segment.start, j = segment.left, size, i
+        cdef int64_t start = segment.start, j = segment.left, size, i
         cdef double eta
         cdef double d_eta[BLOCK]
         cdef const char* closes
@@ -201,12 +207,12 @@ cdef class Likelihood:
 
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
-            self.kernel.predict(size, p, self.X + start * p, job.d_beta, d_eta)
+            self.predict(start, size, job.d_beta, d_eta)
             closes = self.segments.closes + start
             for i in range(size):
                 self.fetch_ahead(start + i)
                 if settled and not fabs(d_eta[i]) <= self.tolerance:  # unless eta itself is large
-                    self.kernel.predict(1, p, self.X + (start + i) * p, job.beta, &eta)
+                    self.predict(start + i, 1, job.beta, &eta)
                     settled = fabs(d_eta[i]) <= self.tolerance * fabs(eta)
                 pull += self.e_low[start + i] * d_eta[i]
                 pull_next += self.e_top[start + i] * d_eta[i]
@@ -267,11 +273,9 @@ cdef void _stiffen(int64_t size, double share, Block* block) noexcept nogil:
             block.e_low[i] = share * floor + (1.0 - share) * block.e_low[i]
 
 
-cdef inline void _turn_to_tops(int64_t size, Block* block, double* e_row) noexcept nogil:
+cdef inline void _turn_to_tops(int64_t size, Block* block) noexcept nogil:
     """Let `high` mean each row's top: a row that is open above has its low cut there."""
     cdef int64_t i
-    for i in range(size):
-        e_row[i] = block.e_high[i] + block.e_low[i]
     for i in range(size):
         if block.high[i] == INFINITY:
             block.g_high[i], block.g_low[i] = block.g_low[i], 0.0

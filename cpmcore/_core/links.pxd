@@ -5,6 +5,7 @@ cdef extern from "kernels.h" nogil:
     enum:
         BLOCK "CPM_BLOCK"
         PAD "CPM_PAD"
+        PANEL "CPM_PANEL"
 
     const double SLACK "CPM_SLACK"
 
@@ -21,17 +22,36 @@ cdef extern from "kernels.h" nogil:
         double e_low[BLOCK]
         double c[BLOCK]
 
+    ctypedef struct Steps "cpm_steps":
+        const Block* block
+        const char* closes
+        double per_pivot[BLOCK]
+        double step[BLOCK]
+        double ratio[BLOCK]
+        double share[BLOCK]
+
+    ctypedef struct Sums "cpm_sums":
+        double* z_low
+        double* z_top
+        double* z_left
+        double* g_beta
+        double* S
+        double* squares
+
     ctypedef struct Kernels "cpm_kernels":
         const char* name
         double (*terms)(int, int64_t, Block*) noexcept nogil
         void (*predict)(int64_t, int64_t, const double*, const double*, double*) noexcept nogil
         void (*add_rows)(
             int64_t, int64_t, const double*, int64_t, const double*, double*) noexcept nogil
+        void (*add_multiple)(int64_t, double, const double*, double*) noexcept nogil
         void (*add_squares)(
             int64_t, int64_t, const double*, int64_t, const double*, double*) noexcept nogil
-        void (*carry)(
-            int64_t, int64_t, const double*, const double*, const double*, const char*,
-            const double*, double*, double*) noexcept nogil
+        void (*subtract_product)(
+            int64_t, int64_t, int64_t, const double*, const double*, const double*, double*,
+            int64_t, double*) noexcept nogil
+        void (*eliminate)(
+            int64_t, int64_t, const double*, const Steps*, const Sums*, double*) noexcept nogil
 
 
 cdef const Kernels* kernels() noexcept nogil
@@ -40,3 +60,7 @@ cdef double inverse(int link, double p, double q) noexcept nogil
 
 cdef inline int64_t padded(int64_t p) noexcept nogil:
     return (p + PAD - 1) // PAD * PAD
+
+
+cdef inline int64_t scratch_size(int64_t p) noexcept nogil:
+    return 2 * (BLOCK + 2) * (p + PANEL)

@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memset
 
 from cpmcore._core.buffers cimport doubles, empty
 from cpmcore._core.joints cimport Joints
+from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.links cimport padded
 from cpmcore._core.parallel cimport parallel_for, part_start
@@ -46,6 +47,7 @@ cdef struct Move:
 cdef class Newton:
     cdef Likelihood likelihood
     cdef Joints joints
+    cdef Levels levels  # None without a factor
     cdef Point here, trial, step
     cdef double* penalty
     cdef double total_weight, small_decrement
@@ -85,7 +87,7 @@ cdef class Newton:
     cdef double cost(self, const double* beta) noexcept nogil:
         cdef int64_t k
         cdef double total = 0.0
-        for k in range(self.likelihood.p):
+        for k in range(self.joints.p):
             total += 0.5 * self.penalty[k] * beta[k] * beta[k]
         return total
 
@@ -102,8 +104,12 @@ cdef class Newton:
         return True
 
     cdef bint factor_as_is(self, double least_pivot) noexcept nogil:
-        return (self.joints.assemble(self.here.beta, self.penalty)
-                and self.joints.factor(least_pivot, &self.likelihood.watch))
+        if self.likelihood.watch.interrupted or not self.joints.assemble():
+            return False
+        if self.levels is not None:
+            self.levels.add_to_joints()
+        self.joints.penalize(self.here.beta, self.penalty)
+        return self.joints.factor(least_pivot, &self.likelihood.watch)
 
     cdef void find_step(self) noexcept nogil:
         cdef int64_t s, j
@@ -174,7 +180,7 @@ cdef class Newton:
         cdef int64_t k, size = self.likelihood.K + 1
         cdef int parts = self.likelihood.threads if size > 4096 else 1
         cdef Move job = Move(self.here.cut, self.step.cut, self.trial.cut, t, size, parts)
-        for k in range(self.likelihood.p):
+        for k in range(self.joints.p):
             self.trial.beta[k] = self.here.beta[k] + t * self.step.beta[k]
         parallel_for(_move_cuts, &job, parts, parts)
 
@@ -190,6 +196,14 @@ cdef int _pending_exception() except -1:
     return -1
 
 
+def _factor_last(problem):
+    """The problem with the factor's slopes after the dense ones, and that order of the slopes."""
+    factor, slopes = problem.factor, np.arange(problem.n_slopes)
+    order = np.append(np.delete(slopes, factor.columns), slopes[factor.columns])
+    penalty = None if problem.penalty is None else problem.penalty[order]
+    return problem._replace(factor=factor._replace(at=problem.X.shape[1]), penalty=penalty), order
+
+
 def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0.0,
              double first_pivot=0.0):
     """Climb from `cut` and `beta`, and return a Solution. The array `cut` is overwritten.
@@ -198,11 +212,17 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     that step, and have at most about that relative error. By default it is 1e-9 sqrt(n), and at
     most 1e-6. `first_pivot` is the least relative pivot that a slope may have at the start.
     """
-    problem = problem.dense()
+    if problem.factor is not None and problem.factor.at != problem.X.shape[1]:
+        problem, order = _factor_last(problem)
+        found = maximize(problem, cut, beta[order], max_iter, threads, tolerance, first_pivot)
+        back = np.argsort(order)
+        return found._replace(beta=found.beta[back], beta_cov=found.beta_cov[back].take(back, 1))
     cdef Newton newton = Newton.__new__(Newton)
     cdef Likelihood likelihood = Likelihood(problem, threads)
-    cdef int64_t n = likelihood.n, p = likelihood.p, P = padded(p), K = likelihood.K
-    newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, p)
+    cdef int64_t n = likelihood.n, p = problem.n_slopes, P = padded(p), K = likelihood.K
+    newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, likelihood.p, p)
+    if problem.factor is not None:
+        newton.levels = Levels(likelihood, newton.joints)
     newton.heavy_tails = problem.link == "cauchit"
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
     likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)

@@ -21,10 +21,10 @@ _RUN = 512  # rows taken at each stride, on the way in from a tail
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
     """Cuts and slopes to try in turn: from a fit to a subsample if that pays, and then from the
     marginal. The first is far off if the subsample measures few of the categories."""
-    problem = problem.dense()
-    n, p = problem.X.shape
+    n, p = len(problem.first), problem.n_slopes
+    rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
     n_strata = 1 if problem.strata is None else len(problem.strata) - 1
-    large = p and n >= max(_THIN_FROM, 200 * p, _THIN_STRATA_FROM * n_strata)
+    large = p and n >= max(_THIN_FROM, rows_a_slope * p, _THIN_STRATA_FROM * n_strata)
     if large and (start := _from_subsample(problem, threads)):
         yield start
     yield _from_masses(problem, marginal.masses(problem), threads)
@@ -58,12 +58,14 @@ def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, 
     """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
     cut = marginal.cuts_of(problem.link, mass, problem.strata)
     if problem.offset is None:
-        return cut, np.zeros(problem.X.shape[1])
+        return cut, np.zeros(problem.n_slopes)
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
     stratum = problem.stratum_of(problem.first)
     centred = _centred(np.column_stack([problem.X[rows], problem.offset[rows]]), stratum[rows])
     offset, centred[:, -1] = centred[:, -1].copy(), 1.0  # beside which mere rounding counts as 0
     flat = -np.linalg.lstsq(centred, offset, rcond=1e-6)[0][:-1]
+    if problem.factor is not None:
+        flat = problem.factor.among(flat, 0.0)
     eta = problem.eta(flat)
     middle = _medians(eta, stratum, len(problem.bounds()) - 1)
     rest = problem._replace(offset=eta - middle[stratum], penalty=None)
@@ -89,7 +91,7 @@ def _medians(values: Floats, stratum: Ints, n_strata: int) -> Floats:
 def _phased_in(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
     """A start for an offset that may be large. Newton's method crawls out of a far tail, so fit a
     small share of the offset and keep doubling it, each time carrying on the last change."""
-    beta: Floats = np.zeros(problem.X.shape[1])
+    beta: Floats = np.zeros(problem.n_slopes)
     finite = np.flatnonzero(~problem.infinite())
     stratum, n_strata = problem.stratum_of(finite), len(problem.bounds()) - 1
     offset, alpha_before, beta_before = problem.eta(beta), cut[finite], beta

@@ -51,6 +51,18 @@ def test_estimates_and_variances_match_dense_algebra(link, kernels, p):
     assert_allclose(result.beta_cov, V[book.K - 1 :, book.K - 1 :], rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize("p", [47, 48, 49, 110])
+def test_wide_fits_match_dense_algebra(kernels, p):
+    """Past the sizes of a panel and of a step of Cholesky's method."""
+    rng = np.random.default_rng(p)
+    X = rng.normal(size=(1000, p)) + rng.normal(size=(1000, 1))
+    y = (X[:, 0] + rng.logistic(size=1000)).round(1)
+    result, category = cpmcore.fit(X, y), np.unique(y, return_inverse=True)[1]
+    book, at = Textbook(X, category, category), theta(result)
+    assert_allclose(book.step(at), 0, atol=1e-9)
+    assert_allclose(result.beta_cov, book.covariance(at)[-p:, -p:], rtol=1e-6, atol=1e-9)
+
+
 @pytest.mark.parametrize("digits", [0, 2])
 def test_one_step_across_many_segments_is_newtons(kernels, digits):
     """With no digits, single categories fill several segments."""

@@ -9,7 +9,7 @@ from textbook import LAWS, Textbook
 
 from cpmcore._core import start
 from cpmcore._core.newton import maximize
-from cpmcore._core.problem import Problem, Status, joined
+from cpmcore._core.problem import Factor, Problem, Status, joined
 
 
 def stratum(n, link, rng, digits=1, spans=0, blank=0):
@@ -130,3 +130,54 @@ def test_joining_keeps_the_soft_categories():
     assert moved is None
     assert_array_equal(problem.soft, [1, 5])
     assert_array_equal(problem.tops(), [1, 2, 1, 2, 5, 6, 5, 6])
+
+
+def with_factor(problem, n_columns, at, rng):
+    """Weights, an offset, and a factor whose codes lean on the outcome."""
+    n = len(problem.first)
+    lean = problem.tops() * n_columns // problem.n_categories
+    codes = np.where(rng.random(n) < 0.2, lean, rng.integers(0, n_columns + 1, n))
+    return problem._replace(
+        factor=Factor(codes, n_columns, at),
+        weights=rng.uniform(0.5, 2, n),
+        offset=rng.normal(size=n) / 5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("sizes", "digits", "spans", "n_columns", "at"),
+    [([400], 9, 0, 7, 1), ([2500], 0, 0, 60, 0), ([900, 1, 2, 300], 1, 6, 13, 2)],
+)
+def test_a_coded_factor_gives_the_dense_maximum(link, kernels, sizes, digits, spans, n_columns, at):
+    rng = np.random.default_rng(n_columns)
+    parts = [stratum(n, "logit", rng, digits, spans * (n > 9), blank=2) for n in sizes]
+    problem = with_factor(join(parts)._replace(link=link), n_columns, at, rng)
+    assert_at_the_maximum(problem, fitted(problem))
+
+
+@pytest.mark.parametrize("dense", [0, 2])
+def test_a_penalised_factor_takes_the_steps_of_its_dense_columns_on_any_threads(dense):
+    rng = np.random.default_rng(dense)
+    problem = stratum(9000, "probit", rng, 3)
+    problem = with_factor(problem.keep_columns(np.arange(dense)), 50, dense // 2, rng)
+    problem = problem._replace(penalty=rng.uniform(0, 9, problem.n_slopes))
+    cut, beta = next(start.starting_values(problem, 1))
+    one, three = (maximize(problem, cut.copy(), beta, 2, threads) for threads in (1, 3))
+    written_out = maximize(problem.dense(), cut.copy(), beta, 2)
+    for ours, same, theirs in zip(one, three, written_out, strict=True):
+        assert_array_equal(ours, same)
+        assert_allclose(ours, theirs, rtol=1e-7, atol=1e-10)
+
+
+def test_a_factor_answers_as_its_dense_columns_do():
+    rng = np.random.default_rng(5)
+    problem = with_factor(stratum(60, "logit", rng), 4, 1, rng)
+    X, beta = problem.dense().X, rng.normal(size=(6, 3))
+    assert_array_equal(X[:, 1:5], problem.factor.codes[:, None] == [1, 2, 3, 4])
+    assert_array_equal(X[:, [0, 5]], problem.X)
+    assert_array_equal(X.T, [problem.column(k) for k in range(6)])
+    assert_allclose(problem.times(beta), X @ beta)
+    assert_allclose(problem.factor.variances(None), X[:, 1:5].var(axis=0))
+    for kept in ([], [0, 5], [2, 4, 5], [0, 1]):
+        kept = np.array(kept, np.int64)
+        assert_array_equal(problem.keep_columns(kept).dense().X, X[:, kept])
