@@ -6,7 +6,7 @@
 #include "kernels.h"
 
 /* elementary.h needs each result rounded to a double, which the x87 does not do. */
-#if defined(__GNUC__) && !defined(CPM_MSVC) && FLT_EVAL_METHOD != 2
+#if defined(__GNUC__) && !defined(CPM_SCALAR) && FLT_EVAL_METHOD != 2
 #include "vec_portable.h"
 #else
 #include "vec_scalar.h"

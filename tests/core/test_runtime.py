@@ -6,6 +6,7 @@ import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from ctypes.util import find_library
 from pathlib import Path
 
 import pytest
@@ -17,11 +18,12 @@ from cpmcore._core import links, machine
 
 X, Y, FLAGS = simulate(70_000, 5)
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or CPU affinity")
+forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="uses fork")
 
 
-def python(code, **environment):
+def python(code, first="cpmcore", **environment):
     run = subprocess.run(
-        [sys.executable, "-c", "import cpmcore, os, sys, numpy as np\n" + textwrap.dedent(code)],
+        [sys.executable, "-c", f"import {first}, os, sys, numpy as np\n" + textwrap.dedent(code)],
         env={k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"} | environment,
         cwd=Path(__file__).parents[1],
         capture_output=True,
@@ -32,10 +34,12 @@ def python(code, **environment):
     return run.stdout.split()
 
 
-def test_results_do_not_depend_on_the_number_of_threads(link):
-    one, two = (cpmcore.fit(X, Y, link=link, n_threads=k, **FLAGS) for k in (1, 2))
-    for name in ("alpha", "beta", "beta_cov", "loglik"):
-        assert_array_equal(getattr(one, name), getattr(two, name))
+def test_results_do_not_depend_on_the_number_of_threads(link, monkeypatch):
+    monkeypatch.setattr("cpmcore._core.threads.usable_cpus", lambda: 64)
+    one, *others = (cpmcore.fit(X, Y, link=link, n_threads=k, **FLAGS) for k in (1, 2, 7))
+    for other in others:
+        for name in ("alpha", "beta", "beta_cov", "loglik"):
+            assert_array_equal(getattr(one, name), getattr(other, name))
 
 
 def test_ties_and_column_order_in_a_threaded_fit():
@@ -76,19 +80,102 @@ def test_thread_counts_and_the_portable_switch():
     assert found == ["portable", "1", str(most), str(most), "1", "1", "1"]
 
 
+@pytest.mark.parametrize("first", ["cpmcore, threadpoolctl", "threadpoolctl, cpmcore"])
+def test_threadpoolctl_limits_the_threads(first):
+    pytest.importorskip("threadpoolctl", "3.2")
+    code = """
+        cpmcore._core.threads.usable_cpus = lambda: 8
+        def show(requested=None):
+            print(cpmcore.runtime_info(requested)["threads"])
+        with threadpoolctl.threadpool_limits(3):
+            show()
+            with threadpoolctl.threadpool_limits(1, user_api="openmp"):
+                show(), show(2)
+            show()
+        with threadpoolctl.threadpool_limits(1, user_api="blas"):
+            show()
+        os.environ["OMP_NUM_THREADS"] = "5"  # a limit that was lifted leaves nothing behind
+        show()
+    """
+    assert python(code, first) == ["3", "1", "2", "3", "8", "5"]
+
+
+FORKS = """
+        import signal
+        X = np.random.default_rng(0).normal(size=(60_000, 3))
+        y = X[:, 0] + np.random.default_rng(1).logistic(size=len(X))
+
+        def slopes():
+            import cpmcore
+            cpmcore._core.threads.usable_cpus = lambda: 2
+            return cpmcore.fit(X, y).beta.tolist()
+
+        def in_child(check, fork=os.fork):
+            if (child := fork()) == 0:
+                signal.alarm(60)
+                os._exit(0 if check() else 1)
+            return os.waitpid(child, 0)[1] == 0
+"""
+
+
+@forks
+def test_children_and_grandchildren_have_threads_whatever_the_parent_was_doing():
+    code = """
+        import ctypes, threading
+        from cpmcore._core.parallel import who_runs
+        beta, busy = slopes(), True
+
+        def sound():
+            return slopes() == beta and any(who_runs(50, 2, 20_000).any() for _ in range(200))
+
+        def keep_busy():
+            while busy:
+                who_runs(4, 2, 100)
+
+        print(in_child(lambda: sound() and in_child(sound)))
+        print(in_child(sound, ctypes.PyDLL(None).fork))  # of which Python is not told
+        threading.Thread(target=keep_busy).start()
+        print(all(in_child(sound) for _ in range(5)))
+        busy = False
+    """
+    assert python(FORKS + code) == ["True"] * 3
+
+
 @linux
-def test_a_forked_child_fits_after_its_parent():
+def test_a_child_first_imports_cpmcore_after_its_parent_used_openmp():
+    if not find_library("gomp"):
+        pytest.skip("needs GNU OpenMP")
+    code = """
+        body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: None)
+        ctypes.CDLL("libgomp.so.1").GOMP_parallel(body, None, 2, 0)
+        print(in_child(lambda: abs(slopes()[0] - 1) < 0.05))
+    """
+    assert python(FORKS + code, "ctypes") == ["True"]
+
+
+@linux
+def test_a_signal_handler_forks_in_the_middle_of_a_loop():
+    """Both processes go on with the fit."""
     code = """
         import signal
-        X = np.random.default_rng(0).normal(size=(100_000, 3))
-        y = X[:, 0] + np.random.default_rng(1).logistic(size=100_000)
-        beta = cpmcore.fit(X, y).beta
-        if (child := os.fork()) == 0:
-            signal.alarm(60)
-            os._exit(0 if (cpmcore.fit(X, y, n_threads=2).beta == beta).all() else 1)
-        print(os.waitpid(child, 0)[1])
+        from cpmcore._core.newton import maximize
+        X = np.random.default_rng(0).normal(size=(200_000, 10))
+        model = cpmcore.fit(X, np.arange(200_000.0))._model
+        children = []
+
+        def climb():
+            found = maximize(model.sample.problem, model.cut.copy(), 9 * model.beta, 40, 2, 1e-100)
+            return found.beta.tolist()
+
+        beta = climb()
+        signal.signal(signal.SIGVTALRM, lambda *_: (children.append(os.fork()), signal.alarm(60)))
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+        same = climb() == beta
+        if children == [0]:
+            os._exit(0 if same else 1)
+        print(same, os.waitpid(children[0], 0)[1])
     """
-    assert python(code) == ["0"]
+    assert python(code) == ["True", "0"]
 
 
 @linux
@@ -112,9 +199,12 @@ def test_ctrl_c_stops_the_compiled_loop(threads):
 
 def test_an_array_fit_imports_nothing_heavy():
     code = """
+        X = np.random.default_rng(0).normal(size=(50_000, 31))
+        cpmcore.fit(X[:, 1:], X.sum(axis=1)).beta_se
         result = cpmcore.fit([0, 2, 1, 3], ["<1", "2", "3", "4"])
         result.beta_se, result.alpha_se, result.loglik_null
-        print(*{"pandas", "formulaic", "scipy", "matplotlib", "joblib", "numpy"} & set(sys.modules))
+        heavy = "pandas formulaic narwhals scipy matplotlib joblib threadpoolctl numpy".split()
+        print(*set(heavy) & set(sys.modules))
     """
     assert python(code) == ["numpy"]
 
