@@ -28,9 +28,8 @@ class Build(build_ext):
         commands = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so")]
         stamp = self.stamp(repr([commands, flags, link_flags, sys.version]))
         for extension in self.extensions:
-            openmp = ["-fopenmp"] * ("omp parallel" in Path(extension.sources[0]).read_text())
-            extension.extra_compile_args = flags + openmp
-            extension.extra_link_args = link_flags + openmp
+            extension.extra_compile_args = flags
+            extension.extra_link_args = link_flags
             extension.depends = [*extension.depends, stamp]
         super().build_extensions()
 
