@@ -50,7 +50,8 @@ def has_rows(value: Any) -> int | None:
 
 def several(values: Any, name: str) -> list[Any]:
     """One value or a sequence of them, as a list of plain values."""
-    return np.atleast_1d(read(values, name).cells()).tolist()
+    column = read(values, name)
+    return column.per_row(1 if column.values.ndim == 0 else None, scalar=True).cells().tolist()
 
 
 class Frame:
@@ -244,6 +245,8 @@ def _is_ranked(column: Column) -> bool:
 
 
 def _covariate(column: Column) -> Floats:
+    if column.kind == "category":
+        column = read(column.cells(), column.name)
     if column.kind == "number":
         return column.values  # a covariate meets no limit, so a float32 needs no decimal
     if _is_ranked(column):

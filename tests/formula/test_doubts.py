@@ -1,0 +1,71 @@
+"""What `cpm` says of data that were probably not meant as they stand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import cpmcore
+from cpmcore import InputError, cpm
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DATA = pd.DataFrame(
+    {
+        "y": [1.0, 4.2, 1.0, 2.7, 6.1, 1.0, 3.3, 1.9, 5.0, 1.0, 2.2, 7.4],
+        "nd": [1, 0, 1, 0, 0, 1, 0, 0, 0, 1, 0, 0],
+        "x": [3.0, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8],
+        "site": ["up", "down"] * 6,
+    }
+)
+
+
+def fit(formula, **columns):
+    return cpm(formula, DATA.assign(**columns), below="nd")
+
+
+def test_clean_data_raise_no_alarm():
+    assert fit("y ~ x + site", x=DATA.x.mask(DATA.index.isin([0, 1]))).n_dropped == 2
+
+
+@pytest.mark.parametrize(
+    "formula, columns, message",
+    [
+        ("y ~ d", {"d": ["3/15/2021", "9/15/2021"] * 6}, r"decimal_year\(d\)"),
+        ("y ~ site", {"site": ["up", "Up", "down"] * 4}, "'Up', 'up' .* only in case"),
+        ("y ~ x", {"x": DATA.x.mask(DATA.index.isin([0, 2, 5]))}, "3 are non-detects"),
+        ("y ~ x", {"y": DATA.y.mask(DATA.nd == 1, 40)}, "40 lies over every measured value"),
+        ("y ~ x", {"nd": DATA.nd.mask(DATA.index == 1)}, "below is blank in 1 row"),
+    ],
+)
+def test_doubts(formula, columns, message):
+    with pytest.warns(UserWarning, match=message):
+        fit(formula, **columns)
+
+
+def test_dates_that_the_user_made_a_factor_raise_no_alarm():
+    assert fit("y ~ C(d)", d=["3/15/2021", "9/15/2021"] * 6).names == ("C(d)[T.9/15/2021]",)
+    days = pd.to_datetime(["2021-03-15", "2021-09-15"] * 6)
+    result = fit("y ~ C(d)", d=days)
+    assert result.names == ("C(d)[T.2021-09-15]",)
+    assert_array_equal(result.linear_predictor(result.grid(d=days[:2])), [0, result.beta[0]])
+
+
+def test_many_dates_as_text_are_refused_with_the_mend():
+    days = pd.date_range("2020-01-01", periods=60).strftime("%d.%m.%Y")
+    with pytest.raises(InputError, match=r"decimal_year\(`sample date`\)"):
+        cpm("y ~ `sample date`", {"y": np.arange(60), "sample date": days})
+
+
+def test_flags_that_are_true_or_blank_are_refused():
+    with pytest.raises(InputError, match=r"blank in 8 rows.*fill in 0"):
+        fit("y ~ x", nd=DATA.nd.replace(0, np.nan))
+
+
+def test_a_dot_is_a_missing_level():
+    assert fit("y ~ site", site=DATA.site.mask(DATA.index == 1, ".")).n_dropped == 1
+
+
+def test_one_high_limit_among_many_is_noted_without_a_warning():
+    result = cpmcore.fit(None, ["<1"] * 9 + ["2", "3", "<50"])
+    assert "50 lies over every measured value" in str(result.summary())
