@@ -86,6 +86,10 @@ class Design:
         """For each term with a spline in it, the columns that a straight line would not need."""
         return {}
 
+    def curves_in(self, variable: str | None) -> list[int]:
+        """The columns that a straight line in this variable would not need; with None, in any."""
+        return []
+
     def matrix(self, new: Any, name: str = "new") -> tuple[Floats, Floats | None]:
         """The columns for new rows, and their offset if the rows carry it."""
         p = len(self.names)

@@ -129,7 +129,8 @@ class FormulaDesign(Design):
         terms: list[list[int]] = [[] for _ in self.products]
         for k, slot in enumerate(slots):
             terms[slot.term].append(k)
-        rules = repeats.find(X, terms, list(map(self._variables_of, range(len(terms)))))
+        reads = list(map(self._variables_of, range(len(terms))))
+        rules = repeats.find(X, terms, reads, [len(product) > 1 for product in self.products])
         if not rules or len(rules) == len(slots):
             return None
         names = [*(slot.name for slot in slots), ""]
@@ -149,19 +150,23 @@ class FormulaDesign(Design):
 
     @property
     def curves(self) -> dict[str, list[int]]:
+        bent = self.curves_in(None)
+        found = {term: [k for k in own if k in bent] for term, own in self.terms.items()}
+        return {term: columns for term, columns in found.items() if columns}
+
+    def curves_in(self, variable: str | None) -> list[int]:
         # The first column of these two bases is the straight line. Raw powers count from 0.
         every = " ".join([*self.names, *self.repeats])
         straight = {
             text: f"{text}[{int(f'{text}[0]' not in every)}]"
-            for text in self.factors
-            if text.startswith(("rcs(", "poly("))
+            for text, factor in self.factors.items()
+            if text.startswith(("rcs(", "poly(")) and variable in (None, *factor.variables)
         }
-
-        def bends(name: str) -> bool:
-            return any(f"{text}[" in name and line not in name for text, line in straight.items())
-
-        found = {term: [k for k in ks if bends(self.names[k])] for term, ks in self.terms.items()}
-        return {term: columns for term, columns in found.items() if columns}
+        return [
+            k
+            for k, name in enumerate(self.names)
+            if any(f"{text}[" in name and line not in name for text, line in straight.items())
+        ]
 
     def columns(self, frame: Frame, names: list[str]) -> dict[str, Column]:
         """These variables of new rows."""

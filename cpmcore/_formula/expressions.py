@@ -75,6 +75,7 @@ class Expression:
         self.names: set[str] = set()
         self.states: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
+        self.learned = False
         self.coded: str | None = None
         self.dates: dict[str, str | None] = {}
         if is_column:
@@ -146,7 +147,8 @@ class Expression:
         return sorted(self.names - self.context.keys() - FUNCTIONS.keys() - vars(builtins).keys())
 
     def evaluate(self, columns: Mapping[str, Column]) -> Any:
-        space = {**FUNCTIONS, **self.context, "_states": self.states}
+        states = {k: dict(state) for k, state in self.states.items()}
+        space = {**FUNCTIONS, **self.context, "_states": states}
         tree = copy.deepcopy(self.tree)
         if self.coded is not None and isinstance(tree, ast.Call):
             # As it is, since floats would merge long identifiers.
@@ -156,7 +158,6 @@ class Expression:
             if self._alias(name) in needed:
                 space[self._alias(name)] = _series(columns[name])
         ast.fix_missing_locations(tree)
-        learned = {k: set(state) for k, state in self.states.items() if state}
 
         def run(node: ast.expr) -> Any:
             return eval(compile(ast.Expression(node), "<formula>", "eval"), space)
@@ -167,7 +168,7 @@ class Expression:
                 named = ast.unparse(call.func)
                 outside = re.fullmatch(r"[\w.]+", named) and named.split(".")[0] in self.names
                 if outside and hasattr(run(call.func), "__is_stateful_transform__"):
-                    self.states.setdefault(k, {})
+                    states.setdefault(k, {})
                     state = ast.parse(f"_states[{k}]", mode="eval").body
                     call.keywords.append(ast.keyword("_state", state))
             with np.errstate(all="ignore"):  # what comes out not finite is reported by row
@@ -176,10 +177,10 @@ class Expression:
             raise
         except Exception as error:  # the user's own code may raise anything
             raise InputError(f"Cannot evaluate {self.text!r}: {error}") from error
-        if any(self.states[k].keys() != keys for k, keys in learned.items()):
-            for k, keys in learned.items():  # so that it is refused the next time too
-                self.states[k] = {key: self.states[k].get(key) for key in keys}
-            raise self.forgotten()
+        if not self.learned:
+            self.states, self.learned = states, True
+        elif any(state.keys() - self.states.get(k, {}) for k, state in states.items()):
+            raise self.forgotten()  # a transform did not find what it had kept, and learned anew
         return value
 
     def forgotten(self) -> InputError:

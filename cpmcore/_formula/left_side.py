@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -42,21 +41,22 @@ def outcome_of(
     if result.kind not in _NUMERIC or not inputs:
         return marked(result)
 
-    below, limit, notes = marks["below"], marks["limit"], list[str]()
+    y, limit, notes = result.numbers(), marks["limit"], list[str]()
     if limit is not None:
-        flagged = np.zeros(frame.n, bool) if below is None else below
-        if variable := _whose_limit(left, columns, result.numbers(), flagged, limit.numbers()):
-            at_limit = _substituted(columns[variable], flagged, limit.numbers())
+        below = np.zeros(frame.n, bool) if marks["below"] is None else marks["below"]
+        if variable := _whose_limit(left, columns, y, below, limit.numbers()):
+            at_limit = _substituted(columns[variable], below, limit.numbers())
             columns, limit = columns | {variable: at_limit}, None
-            result = read(_evaluated(left, columns), name)
-            inputs[variable] = at_limit.values
+            inputs[variable], y = at_limit.values, read(_evaluated(left, columns), name).numbers()
             notes.append(f"The limits are taken as values of {variable}, and transformed with it.")
-    outcome = marked(result, limit)
+        else:  # a filler such as 0 may have no transform
+            y = np.where(below & np.isfinite(limit.numbers()), np.nan, y)
+    outcome = marked(result if marks["limit"] is None else y, limit)
     outcome._notes += tuple(notes)
     blank = np.logical_or.reduce([column.missing for column in columns.values()])
     if (undefined := np.isnan(outcome.values) & ~blank).any():
         raise InputError(f"{name} is not a number in {rows_at(undefined)}. Correct those rows.")
-    doubts += _turned_flags(name, outcome, inputs)
+    doubts += _turned_flags(name, outcome, y, inputs)
     return outcome
 
 
@@ -95,7 +95,7 @@ def _whose_limit(
     def matches(values: Floats) -> int:
         return int(np.isclose(values[flagged], limit[flagged], 1e-3, 0).sum())
 
-    def under(values: Floats) -> float:
+    def under(values: Floats, limit: Floats = limit) -> float:
         return np.count_nonzero(is_under(values, limit)[measured]) / max(measured.sum(), 1)
 
     variable = max(inputs, key=lambda name: matches(inputs[name]))
@@ -104,44 +104,46 @@ def _whose_limit(
         return variable if under(x) == 0 < under(y) else None
     if matches(x) != matches(y) and 2 * max(matches(x), matches(y)) >= flagged.sum():
         return variable if matches(x) > matches(y) else None
-    at_limit = columns | {variable: _substituted(columns[variable], below, limit)}
-    moved = read(_evaluated(left, at_limit), left.text).numbers()[flagged]
-    if np.array_equal(moved, limit[flagged]) or not np.isfinite(moved).all():
+    at_limits = columns | {variable: _substituted(columns[variable], np.ones_like(below), limit)}
+    moved = read(_evaluated(left, at_limits), left.text).numbers()
+    if np.array_equal(moved[flagged], limit[flagged]) or not np.isfinite(moved[flagged]).all():
         return None
-    readings = [(variable, under(x)), (None, under(y))]
-    (higher, its_misfit), (lower, other_misfit) = readings[
-        :: 1 if np.median(moved - limit[flagged]) > 0 else -1
-    ]
-    if len(inputs) == 1 or under(y) == 0:
-        if its_misfit == 0 and (len(inputs) == 1 or higher is None):
-            return higher
-        if its_misfit > 0.5 and other_misfit < 0.25:
-            return lower
+
+    # Take the higher reading if no result lies under it, and the lower if most do.
+    higher, lower = (variable, under(y, moved)), (None, under(y))
+    if np.median((moved - limit)[flagged]) < 0:
+        higher, lower = lower, higher
+    if higher[1] == 0 and (len(inputs) == 1 or higher[0] is None):
+        return higher[0]
+    if higher[1] > 0.5 and lower[1] < 0.25 and (len(inputs) == 1 or lower[0] is None):
+        return lower[0]
     raise InputError(
         f"limit= could be on the scale of {variable!r} or of {left.text}. Put the limits in the "
         f"flagged rows of {variable!r}, and leave out limit=."
     )
 
 
-def _turned_flags(name: str, y: Outcome, inputs: dict[str, Floats]) -> Iterator[str]:
+def _turned_flags(name: str, outcome: Outcome, y: Floats, inputs: dict[str, Floats]) -> list[str]:
     """A transform that falls makes "under the limit" of what was over it."""
-    measured = ~(y.below | y.above | np.isnan(y.values))
-    if measured.all() or not measured.any():
-        return
+    values, below, above = outcome.values, outcome.below, outcome.above
+    measured = ~(below | above | np.isnan(values))
+    if not (measured.any() and (below | above).any()):
+        return []
+    # Lower limits that were rightly flagged as above are the highest of the transformed values.
+    swapped = not below.any() and np.nanmedian(values[above]) > np.median(values[measured])
     for variable, x in inputs.items():
-        known = np.isfinite(x) & np.isfinite(y.values)
-        along = y.values[known][np.argsort(x[known])]
+        known = np.isfinite(x) & np.isfinite(y)
+        along = y[known][np.argsort(x[known])]
         falls, rises = is_under(along[1:], along[:-1]).any(), is_under(along[:-1], along[1:]).any()
-        middle = np.median(y.values[measured])
-        astray = (y.below & (y.values > middle)) | (y.above & (y.values < middle))
         if falls and rises and len(inputs) == 1:
-            yield (
+            return [
                 f"{name} does not rise with {variable!r}, so a result past a limit of "
                 f"{variable!r} need not lie past the transformed limit. Leave the transform out."
-            )
-        elif falls and not rises and 4 * astray.sum() > np.count_nonzero(y.below | y.above):
-            yield (
+            ]
+        if falls and not rises and not swapped:
+            return [
                 f"{name} falls as {variable!r} rises, which turns the flags round: a result below "
-                "a limit is above the transformed limit. Swap below= and above=, or leave the "
-                "transform out."
-            )
+                "a limit is above the transformed limit. Unless you have swapped below= and "
+                "above= for that, swap them or leave the transform out."
+            ]
+    return []

@@ -2,12 +2,12 @@
 
 Transforms such as `center` and `bs` keep what they learned under formulaic's own keys. Should a
 later formulaic not find them, it would learn afresh from the new rows. So the record holds each
-factor's values on a few made-up rows, and loading checks that they come out the same.
+factor's values on a few made-up rows, and loading checks that they come out the same. Where it
+holds none, as in version 1, `Expression` refuses a transform that adds to what it had learned.
 """
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,7 @@ def from_record(
     for text, fields in record["factors"].items():
         found[text] = factor = Expression(text, fields["is_column"], fields["variables"])
         factor.context, factor.states = _revived(fields["constants"]), _revived(fields["states"])
+        factor.learned = True
         if part := factor.unsafe_part():
             raise InputError(f"The saved formula uses {part!r}, which is not allowed in a file.")
         if not set(factor.variables) <= known.keys():
@@ -73,43 +74,39 @@ def from_record(
     design.repeats, design.checks = record.get("repeats", {}), record.get("checks")
     if not {name for rule in design.repeats.values() for name in rule} <= {*names, ""}:
         raise ValueError("a repeated column refers to an unknown one")
-    design.changed = next((text for text in found if not _unchanged(design, text)), None)
+    design.changed = next((t for t in design.checks or () if not _unchanged(design, t)), None)
     return design
 
 
 def _checks(design: FormulaDesign) -> dict[str, Any]:
-    found = {text: _sampled(design, copy.deepcopy(f), _ROWS) for text, f in design.factors.items()}
+    found = {text: _sampled(design, factor) for text, factor in design.factors.items()}
     return {text: values.tolist() for text, values in found.items() if values is not None}
 
 
-def _unchanged(design: FormulaDesign, text: str) -> bool:
-    """Whether a factor gives its saved values, and gives them whatever rows are with them. The
-    second test serves files that hold no such values too."""
-    factor, saved = design.factors[text], (design.checks or {}).get(text)
-    some = _sampled(design, copy.deepcopy(factor), _ROWS - 2)
-    values = _sampled(design, copy.deepcopy(factor), _ROWS)
-    if values is None or some is None:
-        return saved is None
-    return _agree(values[: len(some)], some) and (saved is None or _agree(values, np.array(saved)))
+def _unchanged(design: Any, text: str) -> bool:
+    """Whether a factor gives its saved values. If so, whatever its transforms have added to their
+    states is harmless, and they may keep it."""
+    factor, saved = design.factors[text], np.array(design.checks[text], np.float64)
+    factor.learned = False
+    values = _sampled(design, factor)
+    if values is None or values.shape != saved.shape:
+        return False
+    size = np.abs(saved[np.isfinite(saved)]).max(initial=0.0)
+    return np.allclose(values, saved, 1e-8, 1e-10 * size, equal_nan=True)
 
 
-def _sampled(design: FormulaDesign, factor: Expression, n: int) -> Floats | None:
-    """A numeric factor's columns on the first n made-up rows, if it can be evaluated there."""
+def _sampled(design: FormulaDesign, factor: Expression) -> Floats | None:
+    """A numeric factor's columns on the made-up rows, if it can be evaluated there."""
     if factor.is_column:
         return None
-    rows = {v: variables.made_up(design.variables[v], _ROWS)[:n] for v in factor.variables}
+    rows = Frame({v: variables.made_up(design.variables[v], _ROWS) for v in factor.variables}, "new")
     try:
-        value = factors.evaluate(factor, design.columns(Frame(rows, "new"), factor.variables), n)
+        value = factors.evaluate(factor, design.columns(rows, factor.variables), _ROWS)
     except InputError:
         return None
     if isinstance(value, Coded):
         return None
-    return coding.filled(coding.slots_of([[factor.text]], {factor.text: value}), n)
-
-
-def _agree(a: Floats, b: Floats) -> bool:
-    size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
-    return a.shape == b.shape and np.allclose(a, b, 1e-8, 1e-10 * size, equal_nan=True)
+    return coding.filled(coding.slots_of([[factor.text]], {factor.text: value}), _ROWS)
 
 
 def _plain(value: Any) -> Any:

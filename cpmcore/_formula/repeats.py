@@ -18,11 +18,12 @@ _FEW = 2000  # rows, which mostly suffice to show that nothing repeats
 Rule = dict[int, float]  # a column as a sum of others, with -1 for the constant
 
 
-def find(X: Floats, terms: list[list[int]], variables: list[set[str]]) -> dict[int, Rule]:
-    """`terms` holds the columns of each term, and `variables` the variables that it reads."""
+def find(X: Floats, terms: list[list[int]], variables: list[set[str]], crossed: list[bool]) -> dict[int, Rule]:
+    """`terms` holds the columns of each term, `variables` the variables that it reads, and
+    `crossed` whether it is an interaction."""
     rules: dict[int, Rule] = {}
     for t, own in enumerate(terms):
-        if len(own) < 2 and len(variables[t]) < 2:
+        if len(own) < 2 and not crossed[t]:
             continue
         within = [s for s in range(t) if variables[s] <= variables[t]]
         earlier = [k for s in within for k in terms[s] if k not in rules]

@@ -97,20 +97,23 @@ def test_an_empty_cell_is_fitted_around_and_not_predicted(cell, n):
 )
 def test_variables_that_are_collinear_stay_an_error(terms):
     data = DATA.assign(twice=2 * DATA.x, copy=DATA.g, year=2000 + DATA.z, one=1)
-    with pytest.raises(InputError, match="collinear|constant"):
+    with pytest.raises(InputError, match=r"collinear|constant"):
         cpm(f"y ~ {terms}", data)
 
 
 @pytest.mark.parametrize("terms", ["poly(x, 2{})", "poly(x, 3{}) * g", "x + poly(x, 2{})"])
 def test_raw_powers_have_the_same_nonlinear_test(terms):
     raw, plain = (cpm(f"y ~ {terms.format(a)}", DATA) for a in (", raw=True", ""))
-    found, expected = (fit.anova(nonlinear=True).filter(like="nonlinear", axis=0) for fit in (raw, plain))
+    found, expected = (
+        fit.anova(nonlinear=True).filter(like="nonlinear", axis=0) for fit in (raw, plain)
+    )
     assert len(found)
     assert_allclose(found, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
-    "outcome, name", [("log(`a.b`)", "a.b"), ("log(C)", "C"), ("I(np + 1)", "np"), ("Q('a b')", "a b")]
+    "outcome, name",
+    [("log(`a.b`)", "a.b"), ("log(C)", "C"), ("I(np + 1)", "np"), ("Q('a b')", "a b")],
 )
 def test_the_dot_leaves_out_the_outcome_and_no_more(outcome, name):
     data = pd.DataFrame({name: np.exp(DATA.y), "a": DATA.x, "log": DATA.z, "id": DATA.plate})
@@ -120,7 +123,7 @@ def test_the_dot_leaves_out_the_outcome_and_no_more(outcome, name):
 def test_dates_are_decimal_years(tmp_path):
     when = pd.Timestamp("2021-01-01") + pd.to_timedelta((DATA.z * 40).round(), "D")
     data = DATA.assign(when=when, text=when.dt.strftime("%d.%m.%Y"))
-    expected = cpmcore.fit(2021 + (when.dt.dayofyear - 1) / 365, DATA.y)
+    expected = cpmcore.fit(2021 + (when.dt.day_of_year - 1) / 365, DATA.y)
     for term in ("when", "decimal_year(when)", "decimal_year(text)", "decimal_year(text, 'dmy')"):
         cpm(f"y ~ {term}", data).save(tmp_path / "model.cpm")
         result = cpmcore.load(tmp_path / "model.cpm")

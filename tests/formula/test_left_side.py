@@ -11,7 +11,7 @@ import cpmcore
 from cpmcore import InputError, Outcome, cpm
 from cpmcore.sklearn import CPMRegressor
 
-pytestmark = pytest.mark.filterwarnings("ignore:The lower limit")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The lower limit")
 
 COHORT = cpmcore.datasets.viral_load(600)
 TRANSFORMS = ["log({})", "log10({})", "sqrt({})", "I(1000 * {})", "I({} / 50)", "I(-1 / {})"]
@@ -31,14 +31,20 @@ def sample(seed, unit):
     return pd.DataFrame({"x": x, "y": np.maximum(raw, limit), "nd": raw < limit, "limit": limit})
 
 
-cases = st.tuples(st.integers(0, 10**6), st.sampled_from([0.01, 1, 40]), st.sampled_from(TRANSFORMS))
+cases = st.tuples(
+    st.integers(0, 10**6), st.sampled_from([0.01, 1, 40]), st.sampled_from(TRANSFORMS)
+)
 
 
 @given(cases)
 def test_by_any_route(case):
     data, transform = sample(*case[:2]), case[2]
     expected = cpmcore.fit(data.x, data.y, below=data.nd).beta
-    y, limit, left = applied(transform, data.y), applied(transform, data.limit), transform.format("y")
+    y, limit, left = (
+        applied(transform, data.y),
+        applied(transform, data.limit),
+        transform.format("y"),
+    )
     texts = np.where(data.nd, "<", "") + y.map(repr)
     routes = [
         cpmcore.fit(data.x, y.mask(data.nd), below=data.nd, limit=limit),
@@ -88,7 +94,6 @@ def test_the_limit_follows_its_variable_into_a_ratio():
     assert_allclose(found.beta, cpm("I(viral_load / age) ~ year", COHORT, **options).beta)
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_transform_that_does_not_rise_is_warned_of():
     for left in ("I(-log10(viral_load))", "I(1 / viral_load)"):
         with pytest.warns(UserWarning, match="turns the flags round"):

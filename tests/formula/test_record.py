@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 from formulaic.utils.stateful_transforms import stateful_transform
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import cpmcore
 from cpmcore import InputError
@@ -43,7 +43,11 @@ def as_in_version_1(formula):
 
 @pytest.mark.parametrize(
     "center, change",
-    [(renamed, lambda formula: None), (renamed, as_in_version_1), (redefined, lambda formula: None)],
+    [
+        (renamed, lambda formula: None),
+        (renamed, as_in_version_1),
+        (redefined, lambda formula: None),
+    ],
 )
 def test_a_changed_transform_is_caught(center, change, tmp_path, monkeypatch):
     result = saved("center(age)", tmp_path / "model.cpm", change)
@@ -77,3 +81,12 @@ def test_a_lost_state_is_caught(term, old, tmp_path):
     saved(term, tmp_path / "model.cpm", lose)
     with pytest.raises(InputError, match="no longer gives"):
         cpmcore.load(tmp_path / "model.cpm").cdf(DATA, 99)
+
+
+def test_a_harmless_addition_to_a_state_is_accepted(tmp_path, monkeypatch):
+    result = saved("center(age)", tmp_path / "model.cpm")
+    chatty = stateful_transform(lambda x, _state=None: _state.setdefault("v", 1) * x - _state["center"])
+    monkeypatch.setitem(FUNCTIONS, "center", chatty)
+    assert_array_equal(cpmcore.load(tmp_path / "model.cpm").beta, result.beta)
+    found = cpmcore.load(tmp_path / "model.cpm").linear_predictor(DATA)
+    assert_allclose(found, result.beta * (DATA.age - DATA.age.mean()), atol=1e-12)
