@@ -17,7 +17,6 @@ from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._formula import coding, factors, repeats, variables
 from cpmcore._formula.coding import Levels, Slot
 from cpmcore._formula.expressions import Coded, Expression
-from cpmcore._formula.parsing import Parsed, parse  # noqa: F401
 from cpmcore._typing import Floats, Ints
 
 _MANY_LEVELS = 20  # from which a factor goes to the solver as codes

@@ -99,7 +99,9 @@ def _sampled(design: FormulaDesign, factor: Expression) -> Floats | None:
     """A numeric factor's columns on the made-up rows, if it can be evaluated there."""
     if factor.is_column:
         return None
-    rows = Frame({v: variables.made_up(design.variables[v], _ROWS) for v in factor.variables}, "new")
+    rows = Frame(
+        {v: variables.made_up(design.variables[v], _ROWS) for v in factor.variables}, "new"
+    )
     try:
         value = factors.evaluate(factor, design.columns(rows, factor.variables), _ROWS)
     except InputError:

@@ -18,7 +18,9 @@ _FEW = 2000  # rows, which mostly suffice to show that nothing repeats
 Rule = dict[int, float]  # a column as a sum of others, with -1 for the constant
 
 
-def find(X: Floats, terms: list[list[int]], variables: list[set[str]], crossed: list[bool]) -> dict[int, Rule]:
+def find(
+    X: Floats, terms: list[list[int]], variables: list[set[str]], crossed: list[bool]
+) -> dict[int, Rule]:
     """`terms` holds the columns of each term, `variables` the variables that it reads, and
     `crossed` whether it is an interaction."""
     rules: dict[int, Rule] = {}

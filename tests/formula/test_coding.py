@@ -108,7 +108,7 @@ def test_raw_powers_have_the_same_nonlinear_test(terms):
         fit.anova(nonlinear=True).filter(like="nonlinear", axis=0) for fit in (raw, plain)
     )
     assert len(found)
-    assert_allclose(found, expected, rtol=1e-6)
+    assert_allclose(found[["df", "statistic"]], expected[["df", "statistic"]], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,9 @@ def test_a_lost_state_is_caught(term, old, tmp_path):
 
 def test_a_harmless_addition_to_a_state_is_accepted(tmp_path, monkeypatch):
     result = saved("center(age)", tmp_path / "model.cpm")
-    chatty = stateful_transform(lambda x, _state=None: _state.setdefault("v", 1) * x - _state["center"])
+    chatty = stateful_transform(
+        lambda x, _state=None: _state.setdefault("v", 1) * x - _state["center"]
+    )
     monkeypatch.setitem(FUNCTIONS, "center", chatty)
     assert_array_equal(cpmcore.load(tmp_path / "model.cpm").beta, result.beta)
     found = cpmcore.load(tmp_path / "model.cpm").linear_predictor(DATA)
