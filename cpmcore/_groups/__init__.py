@@ -8,6 +8,7 @@ posterior covariance of the score.
     grids        the nodes for one group's integral, and the check of their accuracy
     integrals    the passes over all groups
     curvature    the gradient and the information, and solving with them
+    directions   the few directions in which C matters among the cuts
     ascent       Newton's method
     maximum      the starting values, and the categories that intervals leave without mass
     spread       what the data can say of sd, and its profile interval

@@ -66,7 +66,6 @@ def climb(
             status = Status.CONVERGED if step.exact else Status.SINGULAR
             top = moved(point, step.move, float(step.exact))
             return Summit(top, here + step.decrement / 2, n_iter, status, curvature, step)
-        del curvature  # before the next one takes as much room
         if barrier is not None:
             barrier = barrier._replace(stiffness=barrier.mu)
 

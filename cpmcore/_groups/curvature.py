@@ -1,30 +1,23 @@
 """The marginal likelihood's gradient and information, and how to solve with them.
 
 With sd as the last slope, the information is [[A - C, -B], [-B', D]]. B and D are computed whole.
-A is tridiagonal, but C ties each cut to those of its group's other rows, wherever they lie, so it
-is never formed. The eigenvalues of inverse(A) C lie under 1 and fall fast. Lanczos's method finds
-the few directions V in which they matter, and with V A V' = I and T = V C V',
-
-    inverse(A - C) = inverse(A) + V' T inverse(I - T) V,
-
-but for a relative error of about the largest eigenvalue that is left out.
+A is tridiagonal, but C is dense, and directions.py stands in for it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cpmcore._core.information import Information, Springs
 from cpmcore._core.problem import Problem
+from cpmcore._groups.directions import Directions
 from cpmcore._groups.integrals import Integrals
 from cpmcore._groups.products import add_to, in_order, inner
 from cpmcore._typing import Floats, Ints
 
 _ROUGH = 0.02  # the eigenvalues that a Newton step may leave out
-FINE = 5e-4  # and that standard errors may
 
 
 class Point(NamedTuple):
@@ -46,6 +39,11 @@ class Likelihood:
         self.tolerance = tolerance or float(np.clip(1e-13 * len(codes), 1e-9, 1e-7))
         self.integrals = Integrals(self.rows, self.starts, self.tolerance, threads)
         self.penalty = np.zeros(problem.n_slopes) if problem.penalty is None else problem.penalty
+        self.fine = float(np.clip(1e-8 * len(codes), 5e-4, 3e-3))  # as _ROUGH, for variances
+        # Room that each Curvature takes over from the one before.
+        size = problem.n_categories + 1
+        self.B, self.W = (np.empty((size, problem.n_slopes + 1)) for _ in range(2))
+        self.directions = Directions(size, threads)
 
     def cost(self, beta: Floats) -> float:
         return 0.5 * float(self.penalty @ beta**2)
@@ -53,86 +51,6 @@ class Likelihood:
     def objective(self, point: Point) -> float:
         """The penalised log-likelihood. `integrals` then holds the derivatives at this point."""
         return self.integrals.evaluate(*point) - self.cost(point.beta)
-
-
-class Directions:
-    """The directions V, found as far as they are asked for. R holds A V'."""
-
-    def __init__(self, A: Information, threads: int) -> None:
-        self.A, self.threads, self.rank = A, threads, 0
-        e = A.springs.e
-        self._e = np.where(np.isfinite(e), np.abs(e), 0.0)
-        self._most = min(int(np.isfinite(e).sum()), int(np.clip(3e8 // len(e), 60, 1500)))
-        self._V, self.R = (np.empty((min(self._most, 48), len(e))) for _ in range(2))
-        self._T = np.zeros((len(self._V), len(self._V)))
-        self._random = np.random.Generator(np.random.SFC64(0))
-        self._next, self._pivot = self._fresh(), 1.0
-        self.left_out = np.inf  # an estimate of the largest eigenvalue
-
-    @property
-    def V(self) -> Floats:
-        return self._V[: self.rank]
-
-    def eigen(self) -> tuple[Floats, Floats]:
-        return np.linalg.eigh(self._T[: self.rank, : self.rank], UPLO="U")
-
-    def extend(self, C: Callable[[Floats], Floats], tolerance: float) -> float:
-        """Go on until what is left out is under the tolerance. Return the largest v C v' met."""
-        largest, least = 0.0, self.rank + 2
-        while self._next is not None and (self.rank < least or self.left_out > tolerance):
-            if self.rank == self._most:
-                return largest
-            self._append(*self._next)
-            j = self.rank - 1
-            r = C(self._V[j])
-            self._T[: j + 1, j] = self._orthogonalise(r, max(j - 1, 0)) + self._orthogonalise(r, 0)
-            largest = max(largest, self._T[j, j])
-            # The last pivot of I - T says how much the inverse magnifies what comes next.
-            self._pivot = 1 - self._T[j, j] - (self._T[j - 1, j] ** 2 / self._pivot if j else 0.0)
-            self._next = self._unit(r, 1e-9)
-            size = 0.0 if self._next is None else self._next[2]
-            self.left_out = size / np.sqrt(np.clip(abs(self._pivot), 1e-12, 1.0))
-        if self._next is None:
-            self.left_out = 0.0
-        return largest
-
-    def confirm(self, C: Callable[[Floats], Floats], tolerance: float) -> None:
-        """Extend, and start afresh until that finds nothing: one start sees equal eigenvalues as
-        one, and may by chance be blind to another."""
-        self.extend(C, tolerance)
-        while self.rank < self._most:
-            self._next = self._fresh()
-            if self.extend(C, tolerance) < 4 * tolerance:
-                return
-
-    def _fresh(self) -> tuple[Floats, Floats, float] | None:
-        """A random force on the scale of C, which is at most about e, and a shift of all cuts."""
-        r = np.sqrt(self._e) * (self._random.random(len(self._e)) - 0.5)
-        r += self._e / np.sqrt(self._e.sum() + 1e-300)
-        if self.rank:
-            self._orthogonalise(r, 0)
-            self._orthogonalise(r, 0)
-        return self._unit(r, 1e-6)
-
-    def _orthogonalise(self, r: Floats, since: int) -> Floats:
-        along, some = np.zeros(self.rank), slice(since, self.rank)
-        along[some] = inner(self._V[some], r, self.threads)
-        add_to(r, self.R[some], -along[some], self.threads)
-        return along
-
-    def _unit(self, r: Floats, least: float) -> tuple[Floats, Floats, float] | None:
-        v = self.A.solve(r[:, None].copy())[:, 0]
-        square = inner(v[None], r, self.threads)[0]
-        return (v, r, float(np.sqrt(square))) if square > least**2 else None
-
-    def _append(self, v: Floats, r: Floats, size: float) -> None:
-        if self.rank == len(self._V):
-            more = min(self.rank, self._most - self.rank)
-            self._V, self.R = (np.pad(U, ((0, more), (0, 0))) for U in (self._V, self.R))
-            self._T = np.pad(self._T, (0, more))
-        np.multiply(v, 1 / size, out=self._V[self.rank])
-        np.multiply(r, 1 / size, out=self.R[self.rank])
-        self.rank += 1
 
 
 class Barrier(NamedTuple):
@@ -171,15 +89,17 @@ class Curvature:
         total = abs(terms.e_low.sum() + terms.e_high.sum())
         self.noise = (len(likelihood.starts) - 1) / max(total, 1e-300)
 
-        g, self.B, D = integrals.border()
+        self.B, self.W, self.directions = likelihood.B, likelihood.W, likelihood.directions
+        g, D = integrals.border(self.B)
         g[:p] -= likelihood.penalty * point.beta
         D[range(p), range(p)] += likelihood.penalty
-        self.W = self.A.solve(self.B.copy())
+        self.W[:] = self.B
+        self.A.solve(self.W)
         self._BW = inner(self.B.T, self.W, threads)
         self.g_slopes, self._D = g, D
         self._g = g + inner(self.g_cut[None], self.W, threads)[0]
-        self.directions = Directions(self.A, threads)
-        self.directions.extend(integrals.covariance_times, _ROUGH)
+        self.directions.restart(self.A, self.B[:, -1] / np.sqrt(abs(self._BW[-1, -1]) + 1e-300))
+        self.directions.extend(integrals.covariance_times, _ROUGH, 4)
         self._eliminate()
 
     def _eliminate(self) -> None:
@@ -200,7 +120,7 @@ class Curvature:
     def sharpen(self, likelihood: Likelihood) -> None:
         """Leave out too little to show in any standard error."""
         C = likelihood.integrals.covariance_times
-        self.directions.confirm(C, FINE)
+        self.directions.confirm(C, likelihood.fine)
         self._eliminate()
         # S is a difference, which may magnify the error in the part of B that V does not span.
         values, vectors = np.linalg.eigh(self.S)
@@ -208,7 +128,7 @@ class Curvature:
             root = vectors / np.sqrt(values)
             magnified = np.linalg.norm(root.T @ (self._BW - self.VB.T @ self.VB) @ root, 2)
             if magnified > 1:
-                self.directions.extend(C, max(FINE / float(magnified), 1e-7))
+                self.directions.extend(C, max(likelihood.fine / float(magnified), 1e-7), 0)
                 self._eliminate()
 
     def release(self) -> None:

@@ -17,7 +17,7 @@ from cpmcore._errors import ConvergenceWarning, InputError, listed
 from cpmcore._groups import maximum, spread
 from cpmcore._groups.ascent import MOST_SD
 from cpmcore._groups.covariance import Covariance
-from cpmcore._groups.curvature import FINE, Point
+from cpmcore._groups.curvature import Point
 from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
 from cpmcore._groups.laws import Law, Nodes
 from cpmcore._typing import Array, Floats, Ints
@@ -285,7 +285,7 @@ class Groups:
                 f"With under {_FEW_GROUPS} groups, their SD tends to come out too small, and "
                 "intervals for what varies between groups too narrow."
             )
-        if self.left_out > 20 * FINE:
+        if self.left_out > 0.02:
             notes.append(
                 "The groups tie the intercepts together in more ways than there was room to "
                 "follow, so standard errors may be too small."

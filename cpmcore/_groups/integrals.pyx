@@ -36,7 +36,7 @@ WIDEST = {"logit": 1.0, "probit": 0.9, "loglog": 0.5, "cloglog": 0.5, "cauchit":
 
 cdef enum:
     CHUNK_ROWS = 1024
-    AHEAD = 16  # rows, when fetching the cuts that they will need
+    AHEAD = 32  # rows, when fetching the cuts that they will need
 
 cdef enum:  # the posterior means kept for each row; the last two are of z e
     G_HIGH, G_LOW, G_ETA, E_HIGH, E_LOW, C, ZE_HIGH, ZE_LOW, N_MEANS
@@ -139,30 +139,30 @@ cdef class Integrals:
         """The posterior means of each row's derivatives, which the next `evaluate` overwrites."""
         return Terms(None, *self.row_means[:ZE_HIGH])
 
-    def covariance_times(self, d_cut):
-        """C d_cut, for the block of C that belongs to the cuts."""
-        result = np.zeros(self.n_cuts)
+    def covariance_times(self, d_cut, result):
+        """result = C d_cut, for the block of C that belongs to the cuts."""
+        result.fill(0.0)
         self.by_cut, self.width = doubles(d_cut, self.n_cuts), 1
         cdef int64_t at
         for at in range(0, self.n_chunks, self.batch):
             self.scatter(at, self.run(_multiply, at), 1, doubles(result, self.n_cuts))
-        return result
 
-    def border(self):
-        """With the standard deviation as one more slope: the slopes' gradient, and the blocks B
-        and D of the information [[., -B], [-B', D]]."""
+    def border(self, B):
+        """With the standard deviation as one more slope, the information is [[., -B], [-B', D]].
+        Fill B, and return the slopes' gradient and D."""
         cdef int64_t p = self.p, P = padded(p + 1), narrow = padded(p), most = 0, at, stop, k
         for k in range(self.n_groups):
             most = max(most, self.grids[k].count)
         self.width, self.sums_width = P, 2 * P * (P + 1)
         self.scratch_width = (P + 1) * padded(most) + 16
         sums, total = np.empty((self.batch, self.sums_width)), np.zeros(self.sums_width)
-        scratch, B = np.empty(self.threads * self.scratch_width), np.zeros((self.n_cuts, p + 1))
+        scratch = np.empty(self.threads * self.scratch_width)
+        B.fill(0.0)
         self.sums, self.scratch = doubles(sums, sums.size), doubles(scratch, scratch.size)
         cdef double e_sd = 0.0
         for at in range(0, self.n_chunks, self.batch):
             stop = self.run(_border, at)
-            self.scatter(at, stop, p + 1, doubles(B, B.size))
+            self.scatter(at, stop, p + 1, doubles(B, self.n_cuts * (p + 1)))
             for k in range(at, stop):
                 total += sums[k - at]
                 e_sd += self.chunks[k].e_sd
@@ -170,7 +170,7 @@ cdef class Integrals:
         D = -covariance.reshape(P, P)[: p + 1, : p + 1]
         D[:p, :p] += squares[: narrow * narrow].reshape(narrow, narrow)[:p, :p]
         D[:, p] += np.append(with_sd[:p], e_sd)
-        return np.append(g[:p], self.sd_scores.sum()), B, np.triu(D) + np.triu(D, 1).T
+        return np.append(g[:p], self.sd_scores.sum()), np.triu(D) + np.triu(D, 1).T
 
     def posteriors(self):
         """Each group's first node, step and count of nodes; all the nodes' weights; and the
@@ -210,12 +210,21 @@ cdef class Integrals:
     cdef inline int64_t first_row(self, int64_t chunk) noexcept nogil:
         return self.starts[self.chunks[chunk].first] if chunk < self.n_chunks else self.n
 
+    cdef inline void fetch_cut(self, int64_t row) noexcept nogil:
+        cpm_prefetch(self.by_cut + self.first[min(row, self.n - 1)])
+
     cdef void scatter(self, int64_t at, int64_t stop, int64_t q, double* B) noexcept:
         """Add what a batch has left for each row's two cuts to those lines of B."""
         cdef int64_t start = self.first_row(at), end = self.first_row(stop), i, k
         cdef const double* line = self.by_row
         cdef double* to
         with nogil:
+            if q == 1:
+                for i in range(start, end):
+                    cpm_prefetch(B + self.first[min(i + AHEAD, end - 1)])
+                    B[self.first[i]] += line[2 * (i - start)]
+                    B[self.last[i] + 1] += line[2 * (i - start) + 1]
+                return
             for i in range(start, end):
                 to = B + self.first[min(i + AHEAD, end - 1)] * q
                 for k in range(0, 2 * q + 7, 8):
@@ -235,15 +244,17 @@ cdef class Integrals:
         cdef double* low = high + size
         cdef double* eta = low + size
         cdef int64_t own
+        cdef double loglik = 0.0, e_sd = 0.0
         cdef Rows rows
         cdef Grid* grid
         self.rule.kernel.predict(size, self.p, self.X + start * self.p, self.beta, eta)
+        chunk.out_of_memory = False
         for i in range(size):
+            self.fetch_cut(start + i + AHEAD)
             low[i] = self.by_cut[self.first[start + i]]
             high[i] = self.by_cut[self.last[start + i] + 1]
             eta[i] += self.offset[start + i] if self.offset else 0.0
 
-        chunk.loglik = chunk.e_sd = 0.0
         for g in range(chunk.first, chunk.stop):
             i, grid = self.starts[g] - start, &self.grids[g]
             rows.count = self.starts[g + 1] - self.starts[g]
@@ -257,13 +268,14 @@ cdef class Integrals:
             own = (2 * rows.count + 2) * grid.count
             if not _make_room(chunk, used + own, i + rows.count, size):
                 return
-            chunk.loglik += nodes.log_mass
-            self.take_moments(&rows, g, nodes, chunk, chunk.S + used)
+            loglik += nodes.log_mass
+            e_sd += self.take_moments(&rows, g, nodes, chunk.S + used)
             used += own
+        chunk.loglik, chunk.e_sd = loglik, e_sd
 
-    cdef void take_moments(self, const Rows* rows, int64_t g, Nodes* nodes, Chunk* chunk,
-                           double* S) noexcept nogil:
-        """Fill a group's S, and its rows' means."""
+    cdef double take_moments(self, const Rows* rows, int64_t g, Nodes* nodes,
+                             double* S) noexcept nogil:
+        """Fill a group's S and its rows' means, and return the mean of z^2 times their e."""
         cdef int64_t Q = nodes.stop - nodes.first, total = nodes.grid.count, held = -1
         cdef int64_t i, q, k, place, run, at
         cdef double* low = S
@@ -272,14 +284,15 @@ cdef class Integrals:
         cdef double* root = for_sd + Q
         cdef const double* weight = nodes.weight + nodes.first
         cdef double* weight_z = nodes.height  # which is done with
-        cdef double z, w, g_high, g_low, g_eta, e_high, e_low, c, ze_high, ze_low, g_sd = 0.0
+        cdef double z, w, g_high, g_low, g_eta, e_high, e_low, c, ze_high, ze_low
+        cdef double g_sd = 0.0, e_sd = 0.0
         cdef Block* block
         for q in range(Q):
             z = nodes.grid.start + (nodes.first + q) * nodes.grid.step
             root[q], weight_z[q] = sqrt(weight[q]), weight[q] * z
             for_sd[q] = z * nodes.pull[nodes.first + q]
             g_sd += weight[q] * for_sd[q]
-            chunk.e_sd += weight_z[q] * z * nodes.stiffness[nodes.first + q]
+            e_sd += weight_z[q] * z * nodes.stiffness[nodes.first + q]
         _centre(Q, for_sd, g_sd, root)
         self.g_sd[g] = g_sd
 
@@ -311,12 +324,14 @@ cdef class Integrals:
             self.means[<int>E_HIGH][k], self.means[<int>E_LOW][k] = e_high, e_low
             self.means[<int>ZE_HIGH][k], self.means[<int>ZE_LOW][k] = ze_high, ze_low
             self.means[<int>G_ETA][k], self.means[<int>C][k] = g_eta, c
+        return e_sd
 
     cdef void multiply_chunk(self, int64_t k, double* by_node) noexcept nogil:
         cdef int64_t start = self.first_row(k), i, g, lines, Q
         cdef double* d = self.by_row + 2 * (start - self.first_row(self.at))
         cdef const double* S = self.chunks[k].S
         for i in range(self.first_row(k + 1) - start):
+            self.fetch_cut(start + i + AHEAD)
             d[2 * i] = self.by_cut[self.first[start + i]]
             d[2 * i + 1] = self.by_cut[self.last[start + i] + 1]
         for g in range(self.chunks[k].first, self.chunks[k].stop):
@@ -379,7 +394,6 @@ cdef void _border(void* owner, int64_t item, int thread) noexcept nogil:
 
 cdef bint _make_room(Chunk* chunk, int64_t needed, int64_t done, int64_t rows) noexcept nogil:
     """Let S hold `needed` numbers, and what the chunk's other rows will need if they are alike."""
-    chunk.out_of_memory = False
     if needed <= chunk.room:
         return True
     cdef int64_t room = <int64_t>(needed * min(1.1 * rows / done, 4.0))
