@@ -84,10 +84,6 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
                 np.save(member, portable, allow_pickle=False)
 
 
-def _chains(model: Model) -> tuple[Anchors, ...]:
-    return (model.anchors,) if model.strata is None else model.strata.anchors
-
-
 def _document_of(model: Model) -> dict[str, Any]:
     design, strata, groups = model.design, model.strata, model.groups
     document = {
@@ -100,8 +96,8 @@ def _document_of(model: Model) -> dict[str, Any]:
         "separation": isinstance(model.fault, SeparationWarning),
         "tallies": model.tallies,
         "weighting": model.weighting and model.weighting._asdict(),
-        "levels": _chains(model)[0].levels,
-        "discrete": bool(_chains(model)[0].discrete),
+        "levels": model.chains[0].levels,
+        "discrete": bool(model.chains[0].discrete),
         "names": design.names,
         "named": design.named,
         "notes": design.notes,
@@ -133,7 +129,7 @@ def _plain(labels: Iterable[Any]) -> list[Any]:
 
 
 def _arrays_of(model: Model) -> dict[str, Array]:
-    chains, variance = _chains(model), model.cut_variance
+    chains, variance = model.chains, model.cut_variance
     starts = np.cumsum([0, *map(len, chains)])
     arrays = {
         "anchors": np.concatenate([anchors.values for anchors in chains]),
@@ -295,7 +291,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     model.cut_variance = CutVariance(arrays["cut_variance"], arrays["cut_beta_cov"], springs)
     model.robust_cov, model.loglik_null = arrays["beta_cov"], document["loglik_null"]
     model.tallies = [[(str(at), int(n)) for at, n in tally] for tally in document["tallies"]]
-    _require(len(model.tallies) == len(_chains(model)), "a stratum is missing")
+    _require(len(model.tallies) == len(model.chains), "a stratum is missing")
     model.variables, model.counts = variables, arrays.get("counts")
     model.weighting = document["weighting"] and Weighting(**document["weighting"])
     model.carriers = arrays.get("carriers", np.full(len(model.beta), np.inf))

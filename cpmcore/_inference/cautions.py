@@ -53,7 +53,7 @@ def _few_clusters(model: Model) -> str | None:
         )
     if not thin.any():
         return None
-    units, count = _unit(model) + "s", model.n_clusters or model.n_obs
+    units, count = unit(model) + "s", model.n_clusters or model.n_obs
     return (
         f"Few {units} carry {_terms(model, thin)}: in effect as few as {model.carriers.min():.1f} "
         f"of {count:,}. The sandwich's standard errors are then too small. {remedy(model)}"
@@ -66,9 +66,9 @@ def _lone_clusters(model: Model) -> str | None:
     lone = model.df(np.eye(len(model.beta))) == 0
     what = _terms(model, lone) if lone.any() else "the intercepts of a stratum"
     return (
-        f"One {_unit(model)} alone carries {what}, so its own departure from the model cannot be "
+        f"One {unit(model)} alone carries {what}, so its own departure from the model cannot be "
         f"told from the effect. Tests and intervals that rest on it are NaN: they need more such "
-        f"{_unit(model)}s."
+        f"{unit(model)}s."
     )
 
 
@@ -86,7 +86,7 @@ def _sampling_weights(model: Model) -> str | None:
     )
 
 
-def _unit(model: Model) -> str:
+def unit(model: Model) -> str:
     return "row" if model.n_clusters is None else "cluster"
 
 

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from cpmcore._errors import InputError
+from cpmcore._errors import InputError, SeparationWarning
 from cpmcore._inference import cautions, hypotheses, tidy
 from cpmcore._model import Model, Stratum
+from cpmcore._typing import Floats
 
 # For the links whose slopes are log ratios: the ratio's name, and the sign of its exponent.
 RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
 
 _MOST_STRATA = 10  # that get a line each
+
+Facts = list[tuple[str, str]]
+Test = Callable[[], tuple[str, dict[str, Any]]]  # gives a test's name, and its columns of one row
 
 
 class Summary:
@@ -30,8 +36,8 @@ class Summary:
 
     def __init__(self, model: Model, level: float) -> None:
         self._title = f"Cumulative probability model, {model.link} link"
-        self._facts = _facts(model, level)
-        self._table = _slopes(model, level) if len(model.beta) else []
+        self._facts = _data(model) + _fit(model, level)
+        self._table = _slopes(model, tidy.slope_columns(model, level), level)
         self._notes = _notes(model)
 
     def __repr__(self) -> str:
@@ -59,26 +65,46 @@ class Summary:
         )
 
 
-def _facts(model: Model, level: float) -> list[tuple[str, str]]:
+def of_pool(
+    models: Sequence[Model], columns: dict[str, Floats], overall: Test, level: float
+) -> Summary:
+    """The account of fits to imputed data, from the pooled slopes and their joint test."""
+    first, summary = models[0], Summary.__new__(Summary)
+    summary._title = f"Cumulative probability model, {first.link} link, pooled by Rubin's rules"
+    summary._facts = [*_data(first), ("Imputations", f"{len(models):,}"), *_overall(first, overall)]
+    summary._table = _slopes(first, columns, level)
+    summary._notes = [
+        *_notes(first),
+        "df is Barnard and Rubin's, and fmi is the fraction of missing information.",
+    ]
+    return summary
+
+
+def _data(model: Model) -> Facts:
     facts = [] if model.design.formula is None else [("Formula", model.design.formula)]
     if isinstance(model, Stratum):
         facts.append(("Stratum", f"{model.name}, with {model.n_obs:,} rows of the fit"))
-    whole = model.whole if isinstance(model, Stratum) else model
     dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
     clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
-    facts += [("Rows", f"{whole.n_obs:,}{dropped}{clusters}"), *_weights(model), *_results(model)]
-    facts.append(("Categories", f"{model.n_categories:,}"))
-    if model.groups is not None:
-        facts += whole.groups.facts(level)
-    facts.append(("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"))
-    if len(model.beta) and not model.fault:
-        facts.append(("All slopes zero", _overall_test(model)))
+    facts.append(("Rows", f"{_whole(model).n_obs:,}{dropped}{clusters}"))
+    return [*facts, *_weights(model), *_results(model), ("Categories", f"{model.n_categories:,}")]
+
+
+def _fit(model: Model, level: float) -> Facts:
     steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
-    verdict = f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"
-    return [*facts, ("Converged", verdict)]
+    return [
+        *([] if model.groups is None else _whole(model).groups.facts(level)),
+        ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
+        *_overall(model, lambda: hypotheses.overall(_whole(model))),
+        ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
+    ]
 
 
-def _results(model: Model) -> list[tuple[str, str]]:
+def _whole(model: Model) -> Model:
+    return model.whole if isinstance(model, Stratum) else model
+
+
+def _results(model: Model) -> Facts:
     """How many results were measured, and how many lie at each limit."""
     texts = [
         "; ".join([f"{measured:,} measured", *(f"{count:,} at {at}" for at, count in limits)])
@@ -94,7 +120,7 @@ def _results(model: Model) -> list[tuple[str, str]]:
     return facts
 
 
-def _weights(model: Model) -> list[tuple[str, str]]:
+def _weights(model: Model) -> Facts:
     if model.weighting is None:
         return []
     total = f"{model.weighting.total:,.{0 if model.weighting.total >= 1e5 else 6}f}"
@@ -104,31 +130,30 @@ def _weights(model: Model) -> list[tuple[str, str]]:
     return [("Weights", f"taken as counts, as if there were {total} independent rows")]
 
 
-def _overall_test(model: Model) -> str:
-    p = len(model.beta)
-    if model.robust or model.penalty is not None:
-        try:
-            name, statistic = "Wald", hypotheses.wald(model, range(p))
-        except InputError as refusal:
-            return f"not tested. {refusal}"
+def _overall(model: Model, test: Test) -> Facts:
+    if not len(model.beta) or (model.fault and not isinstance(model.fault, SeparationWarning)):
+        return []
+    try:
+        name, columns = test()
+    except InputError as refusal:
+        return [("All slopes zero", f"not tested. {refusal}")]
+    df, statistic, p = (columns[key][0] for key in ("df", "statistic", "p_value"))
+    if "df_denominator" not in columns:
+        text = f"{name} chi-squared {statistic:,.2f} on {df} df, p {_p_text(p, '= ')}"
+    elif (denominator := columns["df_denominator"][0]) > 0:
+        text = f"{name} F {statistic:,.2f} on {df} and {denominator:,.1f} df, p {_p_text(p, '= ')}"
     else:
-        name, statistic = "LR", hypotheses.twice_the_gain(model.loglik, model.loglik_null)
-    if model.jackknife:
-        test = tidy.wald_test_columns(model, [range(p)], [statistic])
-        F, p_value, df = (float(test[key][0]) for key in ("statistic", "p_value", "df_denominator"))
-        if not df > 0:
-            return "not tested. Too few clusters carry the slopes."
-        return f"Wald F {F:,.2f} on {p} and {df:,.1f} df, p {_p_text(p_value, '= ')}"
-    p_value = float(tidy.chi_squared_columns(p, statistic)["p_value"])
-    return f"{name} chi-squared {statistic:,.2f} on {p} df, p {_p_text(p_value, '= ')}"
+        text = f"not tested. Too few {cautions.unit(model)}s carry the slopes."
+    return [("All slopes zero", text)]
 
 
 def _p_text(p: float, equals: str = "") -> str:
     return "<0.0001" if p < 1e-4 else f"{equals}{p:.4f}"
 
 
-def _slopes(model: Model, level: float) -> list[list[str]]:
-    columns = tidy.slope_columns(model, level)
+def _slopes(model: Model, columns: dict[str, Floats], level: float) -> list[list[str]]:
+    if not len(model.beta):
+        return []
     ends = np.array([columns["conf_low"], columns["conf_high"]])
     shown = {
         "estimate": [f"{value:.4g}" for value in columns["estimate"]],
@@ -144,6 +169,8 @@ def _slopes(model: Model, level: float) -> list[list[str]]:
             shown[name] = [f"{value:.4g}" for value in np.exp(sign * columns["estimate"])]
             ends = np.exp(sign * ends)[::sign]
     shown[f"{100 * level:g}% interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends.T]
+    if "fmi" in columns:
+        shown["fmi"] = [f"{value:.2f}" for value in columns["fmi"]]
     return [["", *shown], *map(list, zip(model.design.names, *shown.values(), strict=True))]
 
 
@@ -153,7 +180,7 @@ def _notes(model: Model) -> list[str]:
     if isinstance(model, Stratum):
         notes.append("The slopes, the likelihood and the tests are those of all strata together.")
     if model.groups is not None:
-        notes += (model.whole if isinstance(model, Stratum) else model).groups.notes()
+        notes += _whole(model).groups.notes()
     if model.jackknife:
         notes.append(
             "Standard errors are by the jackknife, with Satterthwaite's degrees of freedom. "

@@ -87,8 +87,13 @@ class Model:
         return self.categories if isinstance(self.categories, Strata) else None
 
     @property
+    def chains(self) -> tuple[Anchors, ...]:
+        """The anchors of each stratum, or of the one that there is."""
+        return (self.anchors,) if self.strata is None else self.strata.anchors
+
+    @property
     def n_categories(self) -> int:
-        return len(self.categories) if self.strata is None else self.strata.n_categories
+        return sum(map(len, self.chains))
 
     def stratum(self, k: int) -> Stratum:
         if k not in self._strata:

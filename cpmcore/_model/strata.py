@@ -24,10 +24,6 @@ class Strata:
         return len(self.names)
 
     @property
-    def n_categories(self) -> int:
-        return sum(map(len, self.anchors))
-
-    @property
     def uninformative(self) -> list[Any]:
         """The names of those with a single category, whose rows add nothing to the likelihood."""
         return [name for name, own in zip(self.names, self.anchors, strict=True) if len(own) < 2]

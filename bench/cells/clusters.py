@@ -1,0 +1,102 @@
+"""Robust errors: few clusters, few of them exposed, and sampling weights."""
+
+import numpy as np
+from cases import LAWS
+from scipy import stats
+
+import cpmcore
+from cells import Study, covers, detects, rejects
+
+BETA = np.array([0.5, 0.7, 0.0])
+
+
+def _outcome(rng, latent, censored, values):
+    """Results under two lower limits, which hide the `censored` share."""
+    y = np.floor(latent) if values == "two-fold" else latent
+    if not censored:
+        return cpmcore.Outcome(y)
+    limits = np.quantile(y, [censored - 0.05, censored + 0.05], method="lower")
+    return cpmcore.Outcome.from_limits(y, lower=rng.choice(limits, len(y)))
+
+
+def clustered(rng, cov, clusters, exposed, censored=0.5, link="logit", sizes="5", values="distinct"):
+    """A normal copula correlates each cluster's errors by 0.4, and leaves each with the link's law.
+    The columns are an exposure of whole clusters, one that varies within them, and a null one."""
+    size = np.full(clusters, 5) if sizes == "5" else rng.geometric(0.1, clusters)
+    cluster = np.arange(clusters).repeat(size)
+    n, law = len(cluster), LAWS[link]
+    mixed = rng.normal(size=(n, 3)) * 0.6**0.5 + rng.normal(size=(clusters, 3))[cluster] * 0.4**0.5
+    X = np.column_stack([cluster < exposed, mixed[:, :2]])
+    y = _outcome(rng, X @ BETA + law.ppf(stats.norm.cdf(mixed[:, 2])), censored, values)
+    result = cpmcore.fit(X, y, link=link, cluster=cluster, cov=cov)
+    yield
+    table = result.tidy()
+    yield "exposure", covers(table[:1], BETA[0])
+    yield "covariate", covers(table[1:2], BETA[1])
+    yield "null slope", rejects(table["p_value"].iloc[2])
+    yield "power for the covariate", detects(table["p_value"].iloc[1])
+    if values == "distinct" and censored <= 0.5:
+        new, at = np.array([[0, 0.0, 0], [1, 0.5, 0]]), law.ppf(0.8) + 0.3
+        cdf = result.cdf(new, at)
+        yield "CDF, unexposed", covers(cdf[:1], law.cdf(at))
+        yield "CDF, exposed", covers(cdf[1:], law.cdf(at - new[1] @ BETA))
+        yield "contrast", covers(result.contrast(new[0], new[1]), new[1] @ BETA)
+        yield "75th percentile", covers(result.quantile(new[0], 0.75), law.ppf(0.75))
+
+
+def joint_test(rng, cov, clusters, arms):
+    """Whole clusters are assigned in turn to arms that do not differ."""
+    cluster = np.arange(clusters).repeat(5)
+    latent = rng.normal(size=clusters)[cluster] + rng.normal(size=len(cluster))
+    data = {"y": _outcome(rng, latent, 0.3, "distinct"), "arm": (cluster % arms).astype(str)}
+    result = cpmcore.cpm("y ~ arm", data, link="probit", cluster=cluster, cov=cov)
+    yield
+    yield "Wald test", rejects(result.anova("wald")["p_value"])
+
+
+def survey(rng, cov, n):
+    """High results are drawn up to five times as often, and weights near 1,000 undo that."""
+    X = np.column_stack([rng.random(12 * n) < 0.3, rng.normal(size=(12 * n, 2))])
+    latent = X @ BETA + rng.logistic(size=12 * n)
+    chance = 0.2 + 0.8 * stats.norm.cdf(latent - 1)
+    rows = np.flatnonzero(rng.random(12 * n) < chance)[:n]
+    y = cpmcore.Outcome.from_limits(latent[rows], lower=0.0)
+    result = cpmcore.fit(X[rows], y, weights=500 / chance[rows], cov=cov)
+    yield
+    table = result.tidy()
+    yield "slopes", covers(table[:2], BETA[:2])
+    yield "null slope", rejects(table["p_value"].iloc[2])
+    yield "CDF", covers(result.cdf([0, 0, 0], 1.0), stats.logistic.cdf(1.0))
+
+
+DESIGNS = [(10, 2), (10, 5), (30, 2), (30, 3), (30, 15), (40, 1), (200, 3), (200, 10), (200, 100)]
+VARIANTS = [
+    *({"censored": share} for share in (0, 0.9)),
+    *({"link": link} for link in LAWS if link != "logit"),
+    {"sizes": "uneven"},
+    {"values": "two-fold"},
+]
+COVS = ("jackknife", "sandwich")
+
+STUDIES = [
+    *(
+        Study(
+            clustered,
+            {"cov": cov, "clusters": G, "exposed": exposed},
+            quick=100 if (cov, G, exposed) == ("jackknife", 30, 3) else 0,
+        )
+        for cov in COVS
+        for G, exposed in DESIGNS
+    ),
+    *(
+        Study(clustered, {"cov": "jackknife", "clusters": 30, "exposed": 5} | variant)
+        for variant in VARIANTS
+    ),
+    *(
+        Study(joint_test, {"cov": cov, "clusters": G, "arms": arms})
+        for cov in COVS
+        for G, arms in ((10, 3), (30, 4), (200, 4))
+    ),
+    *(Study(survey, {"cov": cov, "n": n}) for cov in COVS for n in (50, 200, 2000)),
+    Study(survey, {"cov": None, "n": 200}, 200),
+]

@@ -1,0 +1,99 @@
+"""Whether fits are one model, fitted to copies of the same rows that differ in covariates alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cpmcore._errors import InputError, listed
+from cpmcore._model import Model, Stratum
+
+_SAME_CALL = "Fit each imputed data set with the same call."
+_SAME_ROWS = (
+    "Impute covariates only, and leave out the rows whose outcome or stratum is missing. Fits to "
+    "different data cannot be pooled."
+)
+
+
+def require_alike(models: Sequence[Model]) -> None:
+    first, expected = models[0], _traits(models[0])
+    for k, model in enumerate(models):
+        if model.fault is not None:
+            raise InputError(f"Fit {k} did not converge, so it cannot be pooled. {model.fault}")
+        if isinstance(model, Stratum):
+            raise InputError(f"Fit {k} is a stratum() of a fit. Pool the whole fits.")
+        for trait, (value, remedy) in _traits(model).items():
+            if not _same(value, expected[trait][0]):
+                raise InputError(
+                    f"Fits 0 and {k} differ in their {trait}: {expected[trait][0]!r} and "
+                    f"{value!r}. {remedy}"
+                )
+        if not _same_outcome(first, model):
+            raise InputError(f"Fits 0 and {k} differ in their outcomes. {_SAME_ROWS}")
+        if unlike := _relearned(first, model):
+            raise InputError(
+                f"{listed(unlike)} makes other columns in fit {k} than in fit 0, so their slopes "
+                "mean different things. A transform learns its knots, centre or scale from each "
+                "imputed data set. Fix them in the formula, as in rcs(age, [30, 45, 60])."
+            )
+
+
+def _traits(model: Model) -> dict[str, tuple[Any, str]]:
+    errors = "jackknife" if model.jackknife else "sandwich" if model.robust else "model"
+    formula = model.design.formula
+    of_the_call = {
+        "link": model.link,
+        "formula": formula and "".join(formula.split()),
+        "columns": model.design.names,
+        "standard errors (cov=)": errors,
+        "use of an offset": model.offset_centre is not None,
+        "use of a penalty": model.penalty is not None,
+        "number of clusters": model.n_clusters,
+        "number of groups": model.groups and model.groups.count,
+    }
+    of_the_rows = {
+        "number of rows": model.n_obs,
+        "strata": model.strata and model.strata.names,
+        "total weight": model.weighting and model.weighting.total,
+    }
+    return {trait: (value, _SAME_CALL) for trait, value in of_the_call.items()} | {
+        trait: (value, _SAME_ROWS) for trait, value in of_the_rows.items()
+    }
+
+
+def _same_outcome(a: Model, b: Model) -> bool:
+    if a.tallies != b.tallies or a.n_intercepts != b.n_intercepts:
+        return False
+    if a.sample is not None and b.sample is not None:
+        return _same(np.sort(a.sample.outcome.values), np.sort(b.sample.outcome.values))
+    # Which categories come out empty depends on the covariates, so only full sets compare.
+    full = all(np.isfinite(model.cut).sum() == model.n_intercepts for model in (a, b))
+    return not full or _same(*([own.values for own in model.chains] for model in (a, b)))
+
+
+def _relearned(a: Model, b: Model) -> list[str]:
+    """The factors of a formula whose transforms or levels differ between two fits."""
+    if a.design.formula is None:
+        return []
+
+    def learned(design: Any, text: str) -> Any:
+        factor = design.factors[text]
+        constants = {k: v for k, v in factor.context.items() if np.asarray(v).dtype.kind in "fiu"}
+        return factor.states, constants, design.levels.get(text)
+
+    one: Any = a.design
+    return [text for text in one.factors if not _same(learned(one, text), learned(b.design, text))]
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equality up to rounding, through containers."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, (list, tuple)) and isinstance(b, (list, tuple)):
+        return len(a) == len(b) and all(map(_same, a, b))
+    x, y = np.asarray(a), np.asarray(b)
+    if x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f":
+        return bool(np.allclose(x, y, rtol=1e-9, atol=0, equal_nan=True))
+    return np.array_equal(x, y)
