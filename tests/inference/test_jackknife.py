@@ -25,16 +25,14 @@ def fit(X, y, cluster, cov="jackknife", **options):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
-@pytest.mark.parametrize("options", [{}, {"penalty": 2.0}])
-def test_one_step_is_close_to_leaving_each_cluster_out(link, options):
+@pytest.mark.parametrize("penalty", [0.0, 2.0])
+def test_one_step_is_close_to_leaving_each_cluster_out(link, penalty):
     X, y, cluster = trial(size=8)
-    result = fit(X, y, cluster, link=link, **options)
-    refits = [cpmcore.fit(X[cluster != g], y[cluster != g], link=link, **options) for g in range(40)]
-    if options:  # a penalty goes with each column's spread, which these refits would change
-        refits = [
-            cpmcore.fit(X[keep], y[keep], link=link, penalty=2 * X.var(0) / X[keep].var(0))
-            for keep in (cluster != g for g in range(40))
-        ]
+    result = fit(X, y, cluster, link=link, penalty=penalty)
+    refits = [  # a penalty goes with each column's spread, which must not change here
+        cpmcore.fit(X[keep], y[keep], link=link, penalty=penalty * X.var(0) / X[keep].var(0))
+        for keep in cluster != np.arange(40)[:, None]
+    ]
     moves = np.array([[*(r.beta - result.beta), r.alpha[0] - result.alpha[0]] for r in refits])
     exact = np.sqrt(39 / 40 * (moves**2).sum(axis=0))
     assert_allclose([*result.beta_se, result.alpha_se[0]], exact, rtol=0.05)
@@ -42,11 +40,11 @@ def test_one_step_is_close_to_leaving_each_cluster_out(link, options):
 
 def test_a_share_gets_the_textbook_jackknife_and_t():
     """With equal clusters, that is the one-sample t interval of the clusters' own shares."""
-    y, cluster = np.random.default_rng(0).integers(0, 3, 120), np.arange(120) // 10
+    y, cluster = np.random.default_rng(0).integers(0, 2, 120), np.arange(120) // 10
     result = cpmcore.fit(None, y, cluster=cluster, cov="jackknife")
     shares = (y == 0).reshape(12, 10).mean(axis=1)
-    assert_allclose(result.cdf(None, 0)["std_error"], stats.sem(shares), rtol=0.01)
-    assert_allclose(result._model.df(np.empty((1, 0)), 1.0), 11, rtol=0.01)
+    assert_allclose(result.cdf(None, 0)["std_error"], stats.sem(shares))
+    assert_allclose(result._model.df(np.empty((1, 0)), 1.0), 11)
 
 
 def dense_jackknife(X, y, flags, cluster, result, weights):
