@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from cpmcore._errors import InputError, listed
 from cpmcore._model import Model, Sample, Strata, stratified
 from cpmcore._outcome import Anchors, Observations, Outcome, ranges_of
 from cpmcore._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from cpmcore._groups import Groups
 
 _NONE = np.empty((0, 0))  # stands for columns that are not known yet
 
@@ -92,7 +95,7 @@ def estimate(
     warm: Model | Floats | None = None,
 ) -> Model:
     """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
-    if settings.jackknife and getattr(rows, "groups", None) is not None:
+    if settings.jackknife and rows.groups is not None:
         raise InputError(
             "cov='jackknife' is not offered with random intercepts (groups=, or (1 | group)). "
             "Use cov='sandwich', or the bootstrap."
@@ -121,11 +124,11 @@ def estimate(
     try:
         optimum = solver.solve(problem, count, settings.max_iter, begin)
     except solver.Collinear as error:
-        raise _collinearity(error.groups, design, problem) from None
+        raise faults.collinearity(error.groups, design.names, rows.strata is not None) from None
     if optimum.solution.status != Status.CONVERGED and not optimum.separating:
         faults.blame_the_input(optimum.solution.status, rows)
     groups, clusters = None, rows.cluster
-    if getattr(rows, "groups", None) is not None:
+    if rows.groups is not None:
         optimum, groups = _with_groups(problem, optimum, rows, order, design, settings, count)
         if settings.robust and clusters is None:
             clusters = rows.groups.codes
@@ -134,7 +137,7 @@ def estimate(
         order, ordered = order[moved], ordered[moved]
 
     cluster, n_clusters = (None, None) if clusters is None else _renumbered(clusters[order])
-    solution = optimum.solution
+    solution, plain = optimum.solution, not settings.robust and penalty is None and groups is None
     return Model(
         link=settings.link,
         categories=categories,
@@ -155,7 +158,7 @@ def estimate(
         jackknife=settings.jackknife,
         counted=settings.counted,
         n_clusters=n_clusters,
-        fault=(groups and groups.fault) or faults.of(optimum, design.names),
+        fault=(groups and groups.fault) or faults.of(optimum, design.names, plain),
         groups=groups,
         sample=Sample(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
@@ -168,7 +171,7 @@ def _in_order(
 ) -> tuple[Problem, Ints, Outcome, Anchors | Strata]:
     """A problem without columns; the order of the used rows in it; their outcome and categories."""
     outcome = rows.outcome if rows.used is None else rows.outcome[rows.used]
-    if getattr(rows, "strata", None) is None:
+    if rows.strata is None:
         ranges = ranges_of(outcome, count)
         anchors = ranges.anchors
         bare = Problem(link, len(anchors), ranges.first, ranges.last, _NONE, soft=ranges.soft)
@@ -197,16 +200,6 @@ def _sorted_copy(
     return Z, factor, factor.among(centre, 0.0), factor.among(scale, 1.0)
 
 
-def _collinearity(groups: list[list[int]], design: Design, problem: Problem) -> InputError:
-    error = faults.collinearity(groups, design.names)
-    if problem.strata is None:
-        return error
-    return InputError(
-        f"{error} With strata=, each stratum has a constant of its own, so a column needs to vary "
-        "within some stratum."
-    )
-
-
 def _with_groups(
     problem: Problem,
     plain: solver.Optimum,
@@ -215,8 +208,8 @@ def _with_groups(
     design: Design,
     settings: Settings,
     count: int,
-) -> tuple[solver.Optimum, Any]:
-    from cpmcore import _groups  # an array fit loads NumPy alone
+) -> tuple[solver.Optimum, Groups]:
+    from cpmcore import _groups
 
     assert rows.groups is not None
     return _groups.fit(

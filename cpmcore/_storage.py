@@ -101,13 +101,14 @@ def _document_of(model: Model) -> dict[str, Any]:
         "names": design.names,
         "named": design.named,
         "notes": design.notes,
+        "ranked": {name: _plain(levels) for name, levels in design.ranked.items()},
         "variables": {name: variable._asdict() for name, variable in model.variables.items()},
         "formula": None,
         "strata": None,
         "groups": None,
     }
     if design.formula is not None:
-        from cpmcore._formula.record import to_record
+        from cpmcore._formula import to_record
 
         document["formula"] = to_record(design)
     if strata is not None:
@@ -189,6 +190,7 @@ def _upgraded(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, A
         "n_intercepts": len(arrays["anchors"]) - 1,
         "tallies": [document["limits"]],
         "notes": [],
+        "ranked": {},
         **dict.fromkeys(("jackknife", "counted", "discrete"), False),
         **dict.fromkeys(("weighting", "strata", "groups")),
     }
@@ -246,9 +248,9 @@ def _categories(document: dict[str, Any], arrays: dict[str, Array]) -> Anchors |
 
 def _design(document: dict[str, Any], variables: dict[str, Variable]) -> Design:
     names = tuple(map(str, document["names"]))
-    design = Design(names, bool(document["named"]))
+    design = Design(names, bool(document["named"]), dict(document["ranked"]))
     if document["formula"] is not None:
-        from cpmcore._formula.record import from_record
+        from cpmcore._formula import from_record
 
         design = from_record(document["formula"], names, variables)
     design.notes = tuple(map(str, document["notes"]))

@@ -91,9 +91,9 @@ def _data(model: Model) -> Facts:
 
 
 def _fit(model: Model, level: float) -> Facts:
-    steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
+    steps, groups = f"{model.n_iter} step{'s' * (model.n_iter != 1)}", _whole(model).groups
     return [
-        *([] if model.groups is None else _whole(model).groups.facts(level)),
+        *([] if groups is None else groups.facts(level)),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
         *_overall(model, lambda: hypotheses.overall(_whole(model))),
         ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
@@ -125,6 +125,8 @@ def _weights(model: Model) -> Facts:
         return []
     total = f"{model.weighting.total:,.{0 if model.weighting.total >= 1e5 else 6}f}"
     total = total.rstrip("0").rstrip(".") if "." in total else total
+    if model.groups is not None:
+        return [("Weights", f"taken as counts of each row within its group; they add up to {total}")]
     if model.robust:
         return [("Weights", f"taken as sampling weights; they add up to {total}")]
     return [("Weights", f"taken as counts, as if there were {total} independent rows")]
@@ -180,7 +182,7 @@ def _notes(model: Model) -> list[str]:
     if isinstance(model, Stratum):
         notes.append("The slopes, the likelihood and the tests are those of all strata together.")
     if model.groups is not None:
-        notes += _whole(model).groups.notes()
+        notes += model.groups.notes()
     if model.jackknife:
         notes.append(
             "Standard errors are by the jackknife, with Satterthwaite's degrees of freedom. "

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from cpmcore._model.sample import Sample, Weighting
 from cpmcore._model.strata import Strata
 from cpmcore._outcome import Anchors, tally_limits
 from cpmcore._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from cpmcore._groups import Groups
 
 _BLOCK = 1 << 20  # numbers in a block of rows x functionals
 
@@ -54,7 +57,7 @@ class Model:
     counted: bool  # whether cov="model" vouched that the weights are counts
     n_clusters: int | None
     fault: Warning | None  # why the fit did not converge
-    groups: Any  # None, or the random intercepts: a _groups.Groups
+    groups: Groups | None  # the random intercepts
     sample: Sample | None  # None in a loaded model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -161,11 +164,13 @@ class Model:
     def information(self) -> Information:
         return Information(self.cut_variance.springs)
 
-    def variance(self, h: Floats, x: Floats) -> Floats:
+    def variance(self, h: Floats, x: Floats, s: Floats | None = None) -> Floats:
         """Var(h cut - x beta) for each row of h (m, K + 1) and x (m, p), however the fit's errors
-        are made. h is 0 at the infinite cuts. A row costs O(K p), or O(n p) if they are robust."""
+        are made. h is 0 at the infinite cuts. A row costs O(K p), or O(n p) if they are robust.
+
+        With random intercepts, `s` (m,) adds that multiple of their standard deviation."""
         if self.groups is not None:
-            return self.groups.variance(h, x)
+            return self.groups.variance(h, x, s)
         if not self.robust:
             direct = np.einsum("ij,ji->i", h, self.information.solve(h.T.copy()))
             through = h @ self._cuts_on_slopes - x
@@ -330,9 +335,9 @@ class Stratum(Model):
     def cut_variance(self) -> CutVariance:
         return self.whole.cut_variance.within(self.cuts)
 
-    def variance(self, h: Floats, x: Floats) -> Floats:
-        if not self.robust and self.groups is None:
-            return super().variance(h, x)
+    def variance(self, h: Floats, x: Floats, s: Floats | None = None) -> Floats:
+        if not self.robust or self.groups is not None:
+            return super().variance(h, x, s)
         margins = (0, 0), (self.cuts.start, len(self.whole.cut) - self.cuts.stop)
         found, step = np.empty(len(h)), max(1, _BLOCK // len(self.whole.cut))
         for start in range(0, len(h), step):

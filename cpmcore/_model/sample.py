@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from cpmcore._core.problem import Problem, Status
 from cpmcore._errors import ConvergenceWarning, warn
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Ints
+
+if TYPE_CHECKING:
+    from cpmcore._groups import Groups
 
 
 class Weighting(NamedTuple):
@@ -35,7 +38,7 @@ class Sample:
     n_input: int
     cluster: Ints | None  # 0, 1, 2, ...
     n_threads: int | None
-    groups: Any = None  # the random intercepts, as in Model
+    groups: Groups | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
