@@ -152,7 +152,10 @@ def test_intervals_in_two_copies_of_the_data(cov):
     rng = np.random.default_rng(0)
     x = rng.normal(size=150)
     y = x + rng.logistic(size=150)
-    low, high = np.floor(y - rng.random(150)), np.ceil(y + rng.random(150)) + rng.random(150).round(1)
+    low, high = (
+        np.floor(y - rng.random(150)),
+        np.ceil(y + rng.random(150)) + rng.random(150).round(1),
+    )
     one = cpmcore.fit(x, cpmcore.Outcome.from_intervals(low, high), cov=cov)
     both = cpmcore.Outcome.from_intervals(np.r_[low, 10 * low], np.r_[high, 10 * high])
     two = cpmcore.fit(np.r_[x, x], both, strata=np.arange(300) // 150, cov=cov)

@@ -19,7 +19,9 @@ def _outcome(rng, latent, censored, values):
     return cpmcore.Outcome.from_limits(y, lower=rng.choice(limits, len(y)))
 
 
-def clustered(rng, cov, clusters, exposed, censored=0.5, link="logit", sizes="5", values="distinct"):
+def clustered(
+    rng, cov, clusters, exposed, censored=0.5, link="logit", sizes="5", values="distinct"
+):
     """A normal copula correlates each cluster's errors by 0.4, and leaves each with the link's law.
     The columns are an exposure of whole clusters, one that varies within them, and a null one."""
     size = np.full(clusters, 5) if sizes == "5" else rng.geometric(0.1, clusters)

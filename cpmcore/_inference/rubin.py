@@ -31,7 +31,7 @@ def combine(estimates: Floats, errors: Floats, complete_df: Floats | float) -> C
 
 
 def _with_observed(per_df: Floats | float, share: Floats | float, df: Floats | float) -> Floats:
-    """Join the reciprocal of the large-sample degrees of freedom with those of the observed data."""
+    """Join the large-sample degrees of freedom, 1 / per_df, with those of the observed data."""
     observed = np.asarray((df + 1) / (df + 3) * df * (1 - share))
     return observed / (1 + observed * per_df)
 

@@ -126,7 +126,9 @@ def _weights(model: Model) -> Facts:
     total = f"{model.weighting.total:,.{0 if model.weighting.total >= 1e5 else 6}f}"
     total = total.rstrip("0").rstrip(".") if "." in total else total
     if model.groups is not None:
-        return [("Weights", f"taken as counts of each row within its group; they add up to {total}")]
+        return [
+            ("Weights", f"taken as counts of each row within its group; they add up to {total}")
+        ]
     if model.robust:
         return [("Weights", f"taken as sampling weights; they add up to {total}")]
     return [("Weights", f"taken as counts, as if there were {total} independent rows")]
