@@ -11,7 +11,7 @@ from cpmcore._columns import as_count
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["viral_load"]
+__all__ = ["repeated_loads", "viral_load"]
 
 # For each site: its share of the cohort, its effect, and the year from which each limit applies.
 _SITES = {
@@ -79,5 +79,48 @@ def viral_load(n: int = 5000, seed: int = 0) -> pd.DataFrame:
             "cd4": cd4,
             "baseline_log10": baseline,
             "regimen": np.take(list(_REGIMENS), regimen),
+        }
+    )
+
+
+def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
+    """A simulated trial: viral load every three months for 18 months, on one of two treatments.
+
+    No row describes a real person. A patient whose load is high is likelier to leave before the
+    next visit, so the rows that remain look better than the cohort does.
+
+    The columns are `patient`, `month`, `treated` (1 for the new treatment), `age`, `viral_load`
+    (the limit, where `undetectable` is true) and `limit`. The loads follow the logit model exactly,
+    with a random intercept of standard deviation 2 for each patient, and the slopes -0.1 for
+    `month`, 0 for `treated`, -0.08 for their product and -0.02 for `age`.
+
+    >>> visits = cpmcore.datasets.repeated_loads()
+    >>> visits["patient"].nunique(), sorted(set(visits["month"]))
+    (300, [0, 3, 6, 9, 12, 15, 18])
+    """
+    import pandas as pd
+
+    n = as_count(n_patients, "n_patients")
+    rng = np.random.RandomState(seed)
+    months = np.arange(0, 19, 3, dtype=np.int64)
+    treated = rng.permutation(n).astype(np.int64) % 2
+    age = 18 + np.round(rng.gamma(3.5, 5.5, n)).astype(np.int64)
+    limit = np.where(rng.random_sample(n) < 0.7, 20.0, 50.0)  # by the patient's laboratory
+    own = 2.0 * rng.standard_normal(n) - 0.02 * (age - 37)
+    latent = own[:, None] - np.outer(0.1 + 0.08 * treated, months) + rng.logistic(size=(n, 7))
+    load = np.round(10 ** np.interp(latent, [-30, -2, 0, 3, 7, 30], [-5, 1.3, 2.6, 4.4, 5.6, 7.5]))
+
+    leaves = rng.random_sample(load.shape) < np.where(load > 1000, 0.3, 0.03)
+    patient, visit = np.nonzero(np.cumsum(leaves, axis=1) - leaves == 0)
+    load, limit = load[patient, visit], limit[patient]
+    return pd.DataFrame(
+        {
+            "patient": [f"P{k + 1:0{len(str(n))}}" for k in patient.tolist()],
+            "month": months[visit],
+            "treated": treated[patient],
+            "age": age[patient],
+            "viral_load": np.maximum(load, limit),
+            "undetectable": load < limit,
+            "limit": limit,
         }
     )

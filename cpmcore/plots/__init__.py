@@ -14,6 +14,17 @@ from cpmcore.plots._checks import qq, slopes  # noqa: E402
 from cpmcore.plots._distribution import cdf, transformation  # noqa: E402
 from cpmcore.plots._effects import exceedance, quantile  # noqa: E402
 from cpmcore.plots._forest import forest  # noqa: E402
+from cpmcore.plots._groups import group_effects  # noqa: E402
 from cpmcore.plots._limits import limits  # noqa: E402
 
-__all__ = ["cdf", "exceedance", "forest", "limits", "qq", "quantile", "slopes", "transformation"]
+__all__ = [
+    "cdf",
+    "exceedance",
+    "forest",
+    "group_effects",
+    "limits",
+    "qq",
+    "quantile",
+    "slopes",
+    "transformation",
+]

@@ -1,0 +1,50 @@
+"""The groups' random intercepts, in order."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cpmcore._errors import InputError
+from cpmcore._inference import tidy
+from cpmcore._result import CPMResult
+from cpmcore.plots import _canvas as canvas
+
+_MOST_NAMES = 40
+
+
+def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Each group's estimated effect with an interval, from the lowest to the highest.
+
+    An interval is the posterior mean plus or minus a multiple of the posterior's standard
+    deviation. Up to 40 groups are named. Of more than 1,000, evenly spaced ranks are shown.
+
+    >>> visits = cpmcore.datasets.repeated_loads(30)
+    >>> mixed = cpmcore.cpm("viral_load ~ month + (1 | patient)", visits, below="undetectable")
+    >>> cpmcore.plots.group_effects(mixed).get_ylabel()
+    'Random intercept (95% interval)'
+    """
+    model = canvas.model_of(result)
+    if (groups := model.groups) is None:
+        raise InputError("This fit has no groups. Give it (1 | group) in the formula, or groups=.")
+    z, effects, count = tidy.critical_value(level), groups.effects(), groups.count
+    ranks = np.linspace(0, count - 1, min(count, canvas.MOST_POINTS)).round().astype(np.int64)
+    shown = np.argsort(effects["estimate"], kind="stable")[ranks]
+    estimate, reach = effects["estimate"][shown], z * effects["std_error"][shown]
+
+    ax, named = canvas.axes(ax, model), count <= _MOST_NAMES
+    x = ranks + (0.0 if named else 1.0)
+    (points,) = ax.plot(x, estimate, "o", markersize=4 if named else 2, zorder=3)
+    style = {"color": points.get_color(), "linewidth": 1.0 if named else 0.6, "alpha": 0.45}
+    canvas.bars(ax, x, estimate - reach, estimate + reach, **style)
+    ax.axhline(0, **canvas.GUIDE)
+    name = canvas.literal(groups.name or "group")
+    if named:
+        canvas.name_ticks(ax, [canvas.shown(groups.names[k]) for k in shown.tolist()])
+    else:
+        canvas.round_ticks(ax, integer=True)
+    some = f" ({len(ranks):,} of {count:,} shown)" if len(ranks) < count else ""
+    ax.set_xlabel(name if named else f"Rank of {name}{some}")
+    ax.set_ylabel(f"Random intercept ({100 * level:g}% interval)")
+    ax.set_title(f"Standard deviation {groups.sd:.3g}", loc="left", size="medium")
+    return ax
