@@ -11,14 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
+from cpmcore._batch.scan import score_scan
 from cpmcore._columns import frozen, require_same_order
 from cpmcore._errors import InputError
-from cpmcore._inference import contrasts, hypotheses, probabilities, quantiles, tidy
-from cpmcore._inference.concordance import concordance
+from cpmcore._inference import (
+    contrasts,
+    differences,
+    hypotheses,
+    means,
+    probabilities,
+    quantiles,
+    refits,
+    tidy,
+)
+from cpmcore._inference.concordance import fit_concordance
 from cpmcore._inference.constancy import SlopeCheck, check_slopes
-from cpmcore._inference.newrows import NewRows, dot_rows, error_at
+from cpmcore._inference.newrows import About, NewRows, error_at, linear_predictor
 from cpmcore._inference.residuals import residuals
-from cpmcore._inference.scan import score_scan
 from cpmcore._inference.summary import Summary
 from cpmcore._model import Model
 from cpmcore._outcome import Outcome, as_outcome
@@ -36,6 +45,14 @@ def _member(meaning: str, read: Callable[[Model], Any]) -> Any:
     return property(get, doc=meaning)
 
 
+def _alpha(model: Model) -> Floats:
+    return model.cut[1 : len(model.anchors)] + model.shift
+
+
+def _of_groups(meaning: str, name: str) -> Any:
+    return _member(meaning, lambda m: None if m.groups is None else getattr(m.groups, name))
+
+
 def _alpha_se(model: Model) -> Floats:
     cuts = np.arange(1, len(model.anchors))
     return error_at(model, model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
@@ -45,8 +62,17 @@ class CPMResult:
     """A fitted model, as `fit`, `cpm` and `load` return it. It is immutable and picklable.
 
     In predictions, `new` is a frame for a formula fit and an array for an array fit, and `row`
-    counts its rows from 0. ``level=None`` skips the intervals. `offset` is the new rows' offset,
-    unless they carry it in the column that the fit named.
+    counts its rows from 0. ``level=None`` skips the intervals. Predictions share these options:
+
+    offset, strata, groups
+        The new rows' offset and labels, one for all or one for each, unless they carry them in the
+        columns that the fit named.
+    given
+        With a random intercept: "population" averages over it, "typical" sets it to 0, and "group"
+        uses what the data say of each row's own group.
+    average, weights
+        ``average=True`` gives one answer for the mixture of all the rows, whose covariates count as
+        fixed. `weights` are their sampling weights, or the name of a column of them.
 
     The examples use this fit:
 
@@ -62,7 +88,7 @@ class CPMResult:
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    alpha: Floats = _member("The K - 1 intercepts.", lambda m: m.cut[1:-1] + m.shift)
+    alpha: Floats = _member("The K - 1 intercepts.", _alpha)
     alpha_se: Floats = _member("The intercepts' standard errors.", _alpha_se)
     beta: Floats = _member("The slopes; positive means higher outcomes.", lambda m: m.slopes())
     beta_se: Floats = _member("The slopes' standard errors.", lambda m: m.slope_errors())
@@ -82,10 +108,17 @@ class CPMResult:
     n_clusters: int | None = _member("The number of clusters, if any.", lambda m: m.n_clusters)
     converged: bool = _member("Whether the maximum was reached.", lambda m: m.fault is None)
     n_iter: int = _member("The number of Newton steps on all rows.", lambda m: m.n_iter)
+    strata: tuple[Any, ...] | None = _member(
+        "The strata's names, if any.", lambda m: None if m.strata is None else tuple(m.strata.names)
+    )
+    n_groups: int | None = _of_groups("The number of groups with a random intercept.", "count")
+    group_sd: float | None = _of_groups("The random intercept's standard deviation.", "sd")
+    group_sd_se: float | None = _of_groups("The standard error of `group_sd`.", "sd_se")
 
     def __repr__(self) -> str:
+        K = self._model.n_categories
         return (
-            f"<CPMResult: {self.link}, {self.n_obs:,} rows, {len(self.anchors):,} categories, "
+            f"<CPMResult: {self.link}, {self.n_obs:,} rows, {K:,} categories, "
             f"{len(self.names)} slopes{'' if self.converged else ', NOT converged'}>"
         )
 
@@ -108,10 +141,31 @@ class CPMResult:
         >>> list(result.tidy().columns)
         ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        columns = tidy.wald_columns(
-            self._model.slopes(), self._model.slope_errors(), tidy.critical_value(level)
-        )
+        columns = tidy.slope_columns(self._model, level)
         return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
+
+    def stratum(self, name: Any) -> CPMResult:
+        """One stratum of a fit with ``strata=``: its own intercepts, and the shared slopes.
+
+        >>> both = cpmcore.fit(None, [1, 2, 3, 10, 20], strata=list("aaabb"))
+        >>> both.strata, both.stratum("b").labels
+        (('a', 'b'), ('10', '20'))
+        """
+        if self._model.strata is None:
+            raise InputError("This fit has no strata. Fit with strata= to have them.")
+        return CPMResult(self._model.stratum(self._model.strata.index(name)))
+
+    def group_effects(self) -> pd.DataFrame:
+        """Each group's random intercept: its posterior mean and standard deviation.
+
+        >>> visits = cpmcore.fit(None, [1, 3, 2, 6, 4, 7, 5, 8], groups=list("aabbccdd"))
+        >>> visits.group_effects()["n_obs"].to_dict()
+        {'a': 2, 'b': 2, 'c': 2, 'd': 2}
+        """
+        groups = self._model.groups
+        if groups is None:
+            raise InputError("This fit has no random intercept. Fit with (1 | group) to have one.")
+        return tidy.frame(groups.effects(), groups.names, self._model.design.groups_name or "group")
 
     def grid(self, /, **values: Any) -> Any:
         """New rows: each combination of the given values, with other variables at their median
@@ -125,7 +179,17 @@ class CPMResult:
         return contrasts.grid(self._model, values)
 
     def cdf(
-        self, new: Any, y: Any, level: float | None = 0.95, *, offset: ArrayLike | None = None
+        self,
+        new: Any,
+        y: Any,
+        level: float | None = 0.95,
+        *,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        average: bool = False,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """P(Y <= y) for each row and each y. Where a limit hides it, the estimate is NaN and the
         interval covers all that the data allow.
@@ -135,53 +199,152 @@ class CPMResult:
         0    10.0       NaN      0.00
         1  1000.0      0.87      0.86
         """
-        return probabilities.probability(self._model, self._new(new, offset), y, level, False)
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        return probabilities.probability(rows, y, level, upper=False)
 
     def exceedance(
-        self, new: Any, y: Any, level: float | None = 0.95, *, offset: ArrayLike | None = None
+        self,
+        new: Any,
+        y: Any,
+        level: float | None = 0.95,
+        *,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        average: bool = False,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """P(Y > y), in the form of `cdf`.
 
         >>> result.exceedance(result.grid(prior_aids=[0, 1]), 1000)["estimate"].round(2).tolist()
         [0.13, 0.19]
         """
-        return probabilities.probability(self._model, self._new(new, offset), y, level, True)
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        return probabilities.probability(rows, y, level, upper=True)
 
     def quantile(
         self,
         new: Any,
         p: ArrayLike,
-        method: str = "weighted",
+        method: str = "auto",
         level: float | None = 0.95,
         *,
         offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        average: bool = False,
+        weights: Any = None,
     ) -> pd.DataFrame:
-        """Quantiles for each row and each p. A `_side` of -1 or +1 marks a value that is a limit
-        which the quantile lies under or over. Other methods are "step", "lower" and "upper".
+        """Quantiles for each row and each p. A `_side` of -1 or +1 marks a limit, or an end of the
+        data, past which the quantile or its interval goes on.
+
+        "weighted" is the paper's interpolation. "auto" is the same, except that it does not move
+        off a value that many rows share, or towards a limit. There are also "step", "lower" and
+        "upper".
 
         >>> result.quantile(result.grid(), 0.25)[["estimate", "estimate_side", "label"]]
            estimate  estimate_side label
         0      20.0             -1   <20
         """
-        return quantiles.quantile(self._model, self._new(new, offset), p, method, level)
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        return quantiles.quantile(rows, p, method, level)
 
     def mean(
-        self, new: Any, level: float | None = 0.95, *, offset: ArrayLike | None = None
+        self,
+        new: Any,
+        level: float | None = 0.95,
+        *,
+        clip: tuple[Any, Any] | None = None,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        average: bool = False,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """The mean of each row, if no category lies past a limit. It costs O(K) a row.
 
-        >>> cpmcore.fit(None, [1, 2, 6]).mean(None)["estimate"].round(6).tolist()
-        [3.0]
-        """
-        return probabilities.mean(self._model, self._new(new, offset), level)
+        ``clip=(low, high)`` gives the mean of the outcome clipped to that range, which limits
+        outside the range leave known. Either end may be None.
 
-    def linear_predictor(self, new: Any, *, offset: ArrayLike | None = None) -> Floats:
-        """x beta + offset for each row.
+        >>> cpmcore.fit(None, ["<1", "2", "6"]).mean(None, clip=(1, None))["estimate"].round(6)
+        0    3.0
+        Name: estimate, dtype: float64
+        """
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        return means.mean(rows, clip, level)
+
+    def probabilities(
+        self,
+        new: Any,
+        *,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        average: bool = False,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """Each category's probability, rows by `labels`, for an outcome with few categories.
+
+        >>> cpmcore.fit(None, ["<1", "2", "2", "4"]).probabilities(None).round(6).to_dict("list")
+        {'<1': [0.25], '2': [0.5], '4': [0.25]}
+        """
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        return probabilities.by_category(rows)
+
+    def difference(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        exceedance: Any = None,
+        cdf: Any = None,
+        quantile: float | None = None,
+        mean: bool = False,
+        average: bool = False,
+        ratio: bool = False,
+        level: float | None = 0.95,
+        clip: tuple[Any, Any] | None = None,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """One prediction at b less the same at a, row by row or between their averages.
+
+        Name one of ``exceedance=y``, ``cdf=y``, ``quantile=p`` and ``mean=True``. `ratio` gives
+        b / a, with the standard error of its logarithm. The other options serve both a and b.
+        Quantiles add `_side` columns and a `label`, since one past a limit gives only a bound.
+
+        >>> without, with_aids = (cohort.assign(prior_aids=x) for x in (0, 1))
+        >>> result.difference(without, with_aids, exceedance=1000, average=True).round(2)
+           row  estimate  std_error  conf_low  conf_high
+        0    0      0.07       0.01      0.05       0.09
+        """
+        require_same_order(a=a, b=b)
+        about = About(offset, strata, groups, given, average, weights)
+        left, right = NewRows.of(self._model, a, about, "a"), NewRows.of(self._model, b, about, "b")
+        asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
+        return differences.difference(left, right, asked, clip, ratio, level)
+
+    def linear_predictor(
+        self,
+        new: Any,
+        *,
+        offset: ArrayLike | None = None,
+        groups: Any = None,
+        given: str = "population",
+    ) -> Floats:
+        """x beta + offset for each row, and with ``given="group"`` its group's effect.
 
         >>> result.linear_predictor({"age": 0, "prior_aids": 1}).round(6) == result.beta[1].round(6)
         array([ True])
         """
-        return self._new(new, offset).eta + self._model.shift
+        return linear_predictor(self._model, new, About(offset, None, groups, given))
 
     def log_likelihood(
         self,
@@ -192,6 +355,9 @@ class CPMResult:
         above: ArrayLike | None = None,
         limit: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: str = "population",
     ) -> Floats:
         """Each new row's log-probability. A value that is no anchor counts as the next anchor up,
         or as the highest. So compare only fits that have the same anchors.
@@ -201,12 +367,8 @@ class CPMResult:
         True
         """
         require_same_order(new=new, y=y, below=below, above=above, limit=limit, offset=offset)
-        outcome = as_outcome(y, below, above, limit)
-        return probabilities.log_likelihood(self._model, self._new(new, offset), outcome)
-
-    def _new(self, new: Any, offset: Any) -> NewRows:
-        require_same_order(new=new, offset=offset)
-        return NewRows.of(self._model, new, offset)
+        rows = NewRows.of(self._model, new, About(offset, strata, groups, given))
+        return probabilities.log_likelihood(rows, as_outcome(y, below, above, limit))
 
     def contrast(
         self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
@@ -220,26 +382,33 @@ class CPMResult:
         """
         return contrasts.contrast(self._model, a, b, level, exponentiate)
 
-    def prob_index(self, a: Any, b: Any, level: float | None = 0.95) -> pd.DataFrame:
-        """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale.
+    def prob_index(
+        self, a: Any, b: Any, level: float | None = 0.95, *, given: str = "population"
+    ) -> pd.DataFrame:
+        """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
+        intercept they come from two groups, or with ``given="typical"`` from one.
 
         >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
         >>> index["estimate"].round(2).tolist()
         [0.58]
         """
-        return contrasts.prob_index(self._model, a, b, level)
+        return contrasts.prob_index(self._model, a, b, level, given)
 
-    def anova(self, test: str = "lr", *, nonlinear: bool = False) -> pd.DataFrame:
+    def anova(self, test: str = "lr", *, nonlinear: bool = False, by: str = "term") -> pd.DataFrame:
         """For each term, the "lr", "wald" or "score" test that its own columns are not needed.
         `nonlinear` adds a test of each ``rcs`` or ``poly`` term against a straight line.
+
+        ``by="variable"`` tests each variable together with every term that holds it. By term, a
+        `note` column marks the rows of terms that an interaction also holds.
 
         >>> result.anova()["df"].to_dict()
         {'age': 1, 'prior_aids': 1}
         """
-        return hypotheses.anova(self._model, test, nonlinear)
+        return hypotheses.anova(self._model, test, nonlinear, by)
 
     def lr_test(self, other: CPMResult) -> pd.Series:
         """The likelihood-ratio test between this fit and a smaller or larger one to the same rows.
+        Against a fit without the random intercept, the p-value allows for the boundary.
 
         >>> smaller = cpmcore.cpm("viral_load ~ age", cohort, below="undetectable")
         >>> list(result.lr_test(smaller).index)
@@ -255,12 +424,13 @@ class CPMResult:
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """Profile-likelihood intervals for the named slopes, or for all.
+        """Profile-likelihood intervals for the named slopes, or for all. A slope that separates the
+        outcome gets an infinite estimate and a one-sided interval.
 
         >>> list(result.profile_intervals("age").columns)
         ['estimate', 'conf_low', 'conf_high']
         """
-        return hypotheses.profile(self._model, names, level, exponentiate)
+        return refits.profile(self._model, names, level, exponentiate)
 
     def compare_links(self) -> pd.DataFrame:
         """The `loglik`, `aic` and `delta_aic` of this model under each link, the best first.
@@ -268,18 +438,29 @@ class CPMResult:
         >>> sorted(result.compare_links().index)
         ['cauchit', 'cloglog', 'logit', 'loglog', 'probit']
         """
-        return hypotheses.compare_links(self._model)
+        return refits.compare_links(self._model)
 
-    def score_scan(self, G: ArrayLike, names: Sequence[str] | None = None) -> pd.DataFrame:
+    def score_scan(
+        self,
+        G: ArrayLike,
+        names: Sequence[str] | None = None,
+        *,
+        fill_missing: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
         """The score test of adding each column of G alone, with a one-step `estimate`.
 
-        G has a row for each row given to the fit, and may be memory-mapped. A candidate with a
-        missing value, or with nothing that the model lacks, gets NaN and says so in `status`.
+        G has a row for each row given to the fit. It may be a frame, or a sparse, memory-mapped,
+        Dask or Zarr array, and is read in blocks. Small p-values of rare candidates come from a
+        saddlepoint approximation. A candidate with nothing that the model lacks gets NaN and says
+        so in `status`; so does one with a missing value, unless `fill_missing` puts its mean there.
+        `n_jobs` and `progress` are as in `fit_many`, but all cores are used by default.
 
         >>> list(result.score_scan(cohort[["year", "cd4"]]).columns)
         ['estimate', 'std_error', 'statistic', 'p_value', 'status']
         """
-        return score_scan(self._model, G, names)
+        return score_scan(self._model, G, names, fill_missing, n_jobs, progress)
 
     def residuals(self, kind: str = "probability", *, seed: Any = None) -> Floats:
         """One residual for each row given to the fit, NaN where the row was left out.
@@ -306,11 +487,7 @@ class CPMResult:
         >>> round(result.concordance(), 2)
         0.56
         """
-        sample = self._model.rows("The concordance")
-        eta, offset = dot_rows(sample.problem.X, self._model.beta), sample.problem.offset
-        return concordance(
-            sample.outcome, eta if offset is None else eta + offset, sample.problem.weights
-        )
+        return fit_concordance(self._model)
 
     def bootstrap(
         self,

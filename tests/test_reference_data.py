@@ -14,6 +14,8 @@ FOLDER = Path(__file__).parents[2] / "shared" / "data"
 if not (FOLDER / "expected.json").exists():
     pytest.skip("the reference data are not beside this checkout", allow_module_level=True)
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+EXTENSIONS = json.loads((FOLDER / "expected_extensions.json").read_text())
+PAIR = ["estimate", "std_error"]
 INTERVAL = ["estimate", "conf_low", "conf_high"]
 
 
@@ -39,6 +41,18 @@ def test_fit(file, link, kernels):
 def test_predictions(file):
     data, result = fitted(file, "logit")
     expected = EXPECTED[file]["links"]["logit"]["first_row"]
-    for question in ("cdf", "quantile"):
-        answer = getattr(result, question)(data[:1], list(map(float, expected[question])))
+    for question, options in (("cdf", {}), ("quantile", {"method": "weighted"})):
+        asked = list(map(float, expected[question]))
+        answer = getattr(result, question)(data[:1], asked, **options)
         assert_allclose(answer[INTERVAL], list(expected[question].values()), rtol=1e-5)
+
+
+def test_averages():
+    expected = EXTENSIONS["average"]
+    data, result = fitted(expected["file"], expected["link"])
+    rows = {density: data.assign(pop_density=density) for density in (2, 12)}
+    for density, new in rows.items():
+        answer = result.exceedance(new, 5, average=True)[PAIR]
+        assert_allclose(answer, [expected[f"exceedance_5_with_pop_density_{density}"]], rtol=1e-5)
+    answer = result.difference(rows[2], rows[12], exceedance=5, average=True)[PAIR]
+    assert_allclose(answer, [expected["difference"]], rtol=1e-5)

@@ -38,6 +38,13 @@ def covers(table: Any, truth: Any, most: float = 1.0) -> Verdict:
     An end whose `_side` points outward is open. Several rows are averaged."""
     if isinstance(table, tuple):
         table = dict(zip(("conf_low", "conf_high"), table, strict=True))
+    if isinstance(table["conf_low"], float):  # one interval, which needs no arrays
+        low = -np.inf if table.get("conf_low_side", 0) < 0 else table["conf_low"]
+        high = np.inf if table.get("conf_high_side", 0) > 0 else table["conf_high"]
+        if np.ndim(truth) == 0 and low < high:
+            return Verdict(
+                "coverage", float(low <= truth <= high), high - low, LEAST_COVERAGE, most
+            )
     low, high = (np.atleast_1d(np.asarray(table[end], float)) for end in ("conf_low", "conf_high"))
     if "conf_low_side" in table:
         low = np.where(np.asarray(table["conf_low_side"]) < 0, -np.inf, low)
@@ -106,12 +113,18 @@ def _watched(trial: Iterator[Any], caught: list[Any]) -> Iterator[tuple[str, Ver
     caught.clear()
     standing = False
     for item in trial:
-        warned = standing or any(issubclass(w.category, UserWarning) for w in caught)
+        warned = standing or any(map(_excuses, caught))
         caught.clear()
         if item is None:
             standing = warned
         else:
             yield *item, warned
+
+
+def _excuses(caught: Any) -> bool:
+    """A question on how the limits were written says nothing of an interval's level."""
+    on_reading = "every measured value" in str(caught.message)
+    return issubclass(caught.category, UserWarning) and not on_reading
 
 
 def _tally(seen: list[tuple[Verdict, bool]], replications: int) -> dict[str, Any]:

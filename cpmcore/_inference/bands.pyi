@@ -9,5 +9,5 @@ def crossings(
     rows: Ints,
     target: Floats,
     category: Ints,
-    z: float,
+    z: Floats,
 ) -> Ints: ...

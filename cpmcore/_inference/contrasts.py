@@ -7,10 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore._columns import Frame, Variable, as_vector, require_same_order, several
 from cpmcore._core import links
 from cpmcore._errors import InputError, listed
 from cpmcore._inference import tidy
-from cpmcore._inference.newrows import dot_rows, slope_variance
+from cpmcore._inference.gradients import blocks
+from cpmcore._inference.newrows import (
+    as_frame,
+    dot_rows,
+    require_given,
+    require_pairs,
+    slope_variance,
+)
 from cpmcore._model import Model
 from cpmcore._typing import Floats
 
@@ -27,29 +35,63 @@ _DIFFERENCES = {
 
 
 def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
-    columns, _ = _difference(model, a, b, level)
-    shown = tidy.exponentiated(columns) if exponentiate else columns
-    return tidy.frame({"row": np.arange(len(columns["estimate"]))} | shown)
-
-
-def prob_index(model: Model, a: Any, b: Any, level: Any) -> pd.DataFrame:
-    columns, shift = _difference(model, a, b, level)
-    index, slope = index_of(model.link, columns["estimate"] + shift)
-    ends = {end: index_of(model.link, columns[end] + shift)[0] for end in ("conf_low", "conf_high")}
-    error = slope * columns["std_error"]
-    return tidy.frame({"row": np.arange(len(index)), "estimate": index, "std_error": error} | ends)
-
-
-def _difference(model: Model, a: Any, b: Any, level: Any) -> tuple[dict[str, Floats], Any]:
-    """(x_b - x_a) beta with its interval, and the difference of the offsets that the rows carry."""
-    z = tidy.critical_or_nan(level)
-    (A, offset_a), (B, offset_b) = model.design.matrix(a, "a"), model.design.matrix(b, "b")
-    if len(A) != len(B) and 1 not in (len(A), len(B)):
-        raise InputError(f"a has {len(A)} rows and b has {len(B)}. Give equal numbers, or one row.")
-    Z = np.ascontiguousarray((B - A) / model.scale)
+    Z, _ = _between(model, a, b)
     error = np.full(len(Z), np.nan) if level is None else tidy.root(slope_variance(model, Z))
+    columns = tidy.with_interval(dot_rows(Z, model.beta), error, _critical(model, Z, level))
+    shown = tidy.exponentiated(columns) if exponentiate else columns
+    return tidy.frame({"row": np.arange(len(Z))} | shown)
+
+
+def prob_index(model: Model, a: Any, b: Any, level: Any, given: str) -> pd.DataFrame:
+    """In the population, a and b come from two groups, whose effects differ by sd * apart."""
+    require_given(model, given)
+    if given == "group":
+        raise InputError(
+            "prob_index does not take given='group'. Use 'typical' for two rows of one group, "
+            "or 'population' for rows of two."
+        )
+    Z, shift = _between(model, a, b)
+    sd = model.groups.sd if model.groups is not None and given == "population" else 0.0
+    z = np.linspace(-8, 8, 2 * int(16 + 32 * sd) + 1) if sd else np.zeros(1)
+    apart, weights = 2**0.5 * z, np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+
+    def at(delta: Floats) -> tuple[Floats, ...]:
+        index, slope = index_of(model.link, delta[:, None] + sd * apart)
+        return index @ weights, slope @ weights, slope @ (weights * apart)
+
+    delta = dot_rows(Z, model.beta) + shift
+    index, slope, by_sd = at(delta)
+    error = np.full(len(Z), np.nan) if level is None else tidy.root(slope_variance(model, Z))
+    if model.groups is not None and sd and level is not None:
+        s = by_sd / np.maximum(slope, 1e-300)
+        for rows in blocks(len(Z), len(model.cut)):
+            still = np.zeros((len(s[rows]), len(model.cut)))
+            error[rows] = tidy.root(model.groups.variance(still, -Z[rows], s[rows]))
+    reach = _critical(model, Z, level) * error
+    ends = {"conf_low": at(delta - reach)[0], "conf_high": at(delta + reach)[0]}
+    columns = {"row": np.arange(len(Z)), "estimate": index, "std_error": slope * error}
+    return tidy.frame(columns | ends)
+
+
+def _between(model: Model, a: Any, b: Any) -> tuple[Floats, Any]:
+    """x_b - x_a on the solver's scale, and the difference of the offsets that the rows carry."""
+    require_same_order(a=a, b=b)
+    (A, offset_a), (B, offset_b) = model.design.matrix(a, "a"), model.design.matrix(b, "b")
+    require_pairs(len(A), len(B))
+    if model.strata is not None and (column := model.design.strata_name) is not None:
+        frames, names = (as_frame(a, "a"), as_frame(b, "b")), list(model.strata.names)
+        codes = [f.column(column).among(names) for f in frames if f is not None and column in f]
+        if len(codes) == 2 and (codes[0] != codes[1]).any():
+            raise InputError(
+                f"a and b lie in different strata of {column!r}, which no slope compares. "
+                "Put them in one stratum, or use difference()."
+            )
     shift = 0.0 if offset_a is None or offset_b is None else offset_b - offset_a
-    return tidy.with_interval(dot_rows(Z, model.beta), error, z), shift
+    return np.ascontiguousarray((B - A) / model.scale), shift
+
+
+def _critical(model: Model, Z: Floats, level: Any) -> Floats:
+    return tidy.critical_values(level, np.where(Z.any(axis=1), model.df(Z), np.inf))
 
 
 def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:
@@ -73,12 +115,38 @@ def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:
 
 def grid(model: Model, values: dict[str, Any]) -> Any:
     """Every combination of `values`, the last varying fastest, with the rest at typical values."""
-    variables = model.variables
-    if unknown := [name for name in values if name not in variables]:
-        raise InputError(f"The model has no variable {listed(unknown)}: {listed(variables, 20)}.")
-    choices = [[v] if np.ndim(v) == 0 else list(v) for v in values.values()]
-    combinations = list(itertools.product(*choices))
-    columns = {name: [variable.typical] * len(combinations) for name, variable in variables.items()}
+    known = variables(model)
+    names = [*known, *filter(None, [model.design.formula and model.design.groups_name])]
+    if unknown := [name for name in values if name not in names]:
+        raise InputError(f"The model has no variable {listed(unknown)}: {listed(names, 20)}.")
+    combinations = list(itertools.product(*(several(v, name) for name, v in values.items())))
+    columns = {name: [variable.typical] * len(combinations) for name, variable in known.items()}
     for k, name in enumerate(values):
         columns[name] = [combination[k] for combination in combinations]
     return model.design.assemble(columns, len(combinations))
+
+
+def variables(model: Model) -> dict[str, Variable]:
+    """The covariates, and the column of a formula's strata, whose mode is the largest stratum."""
+    strata, column = model.strata, model.design.strata_name
+    if strata is None or column is None or model.design.formula is None:
+        return model.variables
+    usable = [k for k, anchors in enumerate(strata.anchors) if len(anchors) > 1]
+    largest = max(usable, key=strata.n_obs.__getitem__)
+    own = Variable("text", strata.names[largest], [strata.names[k] for k in usable])
+    return {column: own} | model.variables
+
+
+def with_values(model: Model, rows: Any, values: dict[str, Any], name: str = "new") -> Any:
+    """A copy of `rows` in which each of these variables has one value throughout."""
+    if unknown := [key for key in values if key not in variables(model)]:
+        known = listed(variables(model), 20)
+        raise InputError(f"The model has no variable {listed(unknown)}: {known}.")
+    if model.design.formula is None:
+        X = model.design.matrix(rows, name)[0].copy()
+        for key, value in values.items():
+            X[:, model.design.names.index(key)] = as_vector(value, key, len(X), scalar=True)
+        return X
+    frame = Frame(rows, name)
+    kept = {key: frame.raw(key) for key, places in frame.labels.items() if len(places) == 1}
+    return kept | {key: [value] * frame.n for key, value in values.items()}

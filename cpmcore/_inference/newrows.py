@@ -1,44 +1,244 @@
-"""New rows on the solver's scale, and the variance of the linear predictor at a cut."""
+"""New rows on the solver's scale, with their strata, groups and shares of an average."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._columns import Design, as_vector
+from cpmcore._columns import (
+    Design,
+    Frame,
+    as_vector,
+    as_weights,
+    read,
+    require_choice,
+    require_same_order,
+    several,
+)
+from cpmcore._core import links
 from cpmcore._errors import InputError, listed, warn
 from cpmcore._inference.tidy import root
 from cpmcore._model import Model
 from cpmcore._typing import Floats, Ints
 
+GIVEN = ("population", "typical", "group")
 
-class NewRows(NamedTuple):
+
+class About(NamedTuple):
+    """What a prediction is told of its rows besides their covariates. See `CPMResult`."""
+
+    offset: Any = None
+    strata: Any = None
+    groups: Any = None
+    given: str = "population"
+    average: bool = False
+    weights: Any = None
+
+
+class Chain(NamedTuple):
+    """The new rows of one stratum, or all of them if there are no strata."""
+
+    rows: Ints
+    model: Model  # of that stratum
+    span: slice  # its place among the cuts of the whole model
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    model: Model
     Z: Floats  # (m, p), centred and scaled
     eta: Floats  # (m,)
+    stratum: Ints  # (m,), all 0 without strata
+    given: str = "population"
+    group: Ints | None = None  # (m,), if given is "group"
+    share: Floats | None = None  # (m,), summing to 1, if one answer is wanted for all the rows
 
     @classmethod
-    def of(cls, model: Model, new: Any, offset: Any) -> NewRows:
-        X, carried = model.design.matrix(new)
-        Z = np.ascontiguousarray(model.scaled(X))
+    def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
+        per_row = ("offset", "strata", "groups", "weights")
+        require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
+        X, carried = model.design.matrix(new, name)
+        Z, source = np.ascontiguousarray(model.scaled(X)), _Source(new, name, len(X))
         eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
-        if offset is not None:
-            return cls(Z, eta + as_vector(offset, "offset", len(Z), scalar=True))
-        if carried is not None:
-            return cls(Z, eta + carried)
-        if model.offset_centre is not None:
-            _no_offset(model.design)
-        return cls(Z, eta)
+        if about.offset is not None:
+            eta += as_vector(about.offset, "offset", len(Z), scalar=True)
+        elif carried is not None:
+            eta += carried
+        elif model.offset_centre is not None:
+            _no_offset(model.design, name)
+        stratum, group = source.strata(model, about.strata), source.groups(model, about)
+        return cls(model, Z, eta, stratum, about.given, group, source.shares(about))
+
+    def __len__(self) -> int:
+        return len(self.eta)
+
+    @property
+    def n_answers(self) -> int:
+        return len(self) if self.share is None else 1
 
     def pairs(self, count: int) -> Ints:
         """The row of each answer, when each row gets `count` answers in turn."""
-        return np.repeat(np.arange(len(self.eta)), count)
+        return np.repeat(np.arange(self.n_answers, dtype=np.int64), count)
+
+    def take(self, rows: Ints | slice) -> NewRows:
+        per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
+        return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
+
+    def average(self, values: Floats) -> float:
+        """Exact where every value is 0, or 1."""
+        assert self.share is not None
+        return float((self.share * values).sum() / self.share.sum())
+
+    def chains(self) -> Iterator[Chain]:
+        strata = self.model.strata
+        if strata is None:
+            yield Chain(np.arange(len(self), dtype=np.int64), self.model, slice(0, None))
+            return
+        for k in np.flatnonzero(np.bincount(self.stratum)).tolist():
+            yield Chain(np.flatnonzero(self.stratum == k), self.model.stratum(k), strata.cuts(k))
+
+    @cached_property
+    def law(self) -> Any:
+        """The distribution of the latent outcome less eta, in each row."""
+        groups = self.model.groups
+        return LinkLaw(self.model) if groups is None else groups.law(self.given, self.group)
+
+    def df(self) -> Floats:
+        """The degrees of freedom of a cut less eta, in each row."""
+        strata = self.model.strata
+        if strata is None or not self.model.jackknife:
+            return self.model.df(self.Z, 1.0)
+        return self.model.df(self.Z, np.eye(len(strata.names))[self.stratum])
 
 
-def _no_offset(design: Design) -> None:
+class LinkLaw:
+    """The link's own distribution, with the methods of a law that has a random intercept in it.
+    They take the row of each point, since such a law may differ from row to row."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.link = model, model.link
+
+    @property
+    def band(self) -> LinkLaw:
+        """The law from which intervals are made."""
+        return self
+
+    def cdf(self, t: Floats, rows: Ints) -> Floats:
+        return links.cdf(self.link, t)
+
+    def survival(self, t: Floats, rows: Ints) -> Floats:
+        return links.survival(self.link, t)
+
+    def density(self, t: Floats, rows: Ints) -> Floats:
+        return links.density(self.link, t)
+
+    def by_sd(self, t: Floats, rows: Ints) -> Floats:
+        return np.zeros(np.shape(t))
+
+    def quantile(self, p: Floats, rows: Ints) -> Floats:
+        return links.quantile(self.link, p)
+
+    def log_p(self, high: Floats, low: Floats, eta: Floats) -> Floats:
+        return links.terms(self.link, high, low, eta).log_p.copy()
+
+    def error(self, Z: Floats, rows: Ints, cuts: Ints, t: Floats) -> Floats:
+        return error_at(self.model, Z, rows, cuts)
+
+
+class _Source(NamedTuple):
+    """The user's new rows, from whose columns labels and weights are read."""
+
+    new: Any
+    name: str
+    n: int
+
+    def strata(self, model: Model, labels: Any) -> Ints:
+        if model.strata is not None:
+            return self._codes(labels, "strata", model.design.strata_name, model.strata.names)
+        if labels is not None:
+            raise InputError("strata= is given, but this fit has no strata. Leave it out.")
+        return np.zeros(self.n, np.int64)
+
+    def groups(self, model: Model, about: About) -> Ints | None:
+        require_given(model, about.given)
+        if model.groups is None or about.given != "group":
+            if about.groups is not None:
+                raise InputError("groups= is used only with given='group'. Add that, or drop it.")
+            return None
+        try:
+            return self._codes(about.groups, "groups", model.design.groups_name, model.groups.names)
+        except InputError as error:
+            raise InputError(f"{error} For a new group, use given='population'.") from None
+
+    def _codes(self, labels: Any, argument: str, column: str | None, names: Any) -> Ints:
+        if labels is not None:
+            return read(labels, argument).per_row(self.n, scalar=True).among(list(names))
+        frame = as_frame(self.new, self.name)
+        if frame is None or column is None or column not in frame:
+            how = "Pass" if column is None else f"Give {self.name} the column {column!r}, or pass"
+            raise InputError(
+                f"This needs to know the {argument} of the rows, from among {listed(names)}. "
+                f"{how} {argument}=, as one label or one for each row."
+            )
+        return frame.column(column).among(list(names))
+
+    def shares(self, about: About) -> Floats | None:
+        if not isinstance(about.average, (bool, np.bool_)):
+            raise InputError(f"average must be True or False, not {about.average!r}.")
+        if not about.average:
+            if about.weights is not None:
+                raise InputError("weights= weighs the rows of an average. Add average=True.")
+            return None
+        given = about.weights
+        if isinstance(given, str):
+            given = Frame(self.new, self.name).raw(given)
+        weights = np.ones(self.n) if given is None else as_weights(given, self.n)
+        if not weights.any():
+            raise InputError(f"{self.name} has no rows to average, or none that has any weight.")
+        weights = weights / weights.max()
+        return weights / weights.sum()
+
+
+def require_pairs(a: int, b: int) -> None:
+    if a != b and 1 not in (a, b):
+        raise InputError(f"a has {a} rows and b has {b}. Give equal numbers, or one row.")
+
+
+def require_given(model: Model, given: str) -> None:
+    require_choice(given, "given", GIVEN)
+    if model.groups is None and given != "population":
+        raise InputError(
+            f"given={given!r} needs a random intercept, and this fit has none. "
+            "Leave out given=, or fit with (1 | group)."
+        )
+
+
+def as_frame(new: Any, name: str) -> Frame | None:
+    """None for an array, whose columns have no names."""
+    try:
+        return Frame(new, name)
+    except InputError:
+        return None
+
+
+def _no_offset(design: Design, name: str) -> None:
     if design.offset_name is not None:
-        raise InputError(f"new has no column {design.offset_name!r}, the offset of the fit.")
+        raise InputError(f"{name} has no column {design.offset_name!r}, the offset of the fit.")
     warn("The fit had an offset, and these rows are given none: taking 0. Pass offset= to set it.")
+
+
+def linear_predictor(model: Model, new: Any, about: About) -> Floats:
+    """It is the same in every stratum, so the rows need not say theirs."""
+    if model.strata is not None:
+        about = about._replace(strata=model.strata.names[0])
+    rows = NewRows.of(model, new, about)
+    if model.groups is None or rows.group is None:
+        return rows.eta + model.shift
+    return rows.eta + model.shift + model.groups.effects()["estimate"][rows.group]
 
 
 def dot_rows(Z: Floats, vector: Floats) -> Floats:
@@ -51,21 +251,48 @@ def slope_variance(model: Model, Z: Floats) -> Floats:
     return np.einsum("ij,ij->i", np.einsum("ij,jk->ik", Z, model.beta_cov), Z)
 
 
+class Pivots(NamedTuple):
+    """What the variance of `cut - loadings @ estimates` takes, for any cut. The estimates are the
+    slopes, and with a random intercept a few more."""
+
+    variance: Floats  # (K + 1,), of the cuts
+    covariance: Floats  # (K + 1, q), of the cuts with the estimates
+    loadings: Floats  # (m, q)
+    own: Floats  # (m,): the variance of loadings @ estimates
+    rows: Ints  # the row of `loadings` for each answer
+
+    @classmethod
+    def of_slopes(cls, model: Model, Z: Floats, rows: Ints) -> Pivots:
+        variance, with_beta, *_ = model.cut_variance
+        return cls(variance, with_beta, Z, slope_variance(model, Z), rows)
+
+    def within(self, span: slice) -> Pivots:
+        return self._replace(variance=self.variance[span], covariance=self.covariance[span])
+
+    def error(self, cuts: Ints) -> Floats:
+        total = self.variance[cuts] + self.own[self.rows]
+        for k in range(self.loadings.shape[1]):  # so that no answers x q array is made
+            total -= 2 * self.covariance[cuts, k] * self.loadings[self.rows, k]
+        return root(total)
+
+
 def error_at(model: Model, Z: Floats, rows: Ints, cuts: Ints) -> Floats:
     """The standard error of cut - z beta, for pairs of a row and a cut."""
-    variance, with_beta, _ = model.cut_variance
-    total = variance[cuts] + slope_variance(model, Z)[rows]
-    for k in range(Z.shape[1]):  # a column at a time, so that no pairs x p array is made
-        total -= 2 * with_beta[cuts, k] * Z[rows, k]
-    return root(total)
+    return Pivots.of_slopes(model, Z, rows).error(cuts)
+
+
+def numbers_asked(values: Any, name: str) -> Floats:
+    """One number or several, as a vector."""
+    return as_vector(np.atleast_1d(read(values, name).numbers()), name)
 
 
 def outcome_values(model: Model, y: Any) -> tuple[Floats, Any]:
     """Values on the outcome's scale as numbers, and as they are to be shown."""
-    levels, asked = model.anchors.levels, np.atleast_1d(np.asarray(y, dtype=object))
+    levels = (model.anchors if model.strata is None else model.strata.anchors[0]).levels
     if levels is None:
-        values = as_vector(np.atleast_1d(y), "y")
+        values = numbers_asked(y, "y")
         return values, values
+    asked = np.array(several(y, "y"), dtype=object)
     if unknown := [item for item in asked if str(item) not in levels]:
         codes = set(range(len(levels)))
         if any(level.lstrip("-")[:1].isdigit() for level in levels) or not set(asked) <= codes:

@@ -99,7 +99,7 @@ class Anchors:
 
     def cdf_cuts(self, y: Floats) -> tuple[Ints, Ints]:
         """The cuts that bound P(Y <= y). A range such as [20, 50) holds a continuous quantity, so
-        none of its mass is taken to lie at 20 exactly. Among brackets, the same goes for `>=50`."""
+        none of its mass is taken to lie at 20 exactly. Among brackets, so too for `>=50`."""
         least, most = self.cuts_around(y)
         brackets = np.isfinite(self.ends).all(axis=1).any() or len(self.wide) == len(self)
         if self.discrete or not brackets:

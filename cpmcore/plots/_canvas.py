@@ -17,12 +17,21 @@ from cpmcore._typing import Floats
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_POINTS = 1000  # of a curve; more would not show
+MOST_NAMED = 10  # curves in a legend
 
 
 def model_of(result: CPMResult) -> Model:
     if not isinstance(result, CPMResult):
         raise InputError(f"result must be a CPMResult, not {type(result).__name__}.")
     return result._model
+
+
+def require_named_strata(model: Model) -> None:
+    """Rows made for a plot carry their stratum in its column."""
+    if model.strata is not None and not (model.design.formula and model.design.strata_name):
+        raise InputError(
+            "The strata of this fit are no column of a formula's data. Plot result.stratum(name)."
+        )
 
 
 def axes(ax: Axes | None, model: Model | None = None, size: Any = None) -> Axes:

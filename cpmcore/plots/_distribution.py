@@ -8,16 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpmcore._columns.frames import Frame
+from cpmcore._columns import Frame, several
 from cpmcore._errors import InputError
+from cpmcore._inference.contrasts import variables
+from cpmcore._inference.newrows import About, NewRows
+from cpmcore._inference.probabilities import probability
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
 from cpmcore._result import CPMResult
 from cpmcore._typing import Floats
 from cpmcore.plots import _canvas as canvas
-from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log
+from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 
-_MOST_CURVES, _MOST_NAMED = 200, 10
+_MOST_CURVES = 200
 
 
 def cdf(
@@ -27,32 +30,46 @@ def cdf(
     level: float | None = 0.95,
     log: bool | None = None,
     offset: ArrayLike | None = None,
+    given: str = "population",
+    average: bool = False,
+    weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The CDF of each row of `new`, or of the typical row, with pointwise intervals.
 
-    Up to ten curves are named by the variables in which they differ. `log` is as in `quantile`.
+    Up to ten curves are named by the variables in which they differ. `log` is as in `quantile`,
+    and the other options as in `CPMResult.cdf`: ``average=True`` draws one curve for all the rows.
 
     >>> ax = cpmcore.plots.cdf(result, result.grid(age=[20, 70]))
     >>> ax.get_legend_handles_labels()[1]
     ['age = 20', 'age = 70']
     """
     model = canvas.model_of(result)
-    anchors, log = model.anchors, outcome_wants_log(model.anchors, log)
-    if new is None and model.design.names:
+    canvas.require_named_strata(model)
+    if new is None and average:
+        raise InputError("average=True needs the rows to average over. Give them as new.")
+    if new is None and model.strata is not None:
+        column = str(model.design.strata_name)
+        new = result.grid(**{column: variables(model)[column].values})
+    elif new is None and model.design.names:
         new = result.grid()
-    labels = _row_labels(model, new)
-    y = _corners(anchors, log)
-    asked = y if anchors.levels is None else list(map(anchors.text, y))
-    table = result.cdf(new, asked, level, offset=offset)
+    labels = [""] if average else _row_labels(model, new)
+    rows = NewRows.of(model, new, About(offset, None, None, given, average, weights))
+    each = [chain.model.anchors for chain in rows.chains()]
+    anchors = shared(each)
+    log = outcome_wants_log(anchors, log)
+    y = np.unique(np.concatenate([_corners(own, log) for own in each]))
+    table = probability(
+        rows, y if anchors.levels is None else list(map(anchors.text, y)), level, False
+    )
 
     ax = canvas.axes(ax, model)
     OutcomeAxis(ax, "x", anchors, y, log)
-    if -np.inf not in anchors.ends:  # the first step rises from zero
+    if not any(-np.inf in own.ends for own in each):  # the first step rises from zero
         y = np.append(y[0], y)
-    for label, (_, rows) in zip(labels, table.groupby("row"), strict=True):
-        columns = rows[["estimate", "conf_low", "conf_high"]].to_numpy().T
-        estimate, low, high = np.pad(columns, ((0, 0), (len(y) - len(rows), 0)))
+    for label, (_, curve) in zip(labels, table.groupby("row"), strict=True):
+        columns = curve[["estimate", "conf_low", "conf_high"]].to_numpy().T
+        estimate, low, high = np.pad(columns, ((0, 0), (len(y) - len(curve), 0)))
         (line,) = ax.step(y, estimate, where="post", label=canvas.entry(label))
         if level is not None:
             ax.fill_between(y, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
@@ -65,21 +82,30 @@ def cdf(
 def transformation(result: CPMResult, *, log: bool | None = None, ax: Axes | None = None) -> Axes:
     """The intercepts against the outcome: the transformation under which the model is linear.
 
-    A straight line on a log axis means that a logarithm would have served.
+    A straight line on a log axis means that a logarithm would have served. Each stratum has a line.
 
     >>> ax = cpmcore.plots.transformation(result)
     >>> bool(ax.lines[0].get_ydata()[-2] == result.alpha[-1])
     True
     """
     model = canvas.model_of(result)
-    anchors, log = model.anchors, outcome_wants_log(model.anchors, log)
-    y = _corners(anchors, log)
-    least, most = anchors.cdf_cuts(y)
-    alpha = np.where(least == most, np.r_[np.nan, result.alpha, np.nan][least], np.nan)
+    fits = {"": model}
+    if (strata := model.strata) is not None:
+        usable = [k for k, anchors in enumerate(strata.anchors) if len(anchors) > 1]
+        fits = {canvas.shown(strata.names[k]): model.stratum(k) for k in usable}
+    anchors = shared([fit.anchors for fit in fits.values()])
+    log = outcome_wants_log(anchors, log)
+    corners = [_corners(fit.anchors, log) for fit in fits.values()]
 
     ax = canvas.axes(ax, model)
-    OutcomeAxis(ax, "x", anchors, y, log)
-    ax.step(y, alpha, where="post", marker="o" if len(y) <= 30 else "", markersize=4)
+    OutcomeAxis(ax, "x", anchors, np.concatenate(corners), log)
+    for (label, fit), y in zip(fits.items(), corners, strict=True):
+        least, most = fit.anchors.cdf_cuts(y)
+        alpha = np.where(least == most, np.r_[np.nan, CPMResult(fit).alpha, np.nan][least], np.nan)
+        style: dict[str, Any] = {"marker": "o" if len(y) <= 30 else "", "markersize": 4}
+        ax.step(y, alpha, where="post", label=canvas.entry(label), **style)
+    if 1 < len(fits) <= canvas.MOST_NAMED:
+        canvas.legend(ax, title=canvas.literal(model.design.strata_name or "stratum"))
     name = canvas.literal(model.design.outcome_name)
     ax.set(xlabel=name, ylabel=f"Intercept α, on the {model.link} scale")
     return ax
@@ -108,13 +134,16 @@ def _row_labels(model: Model, new: Any) -> list[str]:
             f"new has {len(X):,} rows, and each makes a curve. Give 1 to {_MOST_CURVES} rows, "
             "such as those of result.grid()."
         )
-    if not 1 < len(X) <= _MOST_NAMED:
+    if not 1 < len(X) <= canvas.MOST_NAMED:
         return [""] * len(X)
     if model.design.formula is None:
         columns = dict(zip(model.design.names, X.T.tolist(), strict=True))
     else:
         frame = Frame(new, "new")
-        columns = {name: list(frame.raw(name)) for name in model.variables if name in frame}
+        names = [*variables(model), model.design.groups_name]
+        columns = {
+            k: frame.column(k).cells().tolist() for k in names if k is not None and k in frame
+        }
     varied = {name: values for name, values in columns.items() if len(set(values)) > 1}
     if not 0 < len(varied) <= 3:
         return [f"row {k}" for k in range(len(X))]

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpmcore._columns import as_vector
+from cpmcore._columns import Frame, as_vector, several
 from cpmcore._errors import InputError, listed
+from cpmcore._inference.contrasts import variables, with_values
+from cpmcore._inference.newrows import numbers_asked
 from cpmcore._model import Model
+from cpmcore._outcome import Anchors
 from cpmcore._result import CPMResult
 from cpmcore._typing import Bools, Floats
 from cpmcore.plots import _canvas as canvas
-from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log
+from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 
 
 def quantile(
@@ -28,6 +33,9 @@ def quantile(
     level: float | None = 0.95,
     log: bool | None = None,
     offset: float | None = None,
+    given: str = "population",
+    average: Any = None,
+    weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One or more quantiles of the outcome against a covariate, with pointwise intervals.
@@ -40,11 +48,17 @@ def quantile(
     at
         Values of variables, as for `CPMResult.grid`; the rest stay at their median or mode.
         Several values give a curve each, and values of `variable` itself replace its range.
+        Each stratum has a curve, unless `at` chooses among them.
     log
         Whether the outcome's axis is logarithmic. By default it is if the outcome is positive and
         spans two orders of magnitude.
     offset
         For a fit whose offset was not a column.
+    given
+        As in predictions. With "group", name the groups in `at`.
+    average, weights
+        Rows to average over, and their sampling weights. Each point is then for the mixture of
+        these rows, with `variable` and those in `at` set alike in all, and the rest as they are.
 
     Examples
     --------
@@ -53,26 +67,28 @@ def quantile(
     ('90th percentile of viral_load', ['prior_aids = 0', 'prior_aids = 1'])
     """
     model = canvas.model_of(result)
-    sweep, log = _Sweep.of(model, variable, at), outcome_wants_log(model.anchors, log)
-    asked = _several(as_vector(np.atleast_1d(p), "p"), "p")
+    sweep = _Sweep.of(model, variable, at, average, weights)
+    asked = _several(numbers_asked(p, "p"), "p")
+    ask = partial(result.quantile, level=level, offset=offset, given=given)
     curves = [
         (_label(_percentile(one), len(asked), fixed), table)
         for one in asked
-        for fixed, new in sweep.rows(result)
-        for table in [result.quantile(new, one, level=level, offset=offset)]
+        for fixed, table in sweep.tables(result, partial(ask, p=one))
     ]
+    anchors = shared(sweep.anchors(model))
+    log = outcome_wants_log(anchors, log)
     ax = canvas.axes(ax, model)
-    scale = OutcomeAxis(ax, "y", model.anchors, _reach(model, [t for _, t in curves]), log)
-    strips = list(scale.strips.values())
+    scale = OutcomeAxis(ax, "y", anchors, _reach(anchors, [t for _, t in curves]), log)
     for k, (label, table) in enumerate(curves):
         y, low, high = table[_COLUMNS].to_numpy(copy=True).T
         hidden = table["estimate_side"].to_numpy() != 0
-        y[hidden] = [scale.strips[name].middle for name in table["label"][hidden]]
-        if strips:  # an interval that is open at one end runs off the axes
-            low[table["conf_low_side"] < 0] = strips[0].low
-            high[table["conf_high_side"] > 0] = strips[-1].high
+        for point in np.flatnonzero(hidden):
+            if strip := scale.strips.get(table["label"].iloc[point]):
+                y[point] = strip.middle
+        # An interval that is open at one end runs off the axes.
+        low[table["conf_low_side"] < 0], high[table["conf_high_side"] > 0] = scale.far
         curve = _Curve(label, y, low, high, hidden)
-        sweep.draw(ax, curve, canvas.dodge(k, len(curves)), model.anchors.levels is not None)
+        sweep.draw(ax, curve, canvas.dodge(k, len(curves)), anchors.discrete)
     name = model.design.outcome_name
     sweep.finish(ax, name if len(asked) > 1 else f"{_percentile(asked[0])} of {name}")
     return ax
@@ -86,6 +102,9 @@ def exceedance(
     at: Mapping[str, Any] | None = None,
     level: float | None = 0.95,
     offset: float | None = None,
+    given: str = "population",
+    average: Any = None,
+    weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """P(Y > y) against a covariate, for one or more y. The options are those of `quantile`.
@@ -96,10 +115,11 @@ def exceedance(
     'P(viral_load > 1000)'
     """
     model = canvas.model_of(result)
-    sweep, name = _Sweep.of(model, variable, at), model.design.outcome_name
+    sweep, name = _Sweep.of(model, variable, at, average, weights), model.design.outcome_name
     asked, curves = _several(y, "y"), []
-    for one, (fixed, new) in itertools.product(asked, sweep.rows(result)):
-        table = result.exceedance(new, one, level, offset=offset)
+    ask = partial(result.exceedance, level=level, offset=offset, given=given)
+    tables = [(one, *found) for one in asked for found in sweep.tables(result, partial(ask, y=one))]
+    for one, fixed, table in tables:
         estimate, low, high = table[_COLUMNS].to_numpy().T
         label = _label(f"{name} > {canvas.shown(one)}", len(asked), fixed)
         if np.isnan(estimate).all():
@@ -134,35 +154,66 @@ class _Sweep(NamedTuple):
     values: list[Any]
     discrete: bool
     others: dict[str, list[Any]]
+    average: Any  # rows, or None
+    weights: Any
 
     @classmethod
-    def of(cls, model: Model, variable: str, at: Mapping[str, Any] | None) -> _Sweep:
-        if not isinstance(variable, str) or variable not in model.variables:
+    def of(
+        cls, model: Model, variable: str, at: Mapping[str, Any] | None, average: Any, weights: Any
+    ) -> _Sweep:
+        canvas.require_named_strata(model)
+        choices = variables(model)
+        if not isinstance(variable, str) or variable not in choices:
             raise InputError(
-                f"The model has no variable {variable!r}. It has {listed(model.variables, 20)}."
+                f"The model has no variable {variable!r}. It has {listed(choices, 20)}."
             )
         if not isinstance(at, Mapping | None):
             raise InputError("at must map variables to values, as in at={'age': 40}.")
+        average = None if average is False else average
+        if average is True or (average is None and weights is not None):
+            raise InputError("Give the rows to average over, as in average=data.")
         others = {name: _several(v, f"at[{name!r}]") for name, v in (at or {}).items()}
-        known, values = model.variables[variable], others.pop(variable, None)
+        column = None if model.strata is None else model.design.strata_name
+        if column is not None and column not in (variable, *others) and average is None:
+            others[column] = choices[column].values
+            if len(others[column]) > canvas.MOST_NAMED:
+                raise InputError(f"There are too many strata to draw. Use at={{{column!r}: ...}}.")
+        known, values = choices[variable], others.pop(variable, None)
         if values is None and known.discrete:
             # An ordered variable also lists levels that no row had, which have no slope.
             levels = getattr(model.design, "levels", {}) if known.kind == "ordered" else {}
             values = levels.get(variable, levels.get(f"C({variable})", known.values))
         elif values is None:
-            values = np.linspace(known.values[0], known.values[1], 200).tolist()
+            values = np.linspace(
+                known.values[0], known.values[1], 200 if average is None else 40
+            ).tolist()
         elif not known.discrete:
             values = np.unique(as_vector(values, f"at[{variable!r}]")).tolist()
-        return cls(variable, values, known.discrete or len(values) == 1, others)
+        return cls(variable, values, known.discrete or len(values) == 1, others, average, weights)
 
-    def rows(self, result: CPMResult) -> list[tuple[str, Any]]:
-        """For each curve, what sets it apart and its new rows."""
-        found = []
+    def tables(self, result: CPMResult, ask: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
+        """For each curve, what sets it apart and its predictions."""
         for combination in itertools.product(*self.others.values()):
             fixed = dict(zip(self.others, combination, strict=True))
             own = {name: value for name, value in fixed.items() if len(self.others[name]) > 1}
-            found.append((canvas.setting(own), result.grid(**fixed | {self.variable: self.values})))
-        return found
+            if self.average is None:
+                table = ask(result.grid(**fixed | {self.variable: self.values}))
+            else:
+                settings = (fixed | {self.variable: value} for value in self.values)
+                rows = (with_values(result._model, self.average, v, "average") for v in settings)
+                points = [ask(new, average=True, weights=self.weights) for new in rows]
+                table = pd.concat(points, ignore_index=True)
+            yield canvas.setting(own), table
+
+    def anchors(self, model: Model) -> list[Anchors]:
+        """Those of each stratum that is drawn."""
+        if model.strata is None:
+            return [model.anchors]
+        column = str(model.design.strata_name)
+        names = (self.others | {self.variable: self.values}).get(column)
+        if names is None:
+            names = set(several(Frame(self.average, "average").raw(column), column))
+        return [model.strata.anchors[model.strata.index(name)] for name in names]
 
     def draw(self, ax: Axes, curve: _Curve, aside: float, steps: bool = False) -> None:
         label, y, low, high, hidden = curve
@@ -191,6 +242,7 @@ class _Sweep(NamedTuple):
         else:
             ax.margins(x=0)
             canvas.round_ticks(ax)
+        quantity += "" if self.average is None else ", over all rows"
         ax.set(xlabel=canvas.literal(self.variable), ylabel=canvas.literal(quantity))
         canvas.legend(ax)
 
@@ -200,15 +252,15 @@ class _Sweep(NamedTuple):
         return [0.0 if isinstance(v, float) and abs(v) < 1e-14 * size else v for v in self.values]
 
 
-def _reach(model: Model, tables: list[Any]) -> Floats:
+def _reach(anchors: Anchors, tables: list[Any]) -> Floats:
     """The quantiles and their bounds, and both ends of any range in which a quantile lies."""
     labels = [label for table in tables for label in table["label"]]
-    ends = model.anchors.ends[np.isin(model.anchors.wide_labels(), labels)]
+    ends = anchors.ends[np.isin(anchors.wide_labels(), labels)]
     return np.append([table[_COLUMNS].to_numpy() for table in tables], ends[np.isfinite(ends)])
 
 
 def _several(values: Any, name: str) -> list[Any]:
-    items = [values] if np.ndim(values) == 0 else list(values)
+    items = several(values, name)
     if not items:
         raise InputError(f"{name} is empty. Give at least one value.")
     return items

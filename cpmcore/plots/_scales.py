@@ -31,8 +31,8 @@ class Strip(NamedTuple):
 
 
 class OutcomeAxis:
-    """Sets up `axis` of `ax` to show the outcome. `view` holds the ends of the axis, and `strips`
-    the wide categories in view, by label."""
+    """Sets up `axis` of `ax` to show the outcome. `view` holds the ends of the axis, `far` two
+    values well outside it, and `strips` the wide categories in view, by label."""
 
     forward: Callable[..., Any]  # from values to distances along the axis
     back: Callable[..., Any]
@@ -44,6 +44,8 @@ class OutcomeAxis:
         earlier = np.array(getattr(ax, f"get_{axis}lim")() if in_use else ())
         start, stop = self._span(anchors, values, earlier[earlier > 0] if log else earlier)
         self.view = self.back([start, stop])
+        with np.errstate(over="ignore"):
+            self.far = self.back([4 * start - 3 * stop, 4 * stop - 3 * start]).clip(-1e300, 1e300)
         self.strips = self._strips(anchors, start, stop)
 
         ax.set(**{f"{axis}scale": "log" if log else "linear"})
@@ -84,15 +86,27 @@ class OutcomeAxis:
 
     def _strips(self, anchors: Anchors, start: float, stop: float) -> dict[str, Strip]:
         strips, span = {}, stop - start
-        with np.errstate(over="ignore"):
-            far = self.back([start - 3 * span, stop + 3 * span]).clip(-1e300, 1e300)
         for label, ends in zip(anchors.wide_labels(), anchors.ends, strict=True):
             low, high = self.forward(ends.clip(*self.view))
             if low < high:
                 middle = float(self.back((low + high) / 2))
-                outer = np.where(np.isinf(ends), far, ends)
+                outer = np.where(np.isinf(ends), self.far, ends)
                 strips[label] = Strip(outer[0], outer[1], middle, high - low > 0.06 * span)
         return strips
+
+
+def shared(each: Sequence[Anchors]) -> Anchors:
+    """The anchors of an axis for several strata. It has strips only if their limits agree."""
+    first = each[0]
+    if len(each) == 1:
+        return first
+    values = np.unique(np.concatenate([anchors.values for anchors in each]))
+    alike = all(anchors.wide_labels() == first.wide_labels() for anchors in each)
+    if not alike or np.isfinite(first.ends).all(axis=1).any():
+        return Anchors(values, (), first.levels, first.discrete)
+    table = first.table.copy()
+    table[:, 0] = np.where(np.isinf(first.ends[:, 0]), 0, len(values) - 1)
+    return Anchors(values, table, first.levels, first.discrete)
 
 
 def wants_log(values: Floats, log: bool | None, name: str) -> bool:

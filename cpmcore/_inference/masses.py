@@ -1,0 +1,61 @@
+"""How much of the sample each category holds, which says what may lie between and beyond them."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from cpmcore._core import links
+from cpmcore._model import Model
+from cpmcore._typing import Floats
+
+_HEAVINESS: WeakKeyDictionary[Model, Floats] = WeakKeyDictionary()
+
+
+def counts(model: Model) -> Floats:
+    """The number of rows known to lie in each category. Whole weights count as rows, and others
+    as shares of the rows that there are."""
+    found = _recovered(model) if model.counts is None else model.counts
+    return found * (model.n_obs / found.sum()) if (found != found.round()).any() else found
+
+
+def _recovered(model: Model) -> Floats:
+    """Version 1 files keep no counts. But each row in a narrow category ties its two cuts with
+    a stiffness near 1 / gap^2, and a broad one holds about its probability at the mean row."""
+    gap, stiffness = np.diff(model.cut), model.cut_variance.springs.c[:-1]
+    broad = model.n_obs * np.diff(links.cdf(model.link, model.cut))
+    return np.where(gap < 0.5, stiffness * np.minimum(gap, 0.5) ** 2, broad).round().clip(1)
+
+
+def heaviness(model: Model) -> Floats:
+    """Each category's share of the sample, in standard errors of the CDF there.
+
+    Interpolating past a value moves the CDF by up to that share, so it is harmless where this is
+    small. It is 0 for a value seen once, and infinite for a range such as `<20`."""
+    if model not in _HEAVINESS:
+        count = counts(model)
+        found, tied = np.zeros(len(count)), np.flatnonzero(count >= 2)
+        under, total = np.cumsum(count)[tied] - count[tied] / 2, count.sum()
+        found[tied] = count[tied] / np.sqrt(under * (1 - under / total))
+        found[model.anchors.wide] = np.inf
+        _HEAVINESS[model] = found
+    return _HEAVINESS[model]
+
+
+def room_beyond(model: Model, level: float) -> tuple[float, float]:
+    """How far past the first and the last finite cut one must go to leave only as much
+    probability as could lie beyond the data unseen.
+
+    Of c rows in the outermost category or past it, none was past it. So at most a share
+    1 - ((1 - level) / 2)^(1 / c) of that tail lies past it, by the binomial bound."""
+    count = counts(model)
+    units = model.n_clusters or (model.n_obs if model.robust else count.sum())
+    if model.groups is not None:
+        units = min(units, model.groups.count)
+    c = np.maximum(count[[0, -1]] * min(1.0, units / max(count.sum(), 1.0)), 1.0)
+    share, (first, last) = -np.expm1(np.log((1 - level) / 2) / c), model.cut[[1, -2]]
+    lowest = links.quantile(model.link, links.cdf(model.link, first) * share[0])
+    highest = links.quantile(model.link, 1 - links.survival(model.link, last) * share[1])
+    room = np.nan_to_num([first - lowest, highest - last], posinf=0.0).clip(0)
+    return float(room[0]), float(room[1])

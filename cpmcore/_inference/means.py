@@ -1,0 +1,126 @@
+"""Means: the first anchor, plus each rise to the next times the probability of passing it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cpmcore._columns import several
+from cpmcore._errors import InputError, listed
+from cpmcore._inference import tidy
+from cpmcore._inference.gradients import Gradient, blocks
+from cpmcore._inference.newrows import NewRows, numbers_asked
+from cpmcore._inference.panels import Panels
+from cpmcore._outcome import Anchors
+from cpmcore._typing import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Steps(NamedTuple):
+    """The outcome as a step function of the latent one, in units that keep squares in range."""
+
+    first: Floats  # (strata,)
+    rises: Floats  # (K + 1,), at each cut of the whole model
+    unit: float
+
+    @classmethod
+    def of(cls, sets: list[NewRows], clip: Any) -> Steps:
+        low, high = _range(clip)
+        first = np.zeros(max(new.stratum.max(initial=0) for new in sets) + 1)
+        rises = np.zeros(len(sets[0].model.cut))
+        for new in sets:
+            for rows, model, span in new.chains():
+                values = _clipped(model.anchors, low, high)
+                first[new.stratum[rows[:1]]], rises[span][1:-1] = values[0], np.diff(values)
+        unit = float(rises.sum()) or 1.0
+        return cls(first, rises / unit, unit)
+
+
+def _range(clip: Any) -> tuple[float, float]:
+    ends = [None, None] if clip is None else several(clip, "clip")
+    if len(ends) != 2:
+        raise InputError(f"clip must be (low, high), where either may be None, not {clip!r}.")
+    low, high = (
+        far if end is None or end == far or end != end else numbers_asked(end, "clip").item()
+        for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    if low >= high:
+        raise InputError(f"clip must be (low, high) with low under high, not {clip!r}.")
+    return low, high
+
+
+def _clipped(anchors: Anchors, low: float, high: float) -> Floats:
+    """Each category's value. A wide one has a value only if clipping takes all of it to one."""
+    if anchors.levels is not None:
+        raise InputError("Ordered levels have no mean. Use quantile(), cdf() or probabilities().")
+    ends = anchors.ends.clip(low, high)
+    if (hidden := ends[:, 0] < ends[:, 1]).any():
+        labels = np.array(anchors.wide_labels())[hidden].tolist()
+        raise InputError(
+            f"The mean is not defined: the data do not say where in {listed(labels)} the results "
+            f"lie. Use quantile(){_clip_advice(anchors)}."
+        )
+    return anchors.values.clip(low, high)
+
+
+def _clip_advice(anchors: Anchors) -> str:
+    if np.isfinite(anchors.ends).all(axis=1).any():
+        return ", or clip= to a range that holds none of these"
+    low = anchors.text(anchors.values[0]) if -np.inf in anchors.ends else None
+    high = anchors.text(anchors.values[-1]) if np.inf in anchors.ends else None
+    return "" if low == high else f", or clip=({low}, {high}) for the mean within the limits"
+
+
+def mean(new: NewRows, clip: Any, level: Any) -> pd.DataFrame:
+    tidy.critical_or_nan(level)
+    steps = Steps.of([new], clip)
+    estimate, error, z = np.full((3, new.n_answers), np.nan)
+    for answers, part in parts(new):
+        estimate[answers], gradient = evaluate(part, steps, level is not None)
+        if gradient is not None:
+            error[answers], z[answers] = steps.unit * gradient.error(), gradient.critical(level)
+    columns = tidy.with_interval(estimate, error, z)
+    return tidy.frame({"row": np.arange(new.n_answers)} | columns)
+
+
+def parts(new: NewRows) -> Iterator[tuple[slice, NewRows]]:
+    """The answers, in blocks whose gradients are small enough to hold."""
+    if new.share is not None:
+        return iter([(slice(None), new)])
+    return ((rows, new.take(rows)) for rows in blocks(len(new), len(new.model.cut)))
+
+
+def evaluate(new: NewRows, steps: Steps, derive: bool) -> tuple[Floats, Gradient | None]:
+    """The means, and the gradient of their negatives in the steps' unit."""
+    passed, w, s = np.zeros((3, len(new)))
+    h = np.zeros((new.n_answers if derive else 0, len(steps.rises)))
+    for rows, _, span in new.chains():
+        used = span.start + np.flatnonzero(steps.rises[span])
+        rises, law = steps.rises[used], new.law
+        # An average needs no rows x cuts array: a few nodes stand in for each of the two.
+        cuts = Panels(new.model.cut[used], new.share is not None)
+        etas = Panels(new.eta[rows], new.share is not None and new.group is None)
+        who = rows if etas.exact else np.zeros(len(etas.nodes), np.int64)
+        at_cuts, sums = cuts.gather(rises), np.zeros((3, len(who)))
+        shares = None if new.share is None else etas.gather(new.share[rows])
+        density = np.zeros(len(cuts.nodes))
+        for block in blocks(len(who), len(cuts.nodes)):
+            t, which = cuts.nodes - etas.nodes[block, None], who[block, None]
+            sums[0, block] = (law.survival(t, which) * at_cuts).sum(axis=1)
+            if derive:
+                f = law.band.density(t, which)
+                sums[1:, block] = f @ at_cuts, law.band.by_sd(t, which) @ at_cuts
+                if shares is None:
+                    h[which, used] = f * rises
+                else:
+                    density += shares[block] @ f
+        passed[rows], w[rows], s[rows] = map(etas.spread, sums)
+        if derive and shares is not None:
+            h[0, used] = rises * cuts.spread(density)
+    means = steps.first[new.stratum] + steps.unit * passed
+    estimate = means if new.share is None else np.array([new.average(means)])
+    return estimate, Gradient.of(new, h, w, s) if derive else None
