@@ -26,6 +26,7 @@ from cpmcore._fitting import cpm, fit
 from cpmcore._inference.constancy import SlopeCheck
 from cpmcore._inference.summary import Summary
 from cpmcore._outcome import Outcome
+from cpmcore._pooling import pool
 from cpmcore._result import CPMResult, load
 from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__
@@ -50,6 +51,7 @@ __all__ = [
     "fit",
     "fit_many",
     "load",
+    "pool",
     "read_table",
     "runtime_info",
 ]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from textbook import errors
 
 import cpmcore
-from cpmcore._formula.splines import default_knots
+from cpmcore._formula.transforms import default_knots
 
 DATA = pd.read_csv(Path(__file__).parent / "data" / "simulated.csv")
 R = json.loads((Path(__file__).parent / "data" / "r_answers.json").read_text())

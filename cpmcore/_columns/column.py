@@ -150,6 +150,8 @@ class Column:
             kept.sort(key=names.__getitem__)
         elif self.kind != "category":
             return Labels(codes, names)
+        if kept == list(range(len(names))):
+            return Labels(codes, plain_levels(names))
         place = np.full(len(names) + 1, -1, np.int64)
         place[kept] = np.arange(len(kept))
         return Labels(place[codes], plain_levels([names[k] for k in kept]))
@@ -191,6 +193,8 @@ class Column:
         place = {str(level): k for k, level in enumerate(levels)}
         place.update({level: k for k, level in enumerate(levels)})
         found = np.array([place.get(name, place.get(str(name), -1)) for name in names], np.int64)
+        if np.array_equal(found, np.arange(len(found))):
+            return codes
         if (unseen := (places := found[codes]) < 0).any():
             raise InputError(
                 f"{self.name} has {listed(names[k] for k in dict.fromkeys(codes[unseen]))} in "

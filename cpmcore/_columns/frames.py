@@ -79,7 +79,7 @@ class Frame:
         for k, label in enumerate(labels):
             self.labels.setdefault(str(label), []).append(k)
         self._rows: Ints | None = None
-        self._read: dict[tuple[Any, ...], Column] = {}
+        self._read: dict[tuple[Any, ...], Any] = {}  # each column, in each way it was asked for
 
     def __contains__(self, column: object) -> bool:
         return column in self.labels
@@ -112,7 +112,9 @@ class Frame:
             raise self.absent(column)
         if len(self.labels[column]) > 1:
             raise InputError(f"{self.name} has two columns named {column!r}. Rename one.")
-        return self._get(self.labels[column][0])
+        if (column,) not in self._read:
+            self._read[column,] = self._get(self.labels[column][0])
+        return self._read[column,]
 
     def column(self, name: str, *, coded: bool = False) -> Column:
         if (name, coded) not in self._read:

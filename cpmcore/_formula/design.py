@@ -20,6 +20,7 @@ from cpmcore._formula.expressions import Coded, Expression
 from cpmcore._typing import Floats, Ints
 
 _MANY_LEVELS = 20  # from which a factor goes to the solver as codes
+_CURVES = ("rcs(", "poly(")  # bases that hold no constant, and begin with the straight line
 
 
 class FormulaDesign(Design):
@@ -129,7 +130,12 @@ class FormulaDesign(Design):
         for k, slot in enumerate(slots):
             terms[slot.term].append(k)
         reads = list(map(self._variables_of, range(len(terms))))
-        rules = repeats.find(X, terms, reads, [len(product) > 1 for product in self.products])
+        doubtful = [
+            bool(others)
+            or (len(own) > 1 and text not in self.levels and not text.startswith(_CURVES))
+            for own, (text, *others) in zip(terms, self.products, strict=True)
+        ]
+        rules = repeats.find(X, terms, reads, doubtful)
         if not rules or len(rules) == len(slots):
             return None
         names = [*(slot.name for slot in slots), ""]
@@ -154,12 +160,11 @@ class FormulaDesign(Design):
         return {term: columns for term, columns in found.items() if columns}
 
     def curves_in(self, variable: str | None) -> list[int]:
-        # The first column of these two bases is the straight line. Raw powers count from 0.
         every = " ".join([*self.names, *self.repeats])
         straight = {
-            text: f"{text}[{int(f'{text}[0]' not in every)}]"
+            text: f"{text}[{int(f'{text}[0]' not in every)}]"  # raw powers count from 0
             for text, factor in self.factors.items()
-            if text.startswith(("rcs(", "poly(")) and variable in (None, *factor.variables)
+            if text.startswith(_CURVES) and variable in (None, *factor.variables)
         }
         return [
             k

@@ -19,15 +19,15 @@ Rule = dict[int, float]  # a column as a sum of others, with -1 for the constant
 
 
 def find(
-    X: Floats, terms: list[list[int]], variables: list[set[str]], crossed: list[bool]
+    X: Floats, terms: list[list[int]], variables: list[set[str]], doubtful: list[bool]
 ) -> dict[int, Rule]:
     """`terms` holds the columns of each term, `variables` the variables that it reads, and
-    `crossed` whether it is an interaction."""
+    `doubtful` whether it could repeat itself or the constant."""
     rules: dict[int, Rule] = {}
     for t, own in enumerate(terms):
-        if len(own) < 2 and not crossed[t]:
-            continue
         within = [s for s in range(t) if variables[s] <= variables[t]]
+        if not (doubtful[t] or (within and len(own) > 1)):
+            continue
         earlier = [k for s in within for k in terms[s] if k not in rules]
         columns = earlier + own[::-1]  # so that the first level goes, as a reference would
         found = _dependent(X[:: 1 + len(X) // _FEW, columns], len(earlier))

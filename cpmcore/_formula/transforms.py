@@ -11,6 +11,7 @@ from cpmcore._columns import read, require_choice
 from cpmcore._typing import Floats
 
 _HEAP = 0.05  # the share of the rows from which one value counts as a heap
+_BLOCK = 4096  # rows at a time, which stay in the cache
 
 
 def decimal_year(date: Any, order: str | None = None) -> Floats:
@@ -36,24 +37,19 @@ def rcs(x: Any, knots: Any = 5, _state: Any = None) -> dict[int, Floats]:
         if len(chosen) < 3 or not np.isfinite(chosen).all():
             raise ValueError("rcs needs 3 distinct, finite knots or more; list them in the call")
         _state["knots"] = chosen.tolist()
-    t = _state["knots"]
-    width = t[-1] - t[0]  # dividing by its square leaves every column in the units of x
+    knots = np.array(_state["knots"])
+    bends = np.empty((len(knots) - 2, len(x)))
+    for start in range(0, len(x), _BLOCK):
+        bends[:, start : start + _BLOCK] = _bends(x[start : start + _BLOCK], knots)
+    return dict(enumerate([x, *bends], 1))
+
+
+def _bends(x: Floats, t: Floats) -> Floats:
     inside = np.minimum(x, t[-1])  # past the last knot the cubes cancel, so go on straight
-    past = 3 * (x - inside)
-
-    def cube(knot: float) -> Floats:
-        u = inside - knot
-        np.maximum(u, 0.0, out=u)
-        rise = u + past
-        u /= width
-        rise *= u
-        rise *= u
-        return rise
-
-    columns, last = {1: x}, cube(t[-2])
-    for j, knot in enumerate(t[:-2]):
-        columns[j + 2] = cube(knot) - last * ((t[-1] - knot) / (t[-1] - t[-2]))
-    return columns
+    u = np.maximum(inside - t[:-1, None], 0.0)
+    # Dividing by the square of the knots' range leaves every column in the units of x.
+    cubes = (u / (t[-1] - t[0])) ** 2 * (u + 3 * (x - inside))
+    return cubes[:-1] - cubes[-1] * ((t[-1] - t[:-2, None]) / (t[-1] - t[-2]))
 
 
 def default_knots(x: Floats, count: Any) -> Floats:
