@@ -70,6 +70,7 @@ class ScoreLaw:
     def test(self, G: Array, base: Array) -> tuple[Floats, Floats]:
         """The statistic and the score's variance for each column of G, which is often `base`."""
         from scipy.sparse import csr_array
+        from scipy.special import ndtri_exp
 
         rows, columns = np.divmod(np.flatnonzero(np.not_equal(G, base)), G.shape[1])
         g = np.subtract(G[rows, columns], base[columns], dtype=np.float64)
@@ -84,7 +85,10 @@ class ScoreLaw:
         if not rare.all():
             rest = self.adjusted(G[:, ~rare].astype(np.float64))
             statistic[~rare], variance[~rare] = self._of_columns(rest), self.variances @ rest**2
-        return statistic, variance
+        # Each carrier is one of N rows, whatever the model says, so p is at least N^-carriers.
+        carriers = np.bincount(columns, self.weights[rows], len(variance))
+        log_least = -carriers * np.log(self.weights.sum())
+        return np.minimum(statistic, ndtri_exp(log_least - np.log(2)) ** 2), variance
 
     def joint_test(self, G: Floats, usual: float) -> float:
         """The `usual` statistic of several columns, or the sum over uncorrelated parts of them."""
