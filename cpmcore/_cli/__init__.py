@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from cpmcore._cli import console
 from cpmcore._cli.options import parser
@@ -29,9 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_: tell("warning", message)
-            from cpmcore._cli import demo, fit, predict  # after --help, which needs no pandas
-
-            {"demo": demo, "fit": fit, "predict": predict}[options.command].run(options)
+            # Only now, since --help needs no pandas.
+            import_module(f"cpmcore._cli.{options.command}").run(options)
         return 0
     except ConvergenceWarning as fault:
         tell("error", fault)

@@ -43,6 +43,7 @@ _FILLER = re.compile(
 _AMBIGUOUS = {"below", "above", "over", "undetermined", "notpresent", "bld", "tnd", "overflow"}
 _YES, _NO = {"1", "1.0", "true", "t", "y", "yes"}, {"0", "0.0", "false", "f", "n", "no"}
 _FEW = 40  # distinct cells, in a column of codes
+_ABOUT = "|".join((_REMARK, _CENSORED, _DETECTED, _UNIT, _LIMIT))  # what describes another column
 _WORDS = Vocabulary()
 
 
@@ -55,7 +56,7 @@ class Finding(NamedTuple):
 
 def could_matter(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is worth reading in full, by its name and some of its cells."""
-    if _named(name, "|".join((_REMARK, _CENSORED, _DETECTED, _UNIT, _LIMIT, _ANALYTE))):
+    if _named(name, f"{_ABOUT}|{_ANALYTE}"):
         return True
     cells = set(sample)
     texts = all(isinstance(cell, str) and not re.match(r"[-+]?\.?\d", cell) for cell in cells)
@@ -148,11 +149,10 @@ class _Neighbours:
         self._coded: dict[str, tuple[Ints, list[str]]] = {}
         spent = {name for group in used.values() for name in group}
         self.unused = [name for name in columns if name not in spent]
-        about = "|".join((_REMARK, _CENSORED, _DETECTED, _UNIT, _LIMIT))
-        subjects = Counter(_stem(n) for n in names if self.unused and not _named(n, about))
+        subjects = Counter(_stem(n) for n in names if self.unused and not _named(n, _ABOUT))
         del subjects[_stem(outcome)], subjects[frozenset()]
         # zinc_flag and dose_unit describe other columns. No column is its own subject.
-        self.own = [n for n in self.unused if subjects[_stem(n)] <= (not _named(n, about))]
+        self.own = [n for n in self.unused if subjects[_stem(n)] <= (not _named(n, _ABOUT))]
 
     def coded(self, name: str) -> tuple[Ints, list[str]]:
         if name not in self._coded:

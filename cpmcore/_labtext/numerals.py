@@ -81,6 +81,12 @@ def evaluate(spelling: Spelling | None, characters: Array) -> Floats:
     """The numbers in texts that share a spelling, given as one row of code points each."""
     if spelling is None:
         return np.full(len(characters), np.nan)
+    digits = [item for item in spelling if isinstance(item, int)]
+    if 0 < len(digits) <= 15 and "e" not in spelling:
+        # A whole number over a power of ten. Both are exact, so the quotient is rounded right.
+        whole = (characters[:, digits] - ord("0")) @ 10 ** np.arange(len(digits), dtype=np.int64)[::-1]
+        decimals = len(spelling) - spelling.index(".") - 1 if "." in spelling else 0
+        return whole / ((-1 if spelling[0] == "-" else 1) * 10**decimals)
     columns = [item if isinstance(item, int) else 0 for item in spelling]
     letters = np.ascontiguousarray(characters.take(columns, axis=1), dtype=np.uint8)
     for column, item in enumerate(spelling):

@@ -8,6 +8,7 @@ the digits of all the others are then read from the same positions, as columns o
 from __future__ import annotations
 
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -83,7 +84,11 @@ def as_text(cell: object) -> str:
 
 def distinct_texts(cells: Array) -> tuple[Ints, list[str]]:
     """A code for each cell, and the distinct cells as text, with "" for a missing one."""
-    codes, distinct = factorize(np.where(is_missing(cells), "", cells.astype(object)).tolist())
+    if pandas := sys.modules.get("pandas"):  # which is several times as fast
+        codes, distinct = pandas.factorize(cells, use_na_sentinel=False)
+        distinct = np.where(is_missing(distinct), "", distinct.astype(object))
+    else:
+        codes, distinct = factorize(np.where(is_missing(cells), "", cells.astype(object)).tolist())
     return codes, [as_text(cell).strip() for cell in distinct]
 
 

@@ -53,6 +53,11 @@ class Column:
 
     def __init__(self, name: str, cells: Array, lines: Ints, is_label: bool = False) -> None:
         self.name, self.lines = name, lines
+        if len(cells) > _GLANCE:
+            self.codes, self.cells = np.arange(len(cells)), cells
+            self._look_at(cells[:_GLANCE])
+            if self.marks and not self.is_numeric:  # lab text, whatever the rest holds
+                return
         self.codes, self.cells = pd.factorize(cells)
         self._look_at(self.cells[:_GLANCE])
         if len(self.cells) > _GLANCE and (self.is_numeric or (self.has_numbers and not self.marks)):
@@ -142,6 +147,8 @@ class Column:
         # A workbook's own numbers stay numbers where writing them with a point would mislead.
         if set(map(type, cells)) != {str} and mark != "," and "," not in "".join(map(str, cells)):
             cells = list(map(str, cells))
+        elif missing.isdisjoint(cells):
+            return self.cells[self.codes]
         texts = [np.nan if cell in missing else cell for cell in cells]
         return np.array(texts, dtype=object)[self.codes]
 

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from cpmcore._errors import InputError, listed, warn
+from cpmcore._tables.grid import tidy_text
+from cpmcore._typing import Array
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts with UTF-16's
@@ -14,13 +20,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+_HARMLESS = bytes([0, *range(32, 127)])
 _STRAY = re.compile("[\udc80-\udcff]")  # how Python keeps a byte that is not UTF-8
 _WESTERN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüýßœµ°±²³×·–—‘’“”„€£§‰…©®™ºª\u00a0")
 _BINARY = "The file holds binary data, not a table. If it is text, pass encoding=."
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """The content in UTF-8. If nothing states its encoding, stray bytes stay, for `Guess`."""
+    """The content in UTF-8. If nothing states its encoding, stray bytes stay, for `Cleaner`."""
     if encoding := encoding or _marked_encoding(content):
         try:
             content = content.decode(encoding).encode()
@@ -53,30 +60,45 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-class Guess:
-    """Reads cells that are not UTF-8 as Windows-1252, and owns up if any of them is used."""
+class Cleaner:
+    """Tidies cells, and reads those that are not UTF-8 as Windows-1252.
+
+    It objects to nothing until `vouch` is told which cells are used.
+    """
 
     def __init__(self) -> None:
-        self.guessed: set[str] = set()
+        self._guessed: set[str] = set()
+        self._binary: set[str] = set()
 
-    def decoded(self, cell: str) -> str | None:
-        """The cell in Windows-1252, or None if it is UTF-8."""
-        if cell.isascii() or not _STRAY.search(cell):
-            return None
-        return cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    def tidied(self, cells: Array) -> Array:
+        joined = "\0".join(["", *cells.tolist(), ""])
+        if joined.isascii() and not joined.encode().translate(None, _HARMLESS):
+            if " " not in joined or not (" \0" in joined or "\0 " in joined):
+                return cells
+        tidy = {cell: self._tidy(cell) for cell in set(cells.tolist())}
+        return np.array([tidy[cell] for cell in cells.tolist()], dtype=object)
 
-    def vouch(self, cells: list[str]) -> None:
-        """Refuse what looks like another code page, or like damaged UTF-8."""
-        text = "\n".join(cells)
+    def _tidy(self, cell: str) -> str:
+        if guessed := _STRAY.search(cell):
+            cell = cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+        text = tidy_text(cell)
+        if guessed:
+            self._guessed.add(text)
         if _CONTROL.search(text):
-            bad = (cell for cell in cells if _CONTROL.search(cell))
-            raise InputError(f"The cell {listed(bad, 1)[:60]} has a control code. {_BINARY}")
-        if not self.guessed or not (guessed := self.guessed.intersection(cells)):
+            self._binary.add(text)
+        return text
+
+    def vouch(self, cells: Iterable[Any]) -> None:
+        """Refuse control codes, and what looks like another code page or like damaged UTF-8."""
+        used = set(cells) if self._guessed or self._binary else set()
+        if binary := sorted(used & self._binary):
+            raise InputError(f"The cell {binary[0][:40]!r} has a control code. {_BINARY}")
+        if not (guessed := used & self._guessed):
             return
         text = "\n".join(guessed)
         words = set(re.findall(r"[A-Za-z]*[^\x00-\x7f][A-Za-z\x80-\uffff]*", text))
         letters = {char.lower() for word in words for char in word if not char.isascii()}
-        partly_utf8 = any(not cell.isascii() for cell in set(cells) - guessed)
+        partly_utf8 = any(not cell.isascii() for cell in used - guessed)
         if partly_utf8 or not letters <= _WESTERN or re.search("[À-ÿ]{3}", text):
             raise InputError(
                 "The file is not UTF-8, and does not say which code page it uses. "

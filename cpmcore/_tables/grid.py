@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from cpmcore._errors import listed
@@ -74,7 +74,7 @@ class Grid(ABC):
     def holds_anything(self, at: Ints, column: int) -> bool:
         """Whether a column has a cell that is not blank."""
 
-    def vouch(self, cells: Sequence[Cell]) -> None:  # noqa: B027
+    def vouch(self, cells: Iterable[Cell]) -> None:  # noqa: B027
         """Refuse, or warn of, text that is about to be used and may have been decoded wrongly."""
 
 

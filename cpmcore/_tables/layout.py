@@ -105,17 +105,20 @@ def _is_title(row: Row, following: Row, rest: list[Row]) -> bool:
 
 def _looks_like_names(row: Row, rest: list[Row]) -> bool:
     """Whether a row has words over the columns of numbers, and nothing that recurs below."""
+    if any(map(is_number, row.cells)):
+        return False
     numeric = [cell for at, cell in enumerate(row.cells) if mostly_numbers(rest, at)]
     pairs = (pair for other in rest for pair in zip(row.cells, other.cells, strict=False))
     recurs = any(cell == below != "" for cell, below in pairs)
-    return any(map(is_word, numeric)) and not any(map(is_number, row.cells)) and not recurs
+    return any(map(is_word, numeric)) and not recurs
 
 
 def _check_second_header(header: Row, body: list[Row]) -> None:
     """Refuse a row of units or further names, with words over every column of numbers."""
-    first = body[0]
+    if any(map(is_number, (first := body[0]).cells)):
+        return
     numeric = [cell for at, cell in enumerate(first.cells) if mostly_numbers(body[1:], at)]
-    if sum(map(is_word, numeric)) > 1 and not any(map(is_number, first.cells)):
+    if sum(map(is_word, numeric)) > 1:
         raise InputError(
             f"Lines {header.line} and {first.line} both look like headers. Pass "
             f"header_row={first.line} or skip_rows=[{first.line}], or skip_rows=[] if it is data."

@@ -28,54 +28,58 @@ def survey(bytes content, int64_t start, int32_t line, unsigned char sep):
     """
     cdef const unsigned char* text = content
     cdef int64_t size = len(content), at = start, first, n = 0
-    cdef int32_t column, filled, opened, own, apart = 0
+    cdef int32_t column, filled, opened, own, apart = 0, unclosed = 0
     cdef bint quoted, inked, trailing
     cdef unsigned char byte
     most = content.count(b"\n", start)
     cdef int64_t[:, ::1] spans = np.empty((most + 1, 2), np.int64)
     cdef int32_t[:, ::1] facts = np.empty((most + 1, 4), np.int32)
     cdef int32_t[:, ::1] last = np.zeros((2, 64), np.int32)
-    strays, unclosed = [], 0
+    strays = []
 
-    while at < size and not unclosed:
-        first, own, column, filled = at, line, 0, 0
-        while True:
-            if column == last.shape[1]:
-                last = np.hstack([last, np.zeros_like(last)])
-            while text[at] == SPACE:
-                at += 1
-            quoted, inked, trailing, opened = text[at] == QUOTE, False, False, line
-            at += quoted
-            if text[at] == ZERO and ZERO <= text[at + 1] <= ZERO + 9:
-                last[1, column] = own
-            if quoted:
-                while at < size and not (text[at] == QUOTE and text[at + 1] != QUOTE):
-                    line += text[at] == NEWLINE
-                    inked |= text[at] > SPACE
-                    at += 1 + (text[at] == QUOTE)
-                if at >= size:
-                    unclosed = own
-                    break
-                at += 1
-            byte = text[at]
-            while byte != sep and byte != NEWLINE:
-                trailing |= byte > SPACE
-                at += 1
+    with nogil:
+        while at < size and not unclosed:
+            first, own, column, filled = at, line, 0, 0
+            while True:
+                if column == last.shape[1]:
+                    with gil:
+                        last = np.hstack([last, np.zeros_like(last)])
+                while text[at] == SPACE:
+                    at += 1
+                quoted, inked, trailing, opened = text[at] == QUOTE, False, False, line
+                at += quoted
+                if text[at] == ZERO and ZERO <= text[at + 1] <= ZERO + 9:
+                    last[1, column] = own
+                if quoted:
+                    while at < size and not (text[at] == QUOTE and text[at + 1] != QUOTE):
+                        line += text[at] == NEWLINE
+                        inked |= text[at] > SPACE
+                        at += 1 + (text[at] == QUOTE)
+                    if at >= size:
+                        unclosed = own
+                        break
+                    at += 1
                 byte = text[at]
-            at += 1
-            if quoted and trailing:
-                strays.append((own, column))
-                unclosed = unclosed or (own if line > opened else 0)
-            if inked or trailing:
-                filled += 1
-                last[0, column] = own
-            column += 1
-            if byte == NEWLINE:
-                break
-        line += 1
-        if filled:
-            spans[n, 0], spans[n, 1] = first, at
-            facts[n, 0], facts[n, 1], facts[n, 2], facts[n, 3] = own, column, filled, apart
-            n += 1
-        apart = not filled
+                while byte != sep and byte != NEWLINE:
+                    trailing |= byte > SPACE
+                    at += 1
+                    byte = text[at]
+                at += 1
+                if quoted and trailing:
+                    with gil:
+                        strays.append((own, column))
+                    if line > opened and not unclosed:
+                        unclosed = own
+                if inked or trailing:
+                    filled += 1
+                    last[0, column] = own
+                column += 1
+                if byte == NEWLINE:
+                    break
+            line += 1
+            if filled:
+                spans[n, 0], spans[n, 1] = first, at
+                facts[n, 0], facts[n, 1], facts[n, 2], facts[n, 3] = own, column, filled, apart
+                n += 1
+            apart = not filled
     return np.asarray(spans)[:n], np.asarray(facts)[:n], np.asarray(last), strays, unclosed

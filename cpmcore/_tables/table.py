@@ -7,6 +7,7 @@ import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -142,8 +143,8 @@ class GridTable(Table):
             evidence = [own for k, own in columns.items() if k not in request.texts]
             mark = shared_mark(evidence)
         names = [self.layout.header.cells[self.layout.columns[k]] for k in request.typed]
-        words = [c.cells.tolist() for c in columns.values() if isinstance(c, Column)]
-        self.grid.vouch([*names, *(cell for cells in words for cell in cells)])
+        words = [c.cells for c in columns.values() if isinstance(c, Column)]
+        self.grid.vouch(chain(names, *words))
         if self.decimal is None:
             check_doubts(evidence, mark, self.grid.sep)
 

@@ -5,24 +5,27 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpmcore._core import threads
 from cpmcore._errors import InputError
-from cpmcore._tables.encodings import Guess, as_utf8
-from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Row, tidy_text
+from cpmcore._tables.encodings import Cleaner, as_utf8
+from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Row
 from cpmcore._tables.records import survey
 from cpmcore._typing import Array, Bools, Ints
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles
 _SAMPLE = 200  # lines from which the separator is told
-_BLOCK = 1 << 23  # bytes that pandas is handed at a time
+_BLOCK = 1 << 22  # bytes that pandas is handed at a time
+_MOST_THREADS = 8
 _DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
 # All but the last line of a block of comments, since that one may be the header.
 _COMMENTS = re.compile(rb"(?:#(?!\d)[^\n]*\n\s*?(?=#(?!\d|N/A)))*")
@@ -58,7 +61,7 @@ class TextGrid(Grid):
         self.flaws = [Flaw(line, column, quote.format(line)) for line, column in strays]
         self.lines, self.widths, self.filled, apart = facts.T
         self.sep, self.apart = sep, apart.astype(bool)
-        self._content, self._guess = content, Guess()
+        self._content, self._cleaner = content, Cleaner()
 
     def rows(self, at: Ints, most: int | None = None) -> list[Row]:
         texts = (self._content[a:b].decode(errors="surrogateescape") for a, b in self._spans[at])
@@ -67,7 +70,7 @@ class TextGrid(Grid):
             split = [self._split(text)[:most] for text in texts]
         finally:
             csv.field_size_limit(before)
-        cells = (self._tidied(np.array(fields, dtype=object)).tolist() for fields in split)
+        cells = (self._cleaner.tidied(np.array(fields, dtype=object)).tolist() for fields in split)
         return list(map(Row, self.lines[at].tolist(), cells, self.apart[at].tolist()))
 
     def _split(self, record: str) -> list[str]:
@@ -86,63 +89,51 @@ class TextGrid(Grid):
             "decimal": mark if numeric else ".",
         }
         parts: dict[int, list[Array]] = {k: [] for k in wanted}
-        for block in self._blocks(at):
-            for k, column in self._parsed(block, options).items():
-                if k in parts and k in numeric and not _plain_numbers(column.to_numpy()):
-                    del parts[k]
-                elif k in parts:
-                    parts[k].append(column.to_numpy())
+        blocks = self._blocks(at)
+        with ThreadPoolExecutor(min(len(blocks), threads.available(None), _MOST_THREADS)) as pool:
+            for frame in pool.map(partial(self._parsed, options), blocks):
+                for k, column in frame.items():
+                    if k in parts and k in numeric and not _plain_numbers(column.to_numpy()):
+                        del parts[k]
+                    elif k in parts:
+                        parts[k].append(column.to_numpy())
         found = self.columns(at, [k for k in wanted if k not in parts])
         for k in list(parts):
             whole = np.concatenate(parts.pop(k))
             if len(whole) != len(at):
                 raise InputError("The file's quotes leave its rows in doubt. Save it again.")
-            found[k] = whole if k in numeric else self._tidied(whole)
+            found[k] = whole if k in numeric else self._cleaner.tidied(whole)
         return found
 
-    def _parsed(self, block: bytes, options: dict[str, Any]) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # it is read again as text
-            return pd.read_csv(
-                io.BytesIO(block),
-                sep=self.sep,
-                header=None,
-                engine="c",
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                encoding_errors="surrogateescape",
-                **options,
-                **_EXACT,
-            )
-
-    def _blocks(self, at: Ints) -> Iterator[bytes]:
-        """These rows' bytes. A block is never so short that a wide file would take very many."""
+    def _blocks(self, at: Ints) -> list[Ints]:
+        """These rows in parts, never so short that a wide file would have very many."""
         size = int(self._spans[at[-1], 1] - self._spans[at[0], 0])
         count = max(2000, _BLOCK * int(at[-1] - at[0] + 1) // size)
+        return [at[first : first + count] for first in range(0, len(at), count)]
+
+    def _parsed(self, options: dict[str, Any], at: Ints) -> pd.DataFrame:
+        starts, ends = self._spans[at].T
+        breaks = np.flatnonzero(starts[1:] != ends[:-1])
+        runs = zip(starts[np.r_[0, breaks + 1]], ends[np.r_[breaks, -1]], strict=True)
         view = memoryview(self._content)
-        for first in range(0, len(at), count):
-            starts, ends = self._spans[at[first : first + count]].T
-            breaks = np.flatnonzero(starts[1:] != ends[:-1])
-            runs = zip(starts[np.r_[0, breaks + 1]], ends[np.r_[breaks, -1]], strict=True)
-            # The leading space keeps pandas from taking a cell's start for a byte-order mark.
-            yield b"".join([b" ", *(view[start:end] for start, end in runs)])
+        # The leading space keeps pandas from taking a cell's start for a byte-order mark.
+        block = b"".join([b" ", *(view[start:end] for start, end in runs)])
+        return pd.read_csv(
+            io.BytesIO(block),
+            sep=self.sep,
+            header=None,
+            engine="c",
+            low_memory=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            encoding_errors="surrogateescape",
+            **options,
+            **_EXACT,
+        )
 
-    def _tidied(self, cells: Array) -> Array:
-        joined = "\0".join(["", *cells.tolist(), ""])
-        if joined.isascii() and not any(sign in joined for sign in (" \0", "\0 ", *"\t\r\n\f\v")):
-            return cells
-        tidy = {cell: self._tidy(cell) for cell in set(cells.tolist())}
-        return np.array([tidy[cell] for cell in cells.tolist()], dtype=object)
-
-    def _tidy(self, cell: str) -> str:
-        if (guessed := self._guess.decoded(cell)) is None:
-            return tidy_text(cell)
-        self._guess.guessed.add(text := tidy_text(guessed))
-        return text
-
-    def vouch(self, cells: Sequence[Cell]) -> None:
-        self._guess.vouch(list(map(str, cells)))
+    def vouch(self, cells: Iterable[Cell]) -> None:
+        self._cleaner.vouch(cells)
 
     def alike(self, at: Ints, row: int) -> Bools:
         start, end = self._spans[row]
