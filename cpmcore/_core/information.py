@@ -18,6 +18,7 @@ Arrays over cuts have K + 1 entries, and are zero at the infinite ones.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -89,7 +90,7 @@ def _joints_among(ends: Ints, springs: Springs) -> Ints:
 
 class Information:
     def __init__(self, springs: Springs) -> None:
-        self.springs, ends = springs, np.unique(springs.span_cuts)
+        self.springs, ends = springs, np.flatnonzero(np.bincount(springs.span_cuts.ravel()))
         self.joints = joints = _joints_among(ends, springs)
         self.exact = len(joints) == len(ends)
         e, c = springs.e.copy(), springs.c.copy()
@@ -219,14 +220,26 @@ class Information:
         inner = np.where(self.G[problem.first] != 0, problem.first, problem.last + 1)
         followed, in_chain = self.followed[inner], ~problem.spans()
         u, (on, beside) = np.zeros((n, 2)), np.zeros((2, m))
-        width = max(32, _NUMBERS // max(count, m))
-        for start in range(0, m, width):
-            stop = min(start + width + 1, m)  # blocks overlap by one, for the sake of `beside`
-            moves = pushes @ (self.R_inverse @ np.eye(m, stop - start, -start))
-            on[start:stop] = dots(moves, moves)
-            beside[start : stop - 1] = dots(moves[:, :-1], moves[:, 1:])
-            rows = np.flatnonzero(in_chain & (followed[:, 0] >= start) & (followed[:, 1] < stop))
-            u[rows] = moves[cluster[rows, None], followed[rows] - start]
+        for start, low, moves in self._joint_moves(pushes):
+            stop, high = start + len(moves), low + moves.shape[1]
+            own = slice(None) if high == m else slice(-1)  # the next part has the last joint too
+            on[low:high][own] += dots(moves, moves)[own]
+            beside[low : high - 1] += dots(moves[:, :-1], moves[:, 1:])
+            held = in_chain & (followed[:, 0] >= low) & (followed[:, 1] < high)
+            rows = np.flatnonzero(held & (cluster >= start) & (cluster < stop))
+            u[rows] = moves[cluster[rows, None] - start, followed[rows] - low]
         mixed = at_cuts(problem, terms.g_low, terms.g_high, u)
         path.solve(self.up, self.per_pivot, mixed)
         return 2 * (mixed * self.shapes).sum(axis=1) + self._spread(on, beside)
+
+    def _joint_moves(self, pushes: Any) -> Iterator[tuple[int, int, Floats]]:
+        """The (clusters, joints) matrix of u in parts, each with its first cluster and joint.
+        It takes one solve for each cluster or for each joint, whichever are fewer."""
+        count, m = pushes.shape
+        size = max(32, _NUMBERS // max(count, m))
+        if count <= m:
+            for start in range(0, count, size):
+                yield start, 0, (self.R_inverse @ pushes[start : start + size].toarray().T).T
+        else:
+            for low in range(0, max(m - 1, 1), size):
+                yield 0, low, pushes @ (self.R_inverse @ np.eye(m, min(size + 1, m - low), -low))

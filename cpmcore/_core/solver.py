@@ -79,10 +79,16 @@ def _has_many_spans(problem: Problem) -> bool:
 
 def _from_guess(problem: Problem, threads: int, max_iter: int) -> Optimum:
     """Fit on a guess of the support. Unless that proves to be the maximum, search on from there."""
-    fit, kept = barrier.guess(problem, threads, max_iter)
-    smaller, rows = support.reduced(problem, kept)
-    cut, steps = fit.cut[np.append(kept, True)], min(max_iter, _PATIENCE // 2)
-    solution = newton.maximize(smaller, cut, fit.beta, steps, threads, 0.0, _LEAST_PIVOT)
+    if support.covered_alone(problem).mean() > 0.5 and not problem.spans().any():
+        kept = support.fewest(problem)  # a few limits cross, among many measured values
+        smaller, rows = support.reduced(problem, kept)
+        cut, beta = next(starting_values(smaller, threads))
+    else:
+        fit, kept = barrier.guess(problem, threads, max_iter)
+        smaller, rows = support.reduced(problem, kept)
+        cut, beta = fit.cut[np.append(kept, True)], fit.beta
+    steps = min(max_iter, _PATIENCE // 2)
+    solution = newton.maximize(smaller, cut, beta, steps, threads, 0.0, _LEAST_PIVOT)
     tied = solution.cut[support.under(kept)]
     converged = solution.status == Status.CONVERGED
     if converged and not support.wanted(problem, kept, problem.terms(tied, solution.beta)).any():

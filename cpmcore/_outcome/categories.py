@@ -49,9 +49,10 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     keys, order = found
     given = outcome._kind if np.count_nonzero(outcome._kind) else None
     values, kind, first, last, points, lowest, highest = encode(keys, order, given, threads)
+    ordered = outcome._with(values, kind, None)
     if given is not None and _limits_cross(kind):
-        return _by_turnbull(outcome)
-    ordered = Outcome._of(values, kind, None, outcome._levels)
+        ranges = _by_turnbull(ordered)
+        return ranges._replace(order=order[ranges.order])
     wide = []
     if lowest >= 0:
         wide.append(
@@ -60,7 +61,8 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     if highest >= 0:
         inclusive = kind.item(highest) == censoring.AT_LEAST
         wide.append((len(points) - 1, values.item(highest), np.inf, inclusive, False))
-    return Ranges(order, ordered, first, last, Anchors(points, wide, outcome._levels))
+    anchors = Anchors(points, wide, outcome._levels, outcome._discrete)
+    return Ranges(order, ordered, first, last, anchors)
 
 
 def _limits_cross(kind: Codes) -> bool:
@@ -81,7 +83,7 @@ def _by_levels(outcome: Outcome) -> Outcome:
     up = (kind == censoring.ABOVE) & (values < len(outcome._levels) - 1)
     down = (kind == censoring.BELOW) & (values > 0)
     kind = np.select([up, down], [censoring.AT_LEAST, censoring.AT_MOST], kind).astype(np.int8)
-    return Outcome._of(values + up - down, kind, None, outcome._levels)
+    return outcome._with(values + up - down, kind, None)
 
 
 def on_grid(outcome: Outcome) -> tuple[Floats, Ints, Ints]:
@@ -107,18 +109,20 @@ def _by_turnbull(outcome: Outcome) -> Ranges:
     """Turnbull's innermost intervals: from a row's start to a row's stop, with neither between.
     The likelihood cannot gain from mass anywhere else."""
     ends, start, stop = on_grid(_by_levels(outcome))
-    starts, stops = np.unique(start), np.unique(stop)
+    starts, stops = np.flatnonzero(np.bincount(start)), np.flatnonzero(np.bincount(stop))
     following = stops[stops.searchsorted(starts)]
     innermost = np.append(following[:-1] < starts[1:], True)
     left, right = starts[innermost], following[innermost]
-    first, last = left.searchsorted(start), right.searchsorted(stop, "right") - 1
+    places = np.arange(2 * len(ends))
+    first, last = left.searchsorted(places)[start], right.searchsorted(places, "right")[stop] - 1
 
     bare, order = Problem("", len(left), first, last, np.empty((len(first), 0))).arranged()
     soft = np.flatnonzero(np.bincount(first[first == last], minlength=len(left)) == 0)
 
     low, high = ends[(left - 1) // 2], ends[right // 2]
     table = np.column_stack([np.arange(len(low)), low, high, left % 2, right % 2])
-    anchors = Anchors(np.where(np.isinf(high), low, high), table[low < high], outcome._levels)
+    values = np.where(np.isinf(high), low, high)
+    anchors = Anchors(values, table[low < high], outcome._levels, outcome._discrete)
     return Ranges(
         order, outcome[order], bare.first, bare.last, anchors, soft if len(soft) else None
     )

@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optimality import assert_no_cut_can_gain
 from scipy import linalg, optimize
 from textbook import LAWS, Textbook, ends, errors, simulate, theta
 
 import cpmcore
 from cpmcore import InputError, Outcome
+from cpmcore._core import solver
+
+
+@pytest.fixture(params=["barrier", "active set"])
+def method(request, monkeypatch):
+    """Each of the two searches for the support, whatever the number of spans."""
+    monkeypatch.setattr(solver, "_has_many_spans", lambda _: request.param == "active set")
 
 
 def blurred(y, share, seed=0, digits=1):
@@ -32,7 +40,7 @@ def cells(low, high):
 
 
 @pytest.mark.parametrize("share", [0.3, 0.8, 1.0])
-def test_turnbulls_estimate(share):
+def test_turnbulls_estimate(share, method):
     low, high = blurred(np.random.default_rng(1).normal(size=80), share)
     outcome = Outcome.from_intervals(low, high)
     result = cpmcore.fit(None, outcome)
@@ -80,23 +88,8 @@ def test_covariates_against_a_constrained_optimiser(link, share):
     assert_allclose(result.beta, best.x[-2:], atol=1e-4)
 
 
-def assert_no_cut_can_gain(x, low, high, link):
-    """The Karush-Kuhn-Tucker conditions, for rows of which none is measured: the likelihood must
-    not rise when all cuts past any one end move up."""
-    result, law = cpmcore.fit(x, Outcome.from_intervals(low, high), link=link), LAWS[link]
-    cut, eta = np.r_[-np.inf, result.alpha, np.inf], x * result.beta
-    tops = np.where([label[0] == ">" for label in result.labels], np.inf, result.anchors)
-    u, v = (cut[tops.searchsorted(end, "right")] - eta for end in (high, low))
-    with np.errstate(all="ignore"):
-        P = np.where(v > 0, law.sf(v) - law.sf(u), law.cdf(u) - law.cdf(v))
-        forces = np.nan_to_num(np.r_[law.pdf(u) / P, -law.pdf(v) / P])
-    assert_allclose(np.log(P).sum(), result.loglik)
-    by_end = np.bincount(np.unique(np.r_[high, low], return_inverse=True)[1], forces)
-    assert np.cumsum(by_end).min() > -1e-5
-
-
 @pytest.mark.parametrize("strength", [3, 10, 30])
-def test_strong_effects_still_find_the_support(link, strength):
+def test_strong_effects_still_find_the_support(link, strength, method):
     rng = np.random.default_rng(strength)
     x = rng.normal(size=5000)
     y = strength * x + LAWS[link].ppf(rng.random(5000))
@@ -117,7 +110,7 @@ def test_a_large_fit_recovers_from_a_subsample_that_says_little(link, seed):
 
 @pytest.mark.parametrize("cluster", [None, np.arange(150) % 40])
 @pytest.mark.parametrize("share", [0.1, 0.7])
-def test_variances_match_dense_algebra(link, cluster, share):
+def test_variances_match_dense_algebra(link, cluster, share, method):
     X, y, _ = simulate(150, link=link, limits=False)
     outcome = Outcome.from_intervals(*blurred(y, share))
     result = cpmcore.fit(X, outcome, link=link, cluster=cluster)
@@ -128,7 +121,7 @@ def test_variances_match_dense_algebra(link, cluster, share):
     )
 
 
-def test_refits_choose_their_own_support():
+def test_refits_choose_their_own_support(method):
     X, y, _ = simulate(120, limits=False)
     outcome = Outcome.from_intervals(*blurred(y + 2 * X[:, 0], 0.9))
     large, small = cpmcore.fit(X, outcome), cpmcore.fit(X[:, 1], outcome)
@@ -140,7 +133,7 @@ def test_refits_choose_their_own_support():
     assert_allclose(large.loglik_null, cpmcore.fit(None, outcome).loglik)
 
 
-def test_an_empty_category_is_dropped():
+def test_an_empty_category_is_dropped(method):
     low, high = [0, 0, 0, 0, 2, 4, 4, 4], [1, 1, 1, 3, 5, 5, 5, 5]
     result = cpmcore.fit(None, Outcome.from_intervals(low, high))
     assert result.labels == ("[0, 1)", "[4, 5)")

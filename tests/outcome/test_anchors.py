@@ -149,7 +149,7 @@ def test_ordered_levels_keep_their_order():
 
 
 def test_flags():
-    for bad in ([0, 2, 1], ["no", "yes", "no"], [-1, 1, 1]):
+    for bad in ([0, 2, 1], ["no", "perhaps", "no"], [-1, 1, 1]):
         with pytest.raises(InputError, match="below must be true/false"):
             Outcome([1, 2, 3], below=bad)
     with pytest.raises(InputError, match="both true in row 1"):
