@@ -1,16 +1,45 @@
-"""A random-intercept model the slow, plain way: SciPy's distributions on one wide fixed grid."""
+"""A random-intercept model the slow, plain way: textbook formulas on one wide fixed grid."""
+
+from collections import namedtuple
+from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 import cpmcore
 
+Law = namedtuple("Law", "cdf sf pdf ppf")
 LAWS = {
-    "logit": stats.logistic,
-    "probit": stats.norm,
-    "loglog": stats.gumbel_r,
-    "cloglog": stats.gumbel_l,
-    "cauchit": stats.cauchy,
+    "logit": Law(
+        special.expit,
+        lambda t: special.expit(-t),
+        lambda t: 0.25 / np.cosh(t / 2) ** 2,
+        special.logit,
+    ),
+    "probit": Law(
+        special.ndtr,
+        lambda t: special.ndtr(-t),
+        lambda t: np.exp(-t * t / 2) / np.sqrt(2 * np.pi),
+        special.ndtri,
+    ),
+    "loglog": Law(
+        lambda t: np.exp(-np.exp(-t)),
+        lambda t: -np.expm1(-np.exp(-t)),
+        lambda t: np.exp(-t - np.exp(-t)),
+        lambda p: -np.log(-np.log(p)),
+    ),
+    "cloglog": Law(
+        lambda t: -np.expm1(-np.exp(t)),
+        lambda t: np.exp(-np.exp(t)),
+        lambda t: np.exp(t - np.exp(t)),
+        lambda p: np.log(-np.log1p(-p)),
+    ),
+    "cauchit": Law(
+        lambda t: np.arctan2(1, -t) / np.pi,
+        lambda t: np.arctan2(1, t) / np.pi,
+        lambda t: 1 / (np.pi * (1 + t * t)),
+        lambda p: np.tan(np.pi * (p - 0.5)),
+    ),
 }
 
 
@@ -34,7 +63,7 @@ class BruteForce:
         self.problem, self.codes = model.sample.problem.dense(), model.groups.codes
         self.law, self.finite = LAWS[model.link], np.isfinite(model.cut)
         self.z = np.linspace(-reach, reach, nodes)
-        self.log_prior = stats.norm.logpdf(self.z) + np.log(self.z[1] - self.z[0])
+        self.log_prior = special.log_softmax(-(self.z**2) / 2)
         self.theta = np.r_[model.cut[self.finite], model.beta, model.groups.sd]
         self.slopes = slice(self.finite.sum(), -1)
         self.members = 1.0 * (self.codes == np.arange(self.codes.max() + 1)[:, None])
@@ -67,7 +96,8 @@ class BruteForce:
     def scores(self, theta):
         """(groups, parameters)"""
         high, low, P = self._rows(theta)
-        weight, problem = self.posterior(theta)[self.codes] / P, self.problem
+        posterior = special.softmax(self.members @ np.log(P) + self.log_prior, axis=1)
+        weight, problem = posterior[self.codes] / P, self.problem
         with np.errstate(all="ignore"):
             up, down = (np.nan_to_num(self.law.pdf(t)) * weight for t in (high, low))
         by_cut, rows = np.zeros((len(P), len(self.finite))), np.arange(len(P))
@@ -86,10 +116,13 @@ class BruteForce:
         steps = 1e-6 * np.eye(len(self.theta))
         return np.column_stack([(f(self.theta + h) - f(self.theta - h)) / 2e-6 for h in steps])
 
+    @cached_property
+    def bread(self):
+        return np.linalg.inv(-self.derivative(self.gradient))
+
     def covariance(self, units=None):
         """The inverse information; or the sandwich, given each group's independent unit."""
-        bread = np.linalg.inv(-self.derivative(self.gradient))
         if units is None:
-            return bread
-        moves = (units == np.unique(units)[:, None]) @ self.scores(self.theta) @ bread
+            return self.bread
+        moves = (units == np.unique(units)[:, None]) @ self.scores(self.theta) @ self.bread
         return moves.T @ moves

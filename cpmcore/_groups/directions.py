@@ -19,6 +19,8 @@ from cpmcore._core.information import Information
 from cpmcore._groups.products import add_to, inner
 from cpmcore._typing import Floats
 
+_MOST, _MOST_NUMBERS = 1500, 300_000_000  # of directions, and of entries in them
+
 Product = Callable[[Floats, Floats], None]  # puts C times its first argument in its second
 
 
@@ -27,9 +29,10 @@ class Directions:
     next direction, whose length is `_length`, or 0 if there is none."""
 
     def __init__(self, size: int, threads: int) -> None:
-        self.threads, self._room = threads, int(np.clip(3e8 // size, 60, 1500))
+        self.threads, self._room = threads, min(max(_MOST_NUMBERS // size, 60), _MOST)
         self._V, self.R = (np.empty((min(size, 48), size)) for _ in range(2))
         self._T = np.zeros((len(self._V), len(self._V)))
+        self.left_out = 0.0  # an estimate of the largest eigenvalue
 
     def restart(self, A: Information, lead: Floats) -> None:
         """`lead` is a force of about unit length, whose directions should be among the first."""
@@ -38,7 +41,7 @@ class Directions:
         self._root_e = np.sqrt(np.abs(e, where=np.isfinite(e), out=np.zeros(len(e))))
         self._most = min(int(np.isfinite(e).sum()), self._room)
         self._random = np.random.Generator(np.random.SFC64(0))
-        self.left_out = np.inf  # an estimate of the largest eigenvalue
+        self.left_out = np.inf
         self._start_afresh(lead)
 
     @property

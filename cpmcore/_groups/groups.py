@@ -82,10 +82,13 @@ def fit(
                 maximum.row_terms(found.likelihood),
                 found.likelihood.integrals.sd_scores,
             )
-        groups.left_out = curvature.directions.left_out
+        if curvature.directions.left_out > 0.02:
+            groups.fault = _short_of_room(label)
         curvature.release()
     elif not plain.separating:
         groups.fault = _runaway(point.sd, label)
+        if groups.fault is None and found.likelihood.directions.left_out > 0.02:
+            groups.fault = _short_of_room(label)
     optimum = found._replace(summit=summit).optimum(cov[:p, :p].copy(), plain.separating)
     return optimum, groups
 
@@ -120,6 +123,13 @@ def _runaway(sd: float, label: str) -> Warning | None:
     )
 
 
+def _short_of_room(label: str) -> Warning:
+    return ConvergenceWarning(
+        f"The groups of {label} tie the intercepts together in more ways than there is room to "
+        "follow, so standard errors may be too small. Round the outcome, or use fewer strata."
+    )
+
+
 @dataclass(eq=False)
 class Groups:
     link: str
@@ -128,7 +138,6 @@ class Groups:
     findings: Findings
     bread: Floats  # (p + 1, p + 1): the inverse information's block for the slopes and sd
     penalised: bool
-    left_out: float = 0.0  # about the largest relative error of any variance
     fault: Warning | None = None
     cuts: slice | None = None  # for the view from one stratum
 
@@ -138,13 +147,11 @@ class Groups:
     ) -> Groups:
         findings = Findings.loaded(arrays, len(names))
         root = findings.covariance.L_slopes
-        penalised, left_out = bool(arrays["penalised"]), float(arrays["left_out"])
-        return cls(link, names, name, findings, root @ root.T, penalised, left_out)
+        return cls(link, names, name, findings, root @ root.T, bool(arrays["penalised"]))
 
     def arrays(self) -> dict[str, Array]:
         self.sd_interval(SAVED_LEVEL)
-        own = {"penalised": self.penalised, "left_out": self.left_out}
-        return self.findings.arrays() | {k: np.asarray(v, np.float64) for k, v in own.items()}
+        return self.findings.arrays() | {"penalised": np.asarray(self.penalised, np.int64)}
 
     def within(self, cuts: slice) -> Groups:
         return replace(self, cuts=cuts)
@@ -284,10 +291,5 @@ class Groups:
             notes.append(
                 f"With under {_FEW_GROUPS} groups, their SD tends to come out too small, and "
                 "intervals for what varies between groups too narrow."
-            )
-        if self.left_out > 0.02:
-            notes.append(
-                "The groups tie the intercepts together in more ways than there was room to "
-                "follow, so standard errors may be too small."
             )
         return notes

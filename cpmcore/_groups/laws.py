@@ -21,6 +21,9 @@ from cpmcore._groups.integrals import WIDEST
 from cpmcore._typing import Floats, Ints
 
 _BLOCK = 1 << 18  # numbers in a block of values x nodes
+_TABLE_FROM = 8000  # values
+
+Integrand = Callable[[Floats, Floats], Floats]
 
 
 class Nodes(NamedTuple):
@@ -197,11 +200,36 @@ class Law:
         mean = np.minimum(self._mean(lambda u, z: tail(self.link, u), t, rows), 1.0)
         return np.where(np.isinf(t), np.round(mean), mean)  # the weights' sum is rounded
 
-    def _mean(self, f: Callable[[Floats, Floats], Floats], t: Any, rows: Any) -> Floats:
+    def _mean(self, f: Integrand, t: Any, rows: Any) -> Floats:
         """Of f(t - sd z, z), over z."""
         t, rows = np.broadcast_arrays(np.asarray(t, np.float64), rows)
-        values, laws, result = t.ravel(), self._laws(rows.ravel()), np.empty(t.size)
-        for some in self._blocks(t.size):
+        if self._codes is None and len(self._nodes.weights) > 1 and t.size > _TABLE_FROM:
+            return self._from_table(f, t.ravel()).reshape(t.shape)
+        return self._summed(f, t.ravel(), self._laws(rows.ravel())).reshape(t.shape)
+
+    def _summed(self, f: Integrand, t: Floats, laws: Ints) -> Floats:
+        result = np.empty(len(t))
+        for some in self._blocks(len(t)):
             z, weights = self._nodes.padded(laws[some])
-            result[some] = (f(values[some, None] - self.sd * z, z) * weights).sum(axis=1)
-        return result.reshape(t.shape)
+            result[some] = (f(t[some, None] - self.sd * z, z) * weights).sum(axis=1)
+        return result
+
+    def _from_table(self, f: Integrand, t: Floats) -> Floats:
+        """The population's law is smooth, so quintics through a table give it to about 1e-11, at a
+        small part of the cost. Its far tails are summed, to keep their relative accuracy."""
+        step, half = max(self.sd, 1.0) / 48, 1000
+        table = self._summed(f, step * np.arange(-half, half + 1), np.zeros(2 * half + 1, np.int64))
+        windows = np.lib.stride_tricks.sliding_window_view(table, 6)
+        quintics = np.linalg.solve(np.vander(np.arange(-2.0, 4.0)), windows.T)
+        usable = np.abs(windows).min(axis=1) > 1e-6
+
+        place = np.clip(np.nan_to_num(t / step + (half - 2)), 0, len(windows) - 1)
+        usable[[0, -1]] = False
+        window = place.astype(np.int64)
+        place -= window
+        result = quintics[0][window]
+        for coefficients in quintics[1:]:
+            result = result * place + coefficients[window]
+        far = np.flatnonzero(~usable[window])
+        result[far] = self._summed(f, t[far], np.zeros(len(far), np.int64))
+        return result
