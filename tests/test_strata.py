@@ -185,10 +185,18 @@ def test_a_stratum_with_no_information_is_reported(name, cov):
         result.stratum(name)
 
 
+def test_many_small_strata_bring_a_warning():
+    X, y, _ = simulate(1000, 1, limits=False)
+    with pytest.warns(UserWarning, match="200 strata have 5 rows on average.*'x1'"):
+        result = cpmcore.fit(X, y, strata=np.arange(1000) % 200)
+    assert result.beta[0] - 0.9 > result.beta_se[0]
+    assert "too steep" not in str(cpmcore.fit(X, y, strata=np.arange(1000) % 5).summary())
+
+
 def test_the_summaries():
     X, y, flags, lab = labs()
     data = pd.DataFrame({"x": X[:, 0], "y": y, "lab": lab, **flags})
-    data.loc[:2, "lab"] = None
+    data.loc[data.index[~data.below & ~data.above][:3], "lab"] = None
     result = cpmcore.cpm("y ~ x", data, below="below", above="above", strata="lab")
     text, west = str(result.summary()), data[data.lab == "west"]
     assert "Strata:          3, by lab" in text and "177 (3 dropped" in text

@@ -8,9 +8,12 @@ from cpmcore._errors import listed, warn
 from cpmcore._model import Model
 from cpmcore._typing import Bools
 
-_FEW_CLUSTERS = 10
-_FEW_CARRIERS = 15  # with as many equal clusters, the sandwich's 95% interval covers about 91%
+# Under these, the sandwich's 95% interval covers less than about 92%.
+_FEW_CLUSTERS = 15
+_FEW_CARRIERS = 12
 _INFLATED = 1.2  # a variance this many times too small leaves a 95% interval under 93%
+_BIAS = 1.5  # in simulations, strata of m rows made slopes too steep by 1 / m to 2 / m
+_MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
 
 
 def announce(model: Model) -> None:
@@ -22,7 +25,7 @@ def of(model: Model) -> list[Warning]:
     checks = [_idle_strata]
     if model.fault is None:
         robust = _lone_clusters if model.jackknife else _few_clusters
-        checks += [robust if model.robust else _sampling_weights]
+        checks += [robust if model.robust else _sampling_weights, _small_strata]
     found: list[Warning] = [UserWarning(text) for check in checks if (text := check(model))]
     return found if model.fault is None else [model.fault, *found]
 
@@ -40,6 +43,25 @@ def _idle_strata(model: Model) -> str | None:
     return (
         f"Stratum {listed(idle, 20)} carries no information: none of its results is surely higher "
         "than another. It adds nothing to the slopes, and has no predictions."
+    )
+
+
+def _small_strata(model: Model) -> str | None:
+    """Each stratum's intercepts fit some of its noise, as in a logistic model of matched pairs."""
+    if model.strata is None:
+        return None
+    pairs = zip(model.strata.n_obs, model.strata.anchors, strict=True)
+    sizes = np.array([n for n, anchors in pairs if len(anchors) > 1], np.float64)
+    if model.weighting is not None and not model.robust:
+        sizes *= model.weighting.total / model.n_obs
+    share = _BIAS * (len(sizes) - 1) / sizes.sum()
+    biased = share * np.abs(model.beta) > _MOST_BIAS * np.sqrt(model.bread.diagonal())
+    if not biased.any():
+        return None
+    return (
+        f"The {len(sizes):,} strata have {sizes.mean():.3g} rows on average, so few that the slopes "
+        f"may be too steep by about {min(share, 0.5):.0%}. For {_terms(model, biased)} that is over "
+        "half a standard error. Merge strata, or use random intercepts (groups=)."
     )
 
 
