@@ -56,3 +56,23 @@ def test_averages():
         assert_allclose(answer, [expected[f"exceedance_5_with_pop_density_{density}"]], rtol=1e-5)
     answer = result.difference(rows[2], rows[12], exceedance=5, average=True)[PAIR]
     assert_allclose(answer, [expected["difference"]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("given", ["population", "typical"])
+def test_the_cdf_with_a_random_intercept(given):
+    expected = EXTENSIONS["random_intercept"]
+    data = pd.read_csv(FOLDER / expected["file"])
+    result = cpmcore.cpm(expected["formula"], data, below="below", above="above")
+    answer = result.cdf({"off_treatment": 1, "month": 6}, 1000, given=given)[PAIR]
+    pair = expected["links"]["logit"][f"cdf_1000_at_month_6_{given}"]
+    assert_allclose(answer, [pair], rtol=2e-3)
+
+
+def test_the_cdf_in_a_stratum():
+    expected = EXTENSIONS["strata"]
+    data = pd.read_csv(FOLDER / expected["file"])
+    for link, answers in expected["links"].items():
+        options = {"below": "below", "above": "above", "strata": "site", "link": link}
+        result = cpmcore.cpm(expected["formula"], data, **options)
+        answer = result.cdf({"x": 0, "treated": 1, "site": result.strata[1]}, 1)[PAIR]
+        assert_allclose(answer, [answers["cdf_1_at_x_0_treated_site_2"]], rtol=1e-5)

@@ -50,6 +50,10 @@ class World:
         g = np.arange(n) < max(2, round(self.exposed * n))
         return np.column_stack([rng.normal(size=n), g])
 
+    @functools.cache  # noqa: B019
+    def typical(self, share):
+        return self.at(share)
+
     def at(self, share):
         """The recorded value under which about this share of the population lies."""
         return self.recorded(np.quantile(self.latent, share))
@@ -89,6 +93,7 @@ class World:
     def index(self, delta):
         return CDF[self.link](self.errors + delta).mean()
 
+    @functools.cache  # noqa: B019
     def bounds(self):
         """A range in which the mean is known, since it leaves out every limit."""
         low = self.at(0.1) if self.lower is None else self.lower.max()
@@ -133,15 +138,18 @@ TRUTHS = {}
 def rows(rng, n, **setting):
     """Quantiles, probabilities and means of single rows, and contrasts between them."""
     w, new, ps, shares = world(**setting), list(ROWS.values()), (0.05, 0.5, 0.9, 0.99), (0.5, 0.95)
-    ys, (a, b) = w.at(shares), new
+    a, b = new
     if w not in TRUTHS:
+        ys, clip = w.at(shares), w.bounds()
         TRUTHS[w] = (
+            ys,
+            clip,
             [w.quantile(x, p) for x in new for p in ps],
             [w.cdf(x, y) for x in new for y in ys],
-            [w.mean(x, *w.bounds()) for x in new],
+            [w.mean(x, *clip) for x in new],
             w.index(SLOPES @ b),
         )
-    quantiles, cdfs, means, index = TRUTHS[w]
+    ys, clip, quantiles, cdfs, means, index = TRUTHS[w]
     _, result = w.fit(rng, n)
     yield
     names = [f"{p} quantile, {row}" for row in ROWS for p in ps]
@@ -151,8 +159,8 @@ def rows(rng, n, **setting):
     yield "contrast", covers(result.contrast(a, b), SLOPES @ b)
     yield "prob_index", covers(result.prob_index(a, b), index)
     if w.kind != "brackets":
-        for row, x, truth in zip(ROWS, new, means, strict=True):
-            yield f"clipped mean, {row}", covers(result.mean(x, clip=w.bounds()), truth)
+        names = [f"clipped mean, {row}" for row in ROWS]
+        yield from each(result.mean(new, clip=clip), names, means)
 
 
 @without_frames
@@ -161,7 +169,7 @@ def averages(rng, n, **setting):
     w = world(**setting)
     X, result = w.fit(rng, n)
     yield
-    a, b, y, clip = X * [1, 0], X * [1, 0] + [0, 1], w.at(0.75), w.bounds()
+    a, b, y, clip = X * [1, 0], X * [1, 0] + [0, 1], w.typical(0.75), w.bounds()
     yield "exceedance", covers(result.exceedance(X, y, average=True), 1 - w.cdf(X, y))
     table = result.quantile(X, [0.5, 0.9], average=True)
     yield from each(table, ["median", "0.9 quantile"], [w.quantile(X, p) for p in (0.5, 0.9)])
@@ -179,7 +187,7 @@ def differences(rng, n, **setting):
 
 
 def _comparisons(w, result, a, b, average):
-    y, clip = w.at(0.75), w.bounds()
+    y, clip = w.typical(0.75), w.bounds()
     questions = {
         "exceedances": ({"exceedance": y}, lambda X: 1 - w.cdf(X, y)),
         "medians": ({"quantile": 0.5}, lambda X: w.quantile(X, 0.5)),

@@ -241,7 +241,7 @@ def _across_strata(
     values = values[np.isfinite(values)]
     grid = np.empty(2 * len(values) + 1)
     grid[1::2], grid[2:-1:2] = values, values[:-1] / 2 + values[1:] / 2
-    grid[[0, -1]] = -np.finfo(float).max, np.finfo(float).max
+    grid[[0, -1]] = -1e308, 1e308
     ends = np.r_[-np.inf, values, np.inf]
 
     @cache

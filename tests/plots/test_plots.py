@@ -317,3 +317,54 @@ def test_bad_input_is_refused_before_a_figure_opens(call, message, result):
     with pytest.raises(InputError, match=message):
         call(result)
     assert pyplot.get_fignums() == before
+
+
+def test_averaged_curves(cohort, result, ax):
+    rows, weights = cohort[:50], np.arange(50.0)
+    plots.exceedance(result, "prior_aids", 1000, average=rows, weights=weights, ax=ax)
+    for x, drawn in zip((0, 1), ax.lines[0].get_ydata(), strict=True):
+        table = result.exceedance(rows.assign(prior_aids=x), 1000, average=True, weights=weights)
+        assert drawn == pytest.approx(table["estimate"][0])
+    curve = plots.cdf(result, rows, average=True, ax=Figure().add_subplot()).lines[0]
+    expected = result.cdf(rows, curve.get_xdata()[5], average=True)["estimate"][0]
+    assert curve.get_ydata()[5] == pytest.approx(expected)
+    X, y = simulated()
+    fit = cpmcore.fit(X, y)
+    drawn = plots.quantile(fit, "x2", average=X, ax=Figure().add_subplot()).lines[0].get_ydata()
+    assert drawn[0] == pytest.approx(fit.quantile(X * [1, 0], 0.5, average=True)["estimate"][0])
+    with pytest.raises(InputError, match="average=data"):
+        plots.quantile(result, "year", average=True)
+
+
+def test_each_stratum_has_a_curve(cohort):
+    fit = cpmcore.cpm("viral_load ~ year", cohort, below="undetectable", strata="site")
+    names = [f"site = {name}" for name in fit.strata]
+    for draw, labels in [
+        (lambda ax: plots.quantile(fit, "year", [0.6], ax=ax), names),
+        (lambda ax: plots.exceedance(fit, "year", 1000, ax=ax), names),
+        (lambda ax: plots.cdf(fit, ax=ax), names),
+        (lambda ax: plots.transformation(fit, ax=ax), list(fit.strata)),
+    ]:
+        assert draw(Figure().add_subplot()).get_legend_handles_labels()[1] == labels
+    line = plots.exceedance(fit, "site", 1000, ax=Figure().add_subplot()).lines[0]
+    expected = fit.exceedance(fit.grid(site=fit.strata), 1000)["estimate"]
+    assert_allclose(line.get_ydata(), expected)
+    X, y = simulated()
+    with pytest.raises(InputError, match=r"result\.stratum"):
+        plots.quantile(cpmcore.fit(X[:, 0], y, strata=X[:, 1]), "x1")
+
+
+def test_a_curve_for_one_group(ax):
+    X, y = simulated()
+    data = {"x": X[:, 0], "y": y + np.arange(300) % 3, "id": np.arange(300) % 30}
+    fit = cpmcore.cpm("y ~ x + (1 | id)", data)
+    plots.exceedance(fit, "x", 1, at={"x": [0, 1], "id": 2}, given="group", ax=ax)
+    expected = fit.exceedance({"x": [0, 1], "id": 2}, 1, given="group")["estimate"]
+    assert_allclose(ax.lines[0].get_ydata(), expected)
+
+
+def test_an_interval_open_at_the_end_of_the_data_runs_off_the_axes(ax):
+    X, y = simulated(40)
+    fit = cpmcore.fit(X, Outcome.from_limits(y, lower=-1.0))
+    plots.quantile(fit, "x1", 0.99, ax=ax)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() > ax.get_ylim()[1]
