@@ -9,7 +9,7 @@ import numpy as np
 from cpmcore._columns.column import Labels
 from cpmcore._columns.containers import read
 from cpmcore._errors import InputError, listed, missing_error, rows_at
-from cpmcore._typing import Array, Bools, Floats, Ints
+from cpmcore._typing import Array, Bools, Floats
 
 
 def as_array(values: Any, name: str) -> Array:
@@ -48,10 +48,6 @@ def as_labels(values: Any, name: str, n: int) -> Labels:
     if (missing := labels.codes < 0).any():
         raise missing_error(name, missing)
     return labels
-
-
-def as_groups(values: Any, name: str, n: int) -> Ints:
-    return as_labels(values, name, n).codes
 
 
 def require_finite(values: Floats, name: str) -> None:

@@ -110,9 +110,8 @@ def _whose_limit(
         return None
 
     # Take the higher reading if no result lies under it, and the lower if most do.
-    higher, lower = (variable, under(y, moved)), (None, under(y))
-    if np.median((moved - limit)[flagged]) < 0:
-        higher, lower = lower, higher
+    readings = [(None, under(y)), (variable, under(y, moved))]
+    lower, higher = readings[::-1] if np.median((moved - limit)[flagged]) < 0 else readings
     if higher[1] == 0 and (len(inputs) == 1 or higher[0] is None):
         return higher[0]
     if higher[1] > 0.5 and lower[1] < 0.25 and (len(inputs) == 1 or lower[0] is None):

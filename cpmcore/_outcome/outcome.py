@@ -300,13 +300,7 @@ _MOST = 10  # limits of one kind that are listed singly
 def tally_limits(outcome: Outcome, text: Callable[[float], str]) -> list[tuple[str, int]]:
     """Labels such as "<20" with their counts, after the count of measured rows."""
     tally = [("measured", int(np.count_nonzero(outcome._kind == MEASURED)))]
-    for kind in (
-        BELOW,
-        AT_MOST,
-        BETWEEN,
-        AT_LEAST,
-        ABOVE,
-    ):
+    for kind in (BELOW, AT_MOST, BETWEEN, AT_LEAST, ABOVE):
         rows = outcome[outcome._kind == kind]
         if kind == BETWEEN:
             pairs, counts = np.unique(np.c_[rows.low, rows.high], axis=0, return_counts=True)
