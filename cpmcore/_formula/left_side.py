@@ -98,24 +98,27 @@ def _whose_limit(
     def under(values: Floats, limit: Floats = limit) -> float:
         return np.count_nonzero(is_under(values, limit)[measured]) / max(measured.sum(), 1)
 
+    def at_limits(rows: Bools) -> Floats:
+        changed = {variable: _substituted(columns[variable], rows, limit)}
+        return read(_evaluated(left, columns | changed), left.text).numbers()
+
     variable = max(inputs, key=lambda name: matches(inputs[name]))
     x = inputs[variable]
     if not flagged.any():  # the limits then change nothing, unless results lie under them
         return variable if under(x) == 0 < under(y) else None
     if matches(x) != matches(y) and 2 * max(matches(x), matches(y)) >= flagged.sum():
         return variable if matches(x) > matches(y) else None
-    at_limits = columns | {variable: _substituted(columns[variable], np.ones_like(below), limit)}
-    moved = read(_evaluated(left, at_limits), left.text).numbers()
+    moved = at_limits(np.ones_like(below))
     if np.array_equal(moved[flagged], limit[flagged]) or not np.isfinite(moved[flagged]).all():
         return None
 
     # Take the higher reading if no result lies under it, and the lower if most do.
     readings = [(None, under(y)), (variable, under(y, moved))]
     lower, higher = readings[::-1] if np.median((moved - limit)[flagged]) < 0 else readings
-    if higher[1] == 0 and (len(inputs) == 1 or higher[0] is None):
-        return higher[0]
-    if higher[1] > 0.5 and lower[1] < 0.25 and (len(inputs) == 1 or lower[0] is None):
-        return lower[0]
+    chosen = higher if higher[1] == 0 else lower if higher[1] > 0.5 and lower[1] < 0.25 else None
+    by_row = np.array_equal(moved[flagged], at_limits(below)[flagged])  # as a rank is not
+    if chosen is not None and by_row and (len(inputs) == 1 or chosen[0] is None):
+        return chosen[0]
     raise InputError(
         f"limit= could be on the scale of {variable!r} or of {left.text}. Put the limits in the "
         f"flagged rows of {variable!r}, and leave out limit=."

@@ -26,7 +26,7 @@ def find(
     rules: dict[int, Rule] = {}
     for t, own in enumerate(terms):
         within = [s for s in range(t) if variables[s] <= variables[t]]
-        if not (doubtful[t] or (within and len(own) > 1)):
+        if not (doubtful[t] or any(len(own) + len(terms[s]) > 2 for s in within)):
             continue
         earlier = [k for s in within for k in terms[s] if k not in rules]
         columns = earlier + own[::-1]  # so that the first level goes, as a reference would

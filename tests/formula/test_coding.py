@@ -62,6 +62,8 @@ def test_columns_and_names_are_formulaics(terms):
         ("cs(z, df=4) + cc(x, df=4)", 2),
         ("cr(z, df=3) * g", 3),
         ("z + poly(z, 2)", 1),
+        ("poly(z, 2) + z", 1),
+        ("g + I(g == 'b')", 1),
     ],
 )
 def test_columns_that_the_coding_repeats_are_left_out(terms, count, tmp_path):

@@ -94,6 +94,13 @@ def test_the_limit_follows_its_variable_into_a_ratio():
     assert_allclose(found.beta, cpm("I(viral_load / age) ~ year", COHORT, **options).beta)
 
 
+@pytest.mark.parametrize("filler", ["half", "zero", "blank"])
+def test_a_rank_does_not_say_where_a_limit_would_fall(filler):
+    load = COHORT.viral_load.mask(COHORT.undetectable, FILLERS[filler] * COHORT.limit)
+    with pytest.raises(InputError, match="could be on the scale"):
+        cpm("load.rank() ~ year", COHORT.assign(load=load), below="undetectable", limit="limit")
+
+
 def test_a_transform_that_does_not_rise_is_warned_of():
     for left in ("I(-log10(viral_load))", "I(1 / viral_load)"):
         with pytest.warns(UserWarning, match="turns the flags round"):
