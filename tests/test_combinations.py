@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import cpmcore
 from cpmcore import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:Few (clusters|rows) carry")
+pytestmark = pytest.mark.filterwarnings("ignore:Few (clusters|rows) carry", "ignore:1 of 3 resam")
 
 N = 240
 
@@ -149,6 +149,9 @@ REFUSALS = [
     ({*KINDS} - {"groups"}, ["group_effects"], "random intercept"),
     (["cluster", "sandwich", "jackknife"], LIKELIHOOD, "robust"),
     (["penalty"], [*LIKELIHOOD, "compare_links", "check_slopes"], "penalty"),
+    (["jackknife"], ["check_slopes"], "jackknife"),
+    (["strata"], ["check_slopes"], "strata"),
+    (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
     (["saved"], ROWS, "saved model"),
     (["ordinal"], ["mean"], "levels"),
 ]

@@ -214,7 +214,7 @@ def test_what_strata_refuse():
         (lambda: result.alpha, r"stratum\(name\)"),
         (lambda: result.stratum("west").residuals(), "whole fit"),
         (lambda: result.stratum("west").save("never"), "whole fit"),
-        (lambda: cpmcore.fit(np.c_[X, lab == "west"], y, strata=lab), "vary within some stratum"),
+        (lambda: cpmcore.fit(np.c_[X, lab == "west"], y, strata=lab), "constant within strata"),
         (lambda: cpmcore.fit(X, y, strata=np.arange(len(y))), "one category only in each"),
         (lambda: cpmcore.fit(X, np.where(y == y[9], np.nan, y), strata=lab), r"missing in .*\b9\b"),
         (lambda: result.lr_test(cpmcore.fit(X[:, :1], y, **flags)), "strata"),

@@ -90,17 +90,15 @@ def further_moves(regression: Regression, units: Ints, scores: Floats, even: flo
 def carriers(regression: Regression, units: Ints, p: int) -> Floats:
     """For each slope, the number of equal clusters that would spread its information as thinly."""
     W = regression.whitener()
-    found = np.empty(p)
-    for k in range(p):
-        held = np.bincount(units, regression.w * (regression.T @ (W @ W[k])) ** 2)
-        found[k] = _effective_number(held)
-    return found
+    held = (regression.w * (regression.T @ (W @ W[k])) ** 2 for k in range(p))
+    return np.array([_effective_number(units, by_row) for by_row in held])
 
 
-def _effective_number(parts: Floats) -> Floats:
-    """The square of the sum over the sum of squares, down the first axis."""
-    shares = parts / np.maximum(parts.sum(axis=0), 1e-300)
-    return 1 / np.maximum((shares**2).sum(axis=0), 1e-300)
+def _effective_number(units: Ints, values: Floats) -> float:
+    """Of the units' totals: the square of their sum over the sum of their squares."""
+    totals = np.bincount(units, values)
+    shares = totals / max(totals.sum(), 1e-300)
+    return 1 / max(float(shares @ shares), 1e-300)
 
 
 class Leverage(NamedTuple):
@@ -126,7 +124,7 @@ class Leverage(NamedTuple):
         size = np.bincount(owners, np.einsum("rq,rq->r", F, F))
         kept = np.isin(owners, np.argsort(-size, kind="stable")[:_MOST_KEPT])
         others = F[~kept]
-        n_rest = min(_effective_number(np.bincount(owners[~kept], f * f)) for f in others.T)
+        n_rest = min(_effective_number(owners[~kept], f * f) for f in others.T)
         rising = np.flatnonzero(kept)[np.argsort(owners[kept], kind="stable")]
         alone = np.concatenate([shares.alone for shares in found])
         ranks = np.unique(owners[rising], return_inverse=True)[1].astype(np.int64)

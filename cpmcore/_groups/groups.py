@@ -265,10 +265,10 @@ class Groups:
 
     def facts(self, level: float) -> list[tuple[str, str]]:
         """The summary's lines."""
-        sizes, of = self.findings.sizes, "" if self.name is None else f" of {self.name}"
+        sizes, by = self.findings.sizes, "" if self.name is None else f", by {self.name}"
         least, most = int(sizes.min()), int(sizes.max())
         rows = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        facts = [("Groups", f"{self.count:,}{of}, with {rows} rows each")]
+        facts = [("Groups", f"{self.count:,}{by}, with {rows} rows each")]
         if np.isnan(self.bread).any():
             return [*facts, ("Group SD", f"{self.sd:.4g}")]
         level = SAVED_LEVEL if self.findings.rows is None else level

@@ -155,10 +155,8 @@ class Law:
         if self._codes is None and len(self._nodes.weights) > 1:
             density = self.density(t, rows)
             np.divide(self.by_sd(t, rows), density, out=drift, where=density > 0)
-        loadings, doubt = (
-            np.column_stack([Z[rows], -drift]) @ covariance.L_slopes,
-            np.zeros(len(rows)),
-        )
+        loadings = np.column_stack([Z[rows], -drift]) @ covariance.L_slopes
+        doubt: Floats | float = 0.0
         if self._codes is not None and self._effects is not None:
             effects, groups = self._effects(), self._codes[rows]
             loadings, doubt = loadings + effects.loadings[groups], effects.doubt[groups]

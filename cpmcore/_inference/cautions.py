@@ -59,9 +59,9 @@ def _small_strata(model: Model) -> str | None:
     if not biased.any():
         return None
     return (
-        f"The {len(sizes):,} strata have {sizes.mean():.3g} rows on average, so few that the slopes "
-        f"may be too steep by about {min(share, 0.5):.0%}. For {_terms(model, biased)} that is over "
-        "half a standard error. Merge strata, or use random intercepts (groups=)."
+        f"The {len(sizes):,} strata have {sizes.mean():.3g} rows on average, so few that the "
+        f"slopes may be too steep by about {min(share, 0.5):.0%}. For {_terms(model, biased)} that "
+        "is over half a standard error. Merge strata, or use random intercepts (groups=)."
     )
 
 

@@ -306,10 +306,10 @@ class Stratum(Model):
             )
         self.whole, self.number, self.name = whole, k, strata.names[k]
         self.cuts, self._categories = strata.cuts(k), strata.categories(k)
-        own = {"categories": strata.anchors[k], "cut": whole.cut[self.cuts], "sample": None}
-        own |= {"n_obs": strata.n_obs[k], "groups": whole.groups and whole.groups.within(self.cuts)}
-        shared = {field.name: getattr(whole, field.name) for field in fields(Model)}
-        super().__init__(**shared | own)
+        super().__init__(**{field.name: getattr(whole, field.name) for field in fields(Model)})
+        self.categories, self.cut = strata.anchors[k], whole.cut[self.cuts]
+        self.n_obs, self.sample = strata.n_obs[k], None
+        self.groups = whole.groups and whole.groups.within(self.cuts)
 
     def rows(self, purpose: str) -> Sample:
         raise InputError(

@@ -10,6 +10,8 @@ from pandas.testing import assert_frame_equal
 import cpmcore
 import cpmcore.plots
 
+pytestmark = pytest.mark.filterwarnings("ignore:(With only 13|Few) clusters")
+
 SIZES = [1, 2, 3, 4, 6] * 5
 NEW, GROUPS = np.array([[0.5, -1.0], [-0.3, 0.4]]), [4, 0]
 GIVEN = ("population", "typical", "group")

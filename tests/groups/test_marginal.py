@@ -43,6 +43,7 @@ def test_distinct_values_with_limits_on_both_sides():
     assert_is_the_maximum(result, nodes=121)
 
 
+@pytest.mark.filterwarnings("ignore:(With only 13|Few) clusters")
 @pytest.mark.parametrize("option", ["offset", "penalty", "weights", "strata", "cluster", "cov"])
 def test_options(option):
     data, rng = simulate(3, SIZES, 1.5, decimals=0), np.random.default_rng(0)
@@ -208,9 +209,10 @@ def test_ctrl_c_stops_a_pass():
 
 
 def test_a_pickled_fit_still_refits():
-    result = cpmcore.fit(**simulate(15, SIZES), cov="sandwich")
+    result = cpmcore.fit(**simulate(15, SIZES * 4), cov="sandwich")
     copy = pickle.loads(pickle.dumps(result))
     assert_array_equal(copy.alpha_se, result.alpha_se)
+    assert_array_equal(*(r.cdf(np.eye(2), 1, average=True) for r in (copy, result)))
     assert str(copy.summary()) == str(result.summary())
 
 
