@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._censoring import MEASURED, is_under
-from cpmcore._columns import is_missing
+from cpmcore._columns import read as read_column
 from cpmcore._errors import listed
 from cpmcore._labtext.lexicon import BLANKS, DOWN, UP, Claim, word_key
 from cpmcore._labtext.shapes import distinct_texts, scan
@@ -97,7 +97,7 @@ def dropped_marks(
         if name != outcome and name not in used:
             cells = read(name)
             some = cells[np.flatnonzero(blank)[:200]]
-            some = some[~is_missing(some)]
+            some = some[~read_column(some, name).missing]
             if len(some) and could_matter(name, list(map(str, some))):
                 columns[name] = cells
     near = _Neighbours(outcome, values, np.zeros(len(values), np.int8), columns, names, {})

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cpmcore._columns import one_per_row
 from cpmcore._errors import InputError, listed
 from cpmcore._labtext.lexicon import BLANKS, DOWN, UP, Claim
 from cpmcore._labtext.quoting import Quoted
@@ -18,8 +17,8 @@ from cpmcore._typing import Bools, Floats, Ints
 def refuse_mixture(found: Scan, column: Quoted) -> None:
     """Refuse two units in one column. A bare number is taken to share the others' unit."""
     numbered = found.has(Claim.NUMBER)
-    named = {unit: np.concatenate(parts) for unit, parts in found.units.items()}
-    groups = {unit: rows[numbered[rows]] for unit, rows in named.items() if numbered[rows].any()}
+    named = {unit: numbered & (found.unit == k) for k, unit in enumerate(found.units)}
+    groups = {unit: np.flatnonzero(rows) for unit, rows in named.items() if rows.any()}
     bare = np.flatnonzero(numbered & ~found.has(Claim.UNIT))
     if len(bare) and any(map(is_scaled, groups)):
         groups[""] = bare
@@ -81,10 +80,7 @@ def convert(
         codes = np.full(len(codes), present[0])
 
     values = values.copy()
-    limits = {
-        option: one_per_row(limit, option, len(values)).copy() if limit.ndim else limit
-        for option, limit in limits.items()
-    }
+    limits = {option: limit.copy() for option, limit in limits.items()}
     changed = [k for k in present if scales[k] != target]
     for k in changed:
         for array in values, *(limit for limit in limits.values() if limit.ndim):
@@ -113,8 +109,8 @@ def _units_by_row(found: Scan, column: Quoted) -> tuple[Ints, list[Scale], list[
     if column.remarks is not None:
         at, texts = distinct_texts(column.remarks)
         codes = np.array(list(map(code, texts)), dtype=np.int64)[at]
-    for text, parts in found.units.items():
-        rows, own = np.concatenate(parts), code(text)
+    for place, text in enumerate(found.units):
+        rows, own = found.unit == place, code(text)
         clash: Bools = np.zeros(len(codes), dtype=bool)
         # A unit in a result's own text has lost its case, so its nM is an nm.
         same = [k for k, name in enumerate(names) if name.lower() == text] or [own]

@@ -84,7 +84,8 @@ def evaluate(spelling: Spelling | None, characters: Array) -> Floats:
     digits = [item for item in spelling if isinstance(item, int)]
     if 0 < len(digits) <= 15 and "e" not in spelling:
         # A whole number over a power of ten. Both are exact, so the quotient is rounded right.
-        whole = (characters[:, digits] - ord("0")) @ 10 ** np.arange(len(digits), dtype=np.int64)[::-1]
+        powers = 10 ** np.arange(len(digits), dtype=np.int64)[::-1]
+        whole = (characters[:, digits] - ord("0")) @ powers
         decimals = len(spelling) - spelling.index(".") - 1 if "." in spelling else 0
         return whole / ((-1 if spelling[0] == "-" else 1) * 10**decimals)
     columns = [item if isinstance(item, int) else 0 for item in spelling]

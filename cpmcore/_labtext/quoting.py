@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._labtext.shapes import distinct_texts
-from cpmcore._typing import Array, Bools
+from cpmcore._typing import Array, Bools, Ints
 
 
 class Quoted(NamedTuple):
@@ -14,6 +16,10 @@ class Quoted(NamedTuple):
 
     cells: Array
     remarks: Array | None = None
+    places: Ints | None = None  # the rows' own numbers, if these are not all the rows
+
+    def beside(self, remarks: Array | None) -> Quoted:
+        return self._replace(remarks=remarks)
 
     def quote(self, rows: Bools) -> str:
         """Such as "'ND', 'BDL' in rows 2, 5"."""
@@ -22,7 +28,8 @@ class Quoted(NamedTuple):
             pairs = zip(texts, _as_texts(self.remarks[rows]), strict=True)
             texts = [f"{text} [{remark}]".strip() if remark else text for text, remark in pairs]
         short = (text if len(text) <= 40 else text[:37] + "..." for text in dict.fromkeys(texts))
-        return f"{listed(short)} in {rows_at(rows)}"
+        where = rows if self.places is None else np.bincount(self.places[rows])
+        return f"{listed(short)} in {rows_at(where)}"
 
     def refuse(self, rows: Bools, message: str) -> None:
         """Raise `message` if there are such rows, with their texts in place of its "%s"."""

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED, is_under
-from cpmcore._columns import as_array, as_floats, one_per_row
-from cpmcore._errors import InputError
+from cpmcore._columns import Labels, read
+from cpmcore._errors import InputError, listed
 from cpmcore._labtext.conversion import convert, refuse_mixture
 from cpmcore._labtext.lexicon import DOWN, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
 from cpmcore._labtext.quoting import Quoted
 from cpmcore._labtext.shapes import Scan, distinct_texts, scan
 from cpmcore._labtext.words import Vocabulary
-from cpmcore._typing import Array, Bools, Codes, Floats
+from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 _SIGNED = Claim.LESS | Claim.AT_MOST | Claim.GREATER | Claim.AT_LEAST
 _MOST_CYCLES = 60  # of any PCR
@@ -38,6 +38,23 @@ class _Limits(NamedTuple):
     upper: Floats | None
 
 
+class _Part(NamedTuple):
+    """Results that are to be compared with each other, and so must share a unit."""
+
+    found: Scan
+    column: Quoted
+    units: Array | None
+    limits: dict[str, Floats]
+
+    def take(self, rows: Ints) -> _Part:
+        def own(array: Any) -> Any:
+            return array[rows] if np.ndim(array) else array
+
+        column = Quoted(self.column.cells[rows], own(self.column.remarks), rows)
+        limits = {name: own(limit) for name, limit in self.limits.items()}
+        return _Part(self.found[rows], column, own(self.units), limits)
+
+
 def parse_results(
     texts: Any,
     *,
@@ -50,43 +67,76 @@ def parse_results(
     decimal: str | None = None,
     vocabulary: Mapping[str, str] | None = None,
     censor: bool = False,
+    within: Labels | None = None,
     note: Callable[[str], object] = lambda sentence: None,
 ) -> tuple[Floats, Codes, Floats | None]:
     """Each row's value, its kind, and the upper ends if any row lies between two limits.
 
-    With `censor`, a number under `limit` or over `upper_limit` is censored there. `note` is told
-    of any change of scale, in a sentence for the summary.
+    With `censor`, a number under `limit` or over `upper_limit` is censored there. `within` gives
+    strata, each with units of its own; a row in none has no value. `note` is told of any change of
+    scale, in a sentence for the summary.
     """
     check_decimal(decimal)
     if unit is not None and not (isinstance(unit, str) and unit.strip()):
         raise InputError(f"unit must be text such as 'ug/L', not {unit!r}.")
     words = Vocabulary(vocabulary, unit)
-    cells = _as_cells(texts, "texts", None)
-    n = len(cells)
+    column = Quoted(_as_cells(texts, "texts", None))
+    n = len(column.cells)
     given = {"limit": limit, "quantitation_limit": quantitation_limit, "upper_limit": upper_limit}
-    arrays = {name: as_floats(value, name) for name, value in given.items() if value is not None}
-    column = Quoted(cells, None if remarks is None else _as_cells(remarks, "remarks", n))
+    limits = {name: _as_limit(own, name, n) for name, own in given.items() if own is not None}
+    remarks = None if remarks is None else _as_cells(remarks, "remarks", n)
+    units = None if units is None else _as_cells(units, "units", n)
 
-    found = scan(cells, words)
+    found = scan(column.cells, words)
     others = "" if found.complete else ", among others"
-    Quoted(cells).refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
-    _check_titres(found, Quoted(cells))
-    _check_lone_u(found, Quoted(cells))
-    if column.remarks is not None:
-        found.claims |= _read_remarks(column.remarks, words)
+    column.refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
+    if remarks is not None:
+        found.claims |= _read_remarks(remarks, words)
     found.overrule(found.has(Claim.VOID), Claim.NOTHING)
     if found.has(Claim.TITRE).any():
         note("Titres are read as their reciprocals: 1:40 is 40.")
         decimal = decimal or min(found.readings.proven(), default=".")  # 1:1,280
-    values = found.readings.under(_decimal_mark(found.readings, decimal, Quoted(cells)))
-    column.refuse(np.isinf(values), "The result %s is infinite or too large. Correct that.")
+    mark = _decimal_mark(found.readings, decimal, column)
+    whole = _Part(found, column.beside(remarks), units, limits)
+    if within is None:
+        return _resolved(whole, mark, unit, censor, note)
 
+    values, kind, high = np.full(n, np.nan), np.zeros(n, np.int8), np.full(n, np.nan)
+    notes: dict[str, list[Any]] = {}
+    for name, rows in rows_by_label(within):
+        said: list[str] = []
+        values[rows], kind[rows], ends = _resolved(
+            whole.take(rows), mark, unit, censor, said.append
+        )
+        high[rows] = np.nan if ends is None else ends
+        for sentence in said:
+            notes.setdefault(sentence, []).append(name)
+    for sentence, names in notes.items():
+        note(f"{'Stratum' if len(names) == 1 else 'Strata'} {listed(names)}: {sentence}")
+    return values, kind, high if (kind == BETWEEN).any() else None
+
+
+def rows_by_label(labels: Labels) -> Iterator[tuple[Any, Ints]]:
+    """Each label that occurs, with its rows."""
+    order = np.argsort(labels.codes, kind="stable")
+    parts = np.split(order, labels.codes[order].searchsorted(np.arange(len(labels.names))))[1:]
+    return ((name, rows) for name, rows in zip(labels.names, parts, strict=True) if len(rows))
+
+
+def _resolved(
+    part: _Part, mark: str, unit: str | None, censor: bool, note: Callable[[str], object]
+) -> tuple[Floats, Codes, Floats | None]:
+    found, column, units, given = part
+    _check_titres(found, column.beside(None))
+    _check_lone_u(found, column.beside(None))
+    values = found.readings.under(mark)
+    column.refuse(np.isinf(values), "The result %s is infinite or too large. Correct that.")
     if units is None and unit is None:
-        refuse_mixture(found, Quoted(cells))
+        refuse_mixture(found, column.beside(None))
     else:
-        named = None if units is None else _as_cells(units, "units", n)
-        values, arrays = convert(values, arrays, found, Quoted(cells, named), unit, censor, note)
-    limits = _Limits(*(_as_limit(arrays.get(name), name, n) for name in given))
+        values, given = convert(values, given, found, column.beside(units), unit, censor, note)
+    by_row = {name: np.broadcast_to(limit, len(values)) for name, limit in given.items()}
+    limits = _Limits(*map(by_row.get, ("limit", "quantitation_limit", "upper_limit")))
 
     kind = _kinds(found, column)
     _lift_readings(found, values, kind, limits)
@@ -107,14 +157,16 @@ def parse_results(
 def _as_cells(cells: Any, name: str, n: int | None) -> Array:
     # Straight to objects: NumPy would otherwise pad every text to the length of the longest.
     array = np.array(cells, dtype=object) if isinstance(cells, list | tuple) else cells
-    array = one_per_row(as_array(array, name), name, n)
+    array = read(array, name).per_row(n).cells()
     if array.dtype.kind in "mM":
         raise InputError(f"{name} holds {array.dtype} values, not lab results.")
-    return as_floats(array, name) if array.dtype.kind == "f" else array.astype(object, copy=False)
+    return array if array.dtype.kind == "f" else array.astype(object, copy=False)
 
 
-def _as_limit(limit: Floats | None, name: str, n: int) -> Floats | None:
-    return None if limit is None else one_per_row(limit, name, n, scalar=True)
+def _as_limit(limit: Any, name: str, n: int) -> Floats:
+    """One number for all rows, or one for each."""
+    column = read(limit, name)
+    return (column.per_row(n) if column.values.ndim else column).numbers()
 
 
 def _read_remarks(remarks: Array, words: Vocabulary) -> Array:

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._columns import is_missing
+from cpmcore._columns import read
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import Readings, evaluate, plain
 from cpmcore._labtext.words import Notation, Vocabulary
@@ -36,8 +36,13 @@ class Scan:
 
     claims: Array  # the bits of `Claim`
     readings: Readings
-    units: dict[str, list[Ints]] = field(default_factory=dict)  # the rows that name each unit
+    unit: Array  # the one that each row names, as a place among `units`, or -1
+    units: list[str] = field(default_factory=list)
     complete: bool = True  # False if there was too much unknown text to go on
+
+    def __getitem__(self, rows: Ints) -> Scan:
+        readings = Readings(*(reading[rows] for reading in self.readings))
+        return Scan(self.claims[rows], readings, self.unit[rows], self.units, self.complete)
 
     def has(self, claims: Claim) -> Bools:
         """The rows that make any of these claims."""
@@ -53,7 +58,9 @@ class Scan:
 def scan(cells: Array, vocabulary: Vocabulary) -> Scan:
     """Read an array of floats, or an object array of texts, real numbers and missing values."""
     n = len(cells)
-    found = Scan(np.zeros(n, np.int32), Readings(np.full(n, np.nan), np.full(n, np.nan)))
+    found = Scan(
+        np.zeros(n, np.int32), Readings(*np.full((2, n), np.nan)), np.full(n, -1, np.int32)
+    )
     rows, texts = np.arange(n), cells
     if cells.dtype.kind == "f":
         found.claims[~np.isnan(cells)] = Claim.NUMBER
@@ -86,9 +93,10 @@ def distinct_texts(cells: Array) -> tuple[Ints, list[str]]:
     """A code for each cell, and the distinct cells as text, with "" for a missing one."""
     if pandas := sys.modules.get("pandas"):  # which is several times as fast
         codes, distinct = pandas.factorize(cells, use_na_sentinel=False)
-        distinct = np.where(is_missing(distinct), "", distinct.astype(object))
+        distinct = np.where(pandas.isna(distinct), "", distinct.astype(object))
     else:
-        codes, distinct = factorize(np.where(is_missing(cells), "", cells.astype(object)).tolist())
+        missing = read(cells, "cells").missing
+        codes, distinct = factorize(np.where(missing, "", cells.astype(object)).tolist())
     return codes, [as_text(cell).strip() for cell in distinct]
 
 
@@ -98,7 +106,7 @@ def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, Array]:
     is_text = np.array([kind is str for kind in types])[codes]
     is_real = np.array([issubclass(kind, Real | Decimal) and kind is not bool for kind in types])
     present = np.ones(len(cells), dtype=bool)
-    present[~is_text] = ~is_missing(cells[~is_text])
+    present[~is_text] = ~read(cells[~is_text], "texts").missing
     real = present & is_real[codes]
     numbers = np.fromiter(map(_as_float, cells[real].tolist()), np.float64)
     texts = cells.copy()
@@ -183,7 +191,9 @@ def _alike(characters: Array, notation: Notation, exactly: bool) -> Bools:
 def _record(found: Scan, rows: Ints, notation: Notation, characters: Array) -> None:
     found.claims[rows] = notation.claims
     if notation.unit:
-        found.units.setdefault(notation.unit, []).append(rows)
+        if notation.unit not in found.units:
+            found.units.append(notation.unit)
+        found.unit[rows] = found.units.index(notation.unit)
     if (numeral := notation.numeral) is None:
         return
     wide = np.flatnonzero(characters[0] > 127)
