@@ -85,7 +85,8 @@ def compare(name: str, folder: Path, rounds: int) -> None:
     print(
         f"{name:13} {n:>9,} x {width:<6,} {os.path.getsize(path) / 1e6:4.0f} MB  "
         f"{seconds:.2f} s / {reference:.2f} s = {seconds / reference:.2f}  "
-        f"{ours.megabytes:.0f} MB / {theirs.megabytes:.0f} MB = {ours.megabytes / theirs.megabytes:.2f}",
+        f"{ours.megabytes:.0f} MB / {theirs.megabytes:.0f} MB = "
+        f"{ours.megabytes / theirs.megabytes:.2f}",
         flush=True,
     )
 

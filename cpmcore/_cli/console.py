@@ -18,7 +18,7 @@ from cpmcore._typing import Ints
 _OPTIONS = (
     "below|above|limit|upper_limit|quantitation_limit|remarks|vocabulary|weights|offset|cluster|"
     "cov|penalty|max_iter|level|sheet|encoding|sep|decimal|header_row|skip_rows|units|unit|strata|"
-    "by|given|clip"
+    "by|given|groups|method"
 )
 _QUOTED = r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 
@@ -33,12 +33,21 @@ _WORDING = {
     r" Use Outcome\.from_intervals\.": "",
     r"quantile\(\)": "--quantile",
     r"cdf\(\)": "--cdf",
+    r"probabilities\(\)": "--probabilities",
+    r"clip=\(([^,()]+), ([^,()]+)\)": lambda m: f"--clip {m[1].lower()} {m[2].lower()}",
+    r"ratio=True": "--ratio",
+    r"Use ratio=False": "Leave it out",
+    r"\b(exceedance|cdf|clip)=": lambda m: flag(m[1]),
+    r", as one label or one for each row": " COLUMN",
+    r"The likelihood-ratio tests of anova[^.]*\. ": "",  # `fit` prints them
+    r"(?<=leaves out\. )Fit it again\.": "Ask for it in 'cpmcore fit', with --average.",
+    r"^clip must be \(low, high\) with low under high.*": "--clip needs LOW under HIGH.",
     r"level=None": "--no-intervals",
     r"^below and above\b": "--below and --above",
     rf"\b({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{flag(m[1])} {m[2] or ''}".rstrip(),
     rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must|maps) )": lambda m: flag(m[1]),
     r"(?<=Raise )max_iter": "--max-iter",
-    r"^(?:data|new)(?= has | gives )|(?<=['\"] of )(?:data|new)\b": "{file}",
+    r"^(?:data|new)(?= has | gives )|(?<=['\"] of )(?:data|new|a|b)\b": "{file}",
 }
 
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from cpmcore import datasets
 from cpmcore._cli import console, outputs
-from cpmcore._cli.predict import predictions
+from cpmcore._cli.answers import Questions
 from cpmcore._fitting import cpm
 
 FORMULA = "viral_load ~ age + prior_aids + baseline_log10 + regimen + site + year"
@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     console.say(result.summary())
 
     new = result.grid(year=[2002, 2010, 2018])
-    found = predictions(result, new, quantile=[0.5, 0.9], cdf=[], exceedance=["1000"])
+    found = Questions(quantile=[0.5, 0.9], exceedance=["1000"]).row_by_row(result, new)
     table = {"year": outputs.plain(new["year"])}
     titles = {"median": "median", "quantile_0.9": "90th percentile"}
     for name, title in (titles | {"exceedance_1000": "P(load > 1000)"}).items():

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cpmcore._cli import console, groups, outputs
-from cpmcore._cli.outcome import prepared
+import numpy as np
+import pandas as pd
+
+from cpmcore._cli import answers, console, groups, outputs
+from cpmcore._cli.outcome import Prepared, prepared
 from cpmcore._cli.study import Study
-from cpmcore._errors import ConvergenceWarning, InputError, listed, optional
+from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, optional
 from cpmcore._fitting import cpm
+from cpmcore._inference.contrasts import variables
 from cpmcore._result import CPMResult
 
 _SETTINGS = ("link", "cov", "penalty", "max_iter", "missing")
@@ -19,8 +24,9 @@ _SETTINGS = ("link", "cov", "penalty", "max_iter", "missing")
 
 def run(options: Namespace) -> None:
     asked = {"--table": options.table, "--save": options.save, "--plot": options.plot}
-    paths = outputs.checked_outputs(asked, [options.file])
+    paths = outputs.checked_outputs(asked | {"--output": options.output}, [options.file])
     _check_options(options)
+    questions = answers.Questions.of(options)
     study = Study(options)
     _check_outputs(study)
     study.read()
@@ -35,17 +41,28 @@ def run(options: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes an error below
         result = cpm(options.formula, given.data, context={}, **arguments)
-    del given
     console.say(result.summary(options.level))
     if not result.converged:
+        _say_what_holds(result, options.level)
         raise ConvergenceWarning(f"{result._model.fault}{' No file was written.' * bool(paths)}")
+    rows = _fitted_rows(result, given, options) if options.average else None
+    if rows is not None:
+        averages = questions.averaged(result, rows, weights=options.weights)
+        console.say("\n" + console.aligned(averages))
+        if options.output:
+            outputs.write_table(averages, paths["--output"])
     if options.save:
         result.save(paths["--save"])
     if options.table:
         table = outputs.with_ratios(result.tidy(options.level).reset_index(), result.link)
         outputs.write_table(outputs.columns_of(table), paths["--table"])
     if options.plot:
-        _plot(result, options, paths["--plot"])
+        _plot(result, rows, options, paths["--plot"])
+
+
+def _given(options: Namespace, *names: str) -> str | None:
+    """The first of these options that was given."""
+    return next((console.flag(name) for name in names if getattr(options, name)), None)
 
 
 def _check_options(options: Namespace) -> None:
@@ -53,25 +70,26 @@ def _check_options(options: Namespace) -> None:
         optional("matplotlib", "plot")
     elif options.against:
         raise InputError("--against chooses what --plot draws. Add --plot, with a file's name.")
-    if options.by is not None and (options.save or options.against):
-        raise InputError(
-            f"{'--save' if options.save else '--against'} is for one model, and --by fits many. "
-            "Pick one with --where."
-        )
+    if not options.average and (stray := _given(options, *answers.OPTIONS, "output")):
+        raise InputError(f"{stray} is for averages over the fitted rows. Add --average.")
+    if options.by is not None and (single := _given(options, "save", "against", "average")):
+        raise InputError(f"{single} is for one model, and --by fits many. Pick one with --where.")
     if options.censor and options.limit is None and options.upper_limit is None:
         raise InputError("--censor needs --limit or --upper-limit.")
 
 
 def _check_outputs(study: Study) -> None:
-    """Refuse, before the fit, what could not be written after it."""
+    """Refuse, before the fit, what could not be done after it."""
     options = study.options
     if options.plot and not study.covariates:
         raise InputError("The formula has no covariate, so --plot has nothing to draw.")
-    if options.against and options.against not in study.covariates:
-        raise InputError(
-            f"--against {options.against!r} is not among the formula's covariates, "
-            f"{listed(study.covariates, 12)}."
-        )
+    varied = {"--against": options.against, "--difference": (options.difference or [None])[0]}
+    for option, name in varied.items():
+        if name is not None and name not in (*study.covariates, options.strata):
+            raise InputError(
+                f"{option} {name!r} is not among the formula's covariates, "
+                f"{listed(study.covariates, 12)}."
+            )
     for text, factor in study.parsed.factors.items():
         if options.save and (part := factor.unsafe_part()):
             raise InputError(
@@ -80,13 +98,38 @@ def _check_outputs(study: Study) -> None:
             )
 
 
-def _plot(result: CPMResult, options: Namespace, path: Path) -> None:
+def _say_what_holds(result: CPMResult, level: float) -> None:
+    """Under separation, the likelihood still gives tests and one-sided intervals."""
+    if not isinstance(result._model.fault, SeparationWarning):
+        return
+    with suppress(InputError), warnings.catch_warnings():  # robust errors have neither
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for title, table in (
+            ("Likelihood-ratio tests", result.anova()),
+            (f"Profile intervals, {100 * level:g}%", result.profile_intervals(level=level)),
+        ):
+            columns = outputs.columns_of(table.reset_index())
+            console.say(f"\n{title}, which hold under separation:\n{console.aligned(columns)}")
+
+
+def _fitted_rows(result: CPMResult, given: Prepared, options: Namespace) -> pd.DataFrame:
+    model = result._model
+    others = options.offset, options.weights, model.design.groups_name
+    names = {*variables(model), *filter(None, others)}
+    sample = model.rows("--average")
+    rows = pd.DataFrame({name: given.data[name] for name in names}, range(sample.n_input))
+    return rows.iloc[np.sort(sample.rows)].reset_index(drop=True)
+
+
+def _plot(result: CPMResult, rows: pd.DataFrame | None, options: Namespace, path: Path) -> None:
     from cpmcore import plots
     from cpmcore.plots._forest import figure_size
 
     size = (6.4, 4.2) if options.against else figure_size(len(result.names))
     with outputs.drawing(path, size) as ax:
-        if options.against:
-            plots.quantile(result, options.against, level=options.level, ax=ax)
-        else:
+        if not options.against:
             plots.forest(result, level=options.level, ax=ax)
+            return
+        over = {"average": rows, "weights": options.weights, "given": options.given or "population"}
+        over = over if options.average else {}
+        plots.quantile(result, options.against, level=options.level, ax=ax, **over)

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from cpmcore._cli import console
 from cpmcore._core.links import LINKS
 from cpmcore._core.solver import MAX_ITER
+from cpmcore._inference.newrows import GIVEN
+from cpmcore._inference.quantiles import METHODS
 from cpmcore._version import __version__
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -49,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
 def _fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, Stata, SAS or SPSS")
     command.add_argument(
-        "formula", metavar="FORMULA", help="such as 'load ~ rcs(age, 4) + `study site`'"
+        "formula", metavar="FORMULA", help="such as 'load ~ age + `study site` + (1 | id)'"
     )
 
     command.add_argument("--by", metavar="COLUMN", help="one fit for each value, such as analyte")
@@ -83,6 +85,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--cluster", metavar="COLUMN", help="groups of correlated rows; gives robust errors")
     add("--cov", choices=("model", "sandwich", "jackknife"), help="the last two are robust")
     add("--strata", metavar="COLUMN", help="such as labs, each with its own intercepts")
+    add("--groups", metavar="COLUMN", help="each gets a random intercept, as by (1 | COLUMN)")
     add("--penalty", metavar="NUMBER", type=_number, help="a ridge penalty on the slopes")
     add("--max-iter", metavar="N", type=int, default=MAX_ITER, help="the most Newton steps")
     add("--missing", choices=("drop", "raise"), default="drop", help="for incomplete rows")
@@ -93,24 +96,44 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--save", metavar="PATH", help="save the model for 'cpmcore predict'")
     add("--plot", metavar="PATH", help="draw a forest plot as .png, .svg or .pdf")
     add("--against", metavar="COLUMN", help="make --plot the median against this covariate")
+    add("--output", metavar="PATH", help="write the table of --average as .csv or .json")
+
+    _questions(command, "averages over the fitted rows")
+
+
+def _questions(command: argparse.ArgumentParser, title: str) -> None:
+    add = command.add_argument_group(f"{title} (by default, the median)").add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--average", action="store_true", help="one answer for all the rows together")
+    add("--quantile", metavar="P", type=_share, help="such as 0.5 0.9", **several)
+    add("--method", choices=METHODS, help="of the quantiles; default: auto")
+    add("--cdf", metavar="Y", help="the probability of Y or less", **several)
+    add("--exceedance", metavar="Y", help="the probability of more than Y", **several)
+    add("--mean", action="store_true", help="the mean; with non-detects, add --clip")
+    add("--clip", nargs=2, metavar=("LOW", "HIGH"), type=_end, help="such as 20 none")
+    add("--probabilities", action="store_true", help="of each category, if they are few")
+    add("--difference", nargs=3, metavar=("COLUMN", "A", "B"), help="with COLUMN at B, less at A")
+    add("--ratio", action="store_true", help="divide, in place of subtracting")
+    add("--given", choices=GIVEN, help="for a random intercept; default: population")
 
 
 def _predict(command: argparse.ArgumentParser) -> None:
     command.add_argument("model", metavar="MODEL", help="a file from 'cpmcore fit --save'")
     command.add_argument("file", metavar="FILE", help="a table of covariates")
+    _questions(command, "predictions")
 
-    add = command.add_argument_group("predictions (by default, the median)").add_argument
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add("--quantile", metavar="P", type=_share, help="such as 0.5 0.9", **several)
-    add("--cdf", metavar="Y", help="the probability of Y or less", **several)
-    add("--exceedance", metavar="Y", help="the probability of more than Y", **several)
-    add("--mean", action="store_true", help="the mean, if no result lay past a limit")
-    add("--offset", metavar="COLUMN", help="the rows' offset, if not in the fit's own column")
+    add = command.add_argument_group("rows (a COLUMN is by default the fit's own)").add_argument
+    add("--offset", metavar="COLUMN", help="the rows' offset")
+    add("--strata", metavar="COLUMN", help="the rows' strata")
+    add("--groups", metavar="COLUMN", help="the rows' groups, for --given group")
+    add(
+        "--weights", metavar="COLUMN", help="the rows' sampling weights in --average; default: none"
+    )
 
     group = command.add_argument_group("output")
     group.add_argument("--output", metavar="PATH", help="write .csv or .json instead of printing")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--level", type=_share, default=0.95, help="of the intervals; default: 0.95")
+    add("--level", type=_share, help="of the intervals; default: 0.95")
     add("--no-intervals", action="store_true", help="give the estimates alone")
 
 
@@ -139,6 +162,10 @@ def _number(text: str) -> float:
     if (number := as_number(text)) is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5.")
     return number
+
+
+def _end(text: str) -> float | None:
+    return None if text.lower() in ("none", "inf") else _number(text)
 
 
 def _share(text: str) -> float:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._censoring import ABOVE, BELOW, MEASURED
+from cpmcore._censoring import ABOVE, BELOW, BETWEEN
 from cpmcore._cli import advice
 from cpmcore._cli.console import flag, renumbered
 from cpmcore._cli.study import Study
-from cpmcore._columns import Column, read
+from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import InputError
 from cpmcore._labtext.lexicon import BLANKS
-from cpmcore._labtext.results import parse_results
+from cpmcore._labtext.results import parse_results, rows_by_label
 from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
@@ -30,14 +30,6 @@ class Prepared(NamedTuple):
     faults: dict[Any, str]
 
 
-class _Part(NamedTuple):
-    """Rows whose results may be compared: one analyte, in one stratum."""
-
-    group: Any
-    stratum: Any
-    rows: Ints
-
-
 def prepared(study: Study) -> Prepared:
     left, limit = study.parsed.outcome, study.limits["limit"]
     found = Prepared(dict(study.columns), study.row_wise | {"limit": limit}, {}, {})
@@ -47,9 +39,10 @@ def prepared(study: Study) -> Prepared:
         raise InputError(f"For {flag(asked[0])}, {left.text!r} must be a plain column of results.")
     if y is None:
         return found
-    parts, flags = _parts(study, len(y)), _flags(study, len(y))
+    by, strata = _labels(study, study.options.by), _labels(study, study.options.strata)
+    flags = _flags(study, len(y))
     if left.is_column and (asked or y.kind in ("text", "category")):
-        outcome = found.data[left.text] = _lab_results(study, y, flags, parts, found)
+        outcome = found.data[left.text] = _lab_results(study, y, flags, by, strata, found)
         values, kind = outcome._values, np.where(outcome._kind, outcome._kind, flags)
         del found.inputs["limit"]
         kept = {left.text, *study.parsed.covariates, *study.row_wise.values()}
@@ -59,22 +52,22 @@ def prepared(study: Study) -> Prepared:
         values, kind = y.numbers(), flags
     else:
         return found
-    advice.on_neighbours(study, values, kind, [part.rows for part in parts])
+    advice.on_neighbours(study, values, kind, _comparable(by, strata, len(y)))
     if left.is_column and not found.faults:
         advice.on_idle_limits(study, values, kind)
     return found
 
 
-def _parts(study: Study, n: int) -> list[_Part]:
-    """Rows that lack their group or their stratum are in none."""
-    (by, groups), (within, strata) = (
-        (np.zeros(n, np.int64), [None]) if name is None else study.column(name, True).labels()
-        for name in (study.options.by, study.options.strata)
-    )
-    keys = np.where((by < 0) | (within < 0), -1, by * len(strata) + within)
-    order = np.argsort(keys, kind="stable")
-    split = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    return [_Part(groups[by[k[0]]], strata[within[k[0]]], k) for k in split if keys[k[0]] >= 0]
+def _labels(study: Study, name: str | None) -> Labels | None:
+    return None if name is None else study.column(name, coded=True).labels()
+
+
+def _comparable(by: Labels | None, strata: Labels | None, n: int) -> list[Ints]:
+    """The rows of each analyte in each stratum."""
+    parts = [np.arange(n)]
+    for codes, names in filter(None, (by, strata)):
+        parts = [p[own] for p in parts for _, own in rows_by_label(Labels(codes[p], names))]
+    return parts
 
 
 def _flags(study: Study, n: int) -> Codes:
@@ -88,9 +81,9 @@ def _flags(study: Study, n: int) -> Codes:
 
 
 def _lab_results(
-    study: Study, y: Column, flags: Codes, parts: list[_Part], found: Prepared
+    study: Study, y: Column, flags: Codes, by: Labels | None, strata: Labels | None, found: Prepared
 ) -> Outcome:
-    """Each part is read by itself. Under --by, one that fails leaves its group's rows blank."""
+    """Under --by, each group is read by itself, and one that fails is left blank."""
     options, cells = study.options, y.cells()
     by_row: dict[str, Any] = {name: study.limit(name) for name in study.limits}
     remarks = [study.written[name] for name in options.remarks]
@@ -103,27 +96,25 @@ def _lab_results(
     shared = {"unit": options.unit, "decimal": study.decimal, "censor": options.censor}
     shared["vocabulary"] = dict(options.vocabulary or ())
 
-    values, kind, high = np.full(len(y), np.nan), np.zeros(len(y), np.int8), None
-    for group, stratum, rows in parts:
+    def parsed(group: Any, rows: Ints | slice) -> tuple[Floats, Codes, Floats | None]:
         own = {name: item[rows] if np.ndim(item) else item for name, item in by_row.items()}
-        notes: list[str] = []
+        within = strata and strata._replace(codes=strata.codes[rows])
+        note = found.notes.setdefault(group, []).append
         try:
-            values[rows], kind[rows], ends = parse_results(
-                cells[rows], **own, **shared, note=notes.append
-            )
+            return parse_results(cells[rows], **own, **shared, within=within, note=note)
         except InputError as error:
-            found.faults[group] = renumbered(str(error), rows) + _grades_hint(cells[rows], error)
-            if options.by is None:
-                raise InputError(found.faults[group]) from None
-            continue
-        if ends is not None:
-            high = np.full(len(y), np.nan) if high is None else high
-            high[rows] = ends
-        where = "" if stratum is None else f"{options.strata} {stratum}: "
-        found.notes.setdefault(group, []).extend(where + note for note in notes)
-    for part in (part for part in parts if part.group in found.faults):
-        values[part.rows], kind[part.rows] = np.nan, MEASURED
-    return Outcome._of(values, kind, high, None, False, tuple(found.notes.get(None, ())))
+            raise InputError(f"{error}{_grades_hint(cells[rows], error)}") from None
+
+    if by is None:
+        return Outcome._of(*parsed(None, slice(None)), None, False, tuple(found.notes[None]))
+    values, kind, high = np.full(len(y), np.nan), np.zeros(len(y), np.int8), np.full(len(y), np.nan)
+    for group, rows in rows_by_label(by):
+        try:
+            values[rows], kind[rows], ends = parsed(group, rows)
+            high[rows] = np.nan if ends is None else ends
+        except InputError as error:
+            found.faults[group] = renumbered(str(error), rows)
+    return Outcome._of(values, kind, high if (kind == BETWEEN).any() else None)
 
 
 def _as_remarks(values: Floats, flags: Codes, limit: Any) -> tuple[Floats, Array]:

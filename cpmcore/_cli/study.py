@@ -23,7 +23,7 @@ from cpmcore._tables.grid import MISSING
 from cpmcore._tables.table import Request, Table
 from cpmcore._typing import Array
 
-ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata")
+ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata", "groups")
 LIMITS = ("limit", "upper_limit", "quantitation_limit")
 
 
@@ -74,7 +74,14 @@ class Study:
         groups = [] if self.parsed.groups is None else [self.parsed.groups]
         used = {*self.parsed.outcome.variables, *self.covariates, *self._named, *groups}
         coded = (factor.coded for factor in self.parsed.factors.values())
-        labels = {options.cluster, options.strata, *groups, *coded, *self._references}
+        labels = {
+            options.cluster,
+            options.strata,
+            options.groups,
+            *groups,
+            *coded,
+            *self._references,
+        }
         texts = {self.outcome} if options.ordinal else set()
         texts |= {options.by} - {*self.covariates, *self.row_wise.values()}
         numbers = {options.below, options.above, options.weights, options.offset}
@@ -122,7 +129,8 @@ class Study:
                 )
             coded = pd.Categorical(self.columns[name]).remove_unused_categories()
             levels = coded.categories.tolist()
-            same = [own for own in levels if values[0] == str(own) or as_number(values[0]) == own]
+            flagged = {"true": True, "false": False}.get(values[0].lower())
+            same = [own for own in levels if own in (values[0], as_number(values[0]), flagged)]
             if not same:
                 hint = inputs.nearest(values[0], list(map(str, levels)))
                 raise InputError(f"--reference: {name!r} has no level {values[0]!r}. {hint}")

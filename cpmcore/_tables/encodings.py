@@ -72,9 +72,9 @@ class Cleaner:
 
     def tidied(self, cells: Array) -> Array:
         joined = "\0".join(["", *cells.tolist(), ""])
-        if joined.isascii() and not joined.encode().translate(None, _HARMLESS):
-            if " " not in joined or not (" \0" in joined or "\0 " in joined):
-                return cells
+        padded = " " in joined and (" \0" in joined or "\0 " in joined)
+        if joined.isascii() and not padded and not joined.encode().translate(None, _HARMLESS):
+            return cells
         tidy = {cell: self._tidy(cell) for cell in set(cells.tolist())}
         return np.array([tidy[cell] for cell in cells.tolist()], dtype=object)
 

@@ -252,7 +252,7 @@ def test_errors_are_one_line_and_come_before_any_output(arguments, message, run)
         ("age,site\n30,east\n,east\n", [], "Column 'age' of new.csv is missing in row 1"),
         ("age,site\n30,moon\n", [], "'moon' in row 0"),
         ("age,place\n30,east\n", [], "new.csv has no column 'site'"),
-        ("age,site\n30,east\n", ["--mean"], "Use --quantile."),
+        ("age,site\n30,east\n", ["--mean"], "--clip 20 none"),
         ("age,site\n30,east\n", ["--cdf", "<20"], "--cdf '<20' is not a number"),
         ("age,site\n30,east\n", ["--output", "m.cpm"], "would overwrite an input"),
     ],
