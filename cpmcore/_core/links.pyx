@@ -18,7 +18,7 @@ cdef extern from "kernels.h" nogil:
 LINKS = ("logit", "probit", "loglog", "cloglog", "cauchit")  # in the order of kernels.h
 
 # src_c/kernels.h defines these.
-Terms = namedtuple("Terms", "log_p g_high g_low g_eta e_high e_low c")
+Terms = namedtuple("Terms", "log_p g_high g_low g_eta e_high e_low c", module=__name__)
 
 cdef const Kernels* chosen
 
