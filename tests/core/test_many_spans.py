@@ -61,9 +61,9 @@ def test_variances_across_several_blocks_match_dense_algebra(exact, clusters, mo
 
 
 def test_fewer_joints_cost_little_accuracy(link, monkeypatch):
-    X, outcome = cohort(2000, link, exact=0.7, every=2.0)
+    X, outcome = cohort(3000, link, exact=0.7, every=2.0)
     model = cpmcore.fit(X, outcome, link=link)._model
-    problem, cluster = model.sample.problem, np.arange(2000) % 100
+    problem, cluster = model.sample.problem, np.arange(3000) % 100
     terms = problem.terms(model.cut, model.beta)
     whole = Information(Springs.of(problem, terms))
     monkeypatch.setattr(information, "_WORK", 0)
@@ -175,8 +175,14 @@ def test_ctrl_c_stops_the_search(monkeypatch):
 @pytest.mark.parametrize("link", ["probit", "loglog", "cloglog"])
 @pytest.mark.parametrize("seed", range(4))
 def test_nearly_deterministic_effects_converge(link, seed):
+    """The maximum is finite if a single pair of rows is out of order, and otherwise it is not."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=1000)
     y, visit = 30 * x + LAWS[link].ppf(rng.random(1000)), 30 * rng.normal(size=1000)
     ends = np.where(y < visit, -np.inf, visit), np.where(y < visit, visit, np.inf)
-    assert_no_cut_can_gain(x, *ends, link)
+    early = y < visit
+    if ((visit[early, None] <= visit[~early]) & (x[early, None] > x[~early])).any():
+        assert_no_cut_can_gain(x, *ends, link)
+    else:
+        with pytest.warns(SeparationWarning):
+            cpmcore.fit(x, Outcome.from_intervals(*ends), link=link)
