@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from cpmcore._core.problem import Problem
@@ -30,12 +32,37 @@ def centred(X: Floats, weights: Floats, stratum: Ints) -> Floats:
     return X - (csr_array((shares, (stratum, np.arange(len(X))))) @ X)[stratum]
 
 
+def _root_of_squares(problem: Problem) -> Floats:
+    """A matrix whose columns have the weighted sums of squares and products of the problem's,
+    each centred in the strata. With a factor it is p x p, and good to half the digits."""
+    weights, stratum = problem.row_weights(), problem.stratum_of(problem.first)
+    X, factor = centred(problem.X, weights, stratum), problem.factor
+    if factor is None:
+        return X * np.sqrt(weights)[:, None]
+    from scipy.sparse import csr_array
+
+    columns = problem._replace(X=X).matrix()
+    squares = (columns.T @ (columns * weights[:, None])).toarray()
+    # Once centred, two levels have minus the product `shared`. A level's products with all the
+    # levels sum to zero, which gives its own square without a subtraction.
+    shape = len(problem.bounds()) - 1, factor.n_columns + 1
+    shares = weights / np.sqrt(np.bincount(stratum, weights))[stratum]
+    cells = csr_array((shares, (stratum, factor.codes)), shape)
+    shared = (cells.T @ cells).toarray()
+    np.fill_diagonal(shared, 0.0)
+    squares[factor.columns, factor.columns] = (np.diag(shared.sum(axis=1)) - shared)[1:, 1:]
+
+    lengths = np.sqrt(squares.diagonal())
+    units = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(squares / units / units[:, None])
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths
+
+
 def collinear_groups(problem: Problem, most: int = 3) -> list[list[int]]:
     """Each group ends with a column that its other members and the intercepts reproduce."""
-    columns, rows = _unpenalised(problem), problem.informative()
-    weights = problem.row_weights()[rows]
-    X = problem.dense().X[rows][:, columns[: len(weights) + most]]
-    X = centred(X, weights, problem.stratum_of(problem.first[rows])) * np.sqrt(weights)[:, None]
+    rows = np.flatnonzero(problem.informative())
+    columns = _unpenalised(problem)[: len(rows) + most]
+    X = _root_of_squares(problem.take(rows).keep_columns(columns))
     R = np.asarray(np.linalg.qr(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), mode="r"))
 
     basis = np.empty((len(R), 0))
@@ -62,11 +89,10 @@ def separating_columns(problem: Problem) -> list[int]:
     That happens when x d never falls from one row to a row whose outcome is surely higher. The
     test is exact, and does not depend on the link or on where Newton's method stopped.
     """
-    problem = problem.dense()
-    pairs = _OrderedPairs(problem)
-    alone = [k for k in _unpenalised(problem).tolist() if pairs.ordered_by(problem.X[:, k])]
-    rest = np.setdiff1d(_unpenalised(problem), alone)
-    while len(rest) > 1 and (used := _separating_blend(problem.X[:, rest], pairs)) is not None:
+    pairs, free = _OrderedPairs(problem), _unpenalised(problem)
+    alone = [k for k in free.tolist() if pairs.ordered_by(problem.column(k))]
+    X, rest = problem.matrix(), np.setdiff1d(free, alone)
+    while len(rest) > 1 and (used := _separating_blend(X[:, rest], pairs)) is not None:
         alone += rest[used].tolist()
         rest = np.delete(rest, used)
     return sorted(alone)
@@ -98,24 +124,41 @@ class _OrderedPairs:
         best = self.by_last[holder[self.stop[self.upper] - 1]]
         return score[best] - score[self.upper], best
 
+    def neighbours(self, most: int) -> tuple[Ints, Ints]:
+        """A systematic sample of the rows in `upper`, after the rows that lie just under them."""
+        upper = self.upper[:: 1 + len(self.upper) // most]
+        return self.by_last[self.stop[upper] - 1], upper
+
     def ordered_by(self, score: Floats) -> bool:
         rise = float(score @ self.balance)
         return abs(rise) > _ROUNDING and self.falls(np.sign(rise) * score)[0].max() <= _ROUNDING
 
 
-def _separating_blend(X: Floats, pairs: _OrderedPairs) -> Ints | None:
+def _separating_blend(X: Any, pairs: _OrderedPairs) -> Ints | None:
     """Maximise the rises over sum |d| <= 1, which favours few columns. The linear programme has a
-    constraint for every pair, so add only those that its answers break."""
+    constraint for every pair, so begin with a sample, and add those that its answers break."""
     from scipy.optimize import linprog
+    from scipy.sparse import csr_array, hstack, vstack
+
+    def falls_between(lower: Ints, upper: Ints) -> Any:
+        """Constraints, each scaled to a largest entry of 1. A fall of mere rounding is none."""
+        falls = csr_array(X[lower] - X[upper])
+        size = abs(falls).max(axis=1).toarray().reshape(-1, 1)
+        falls = falls * ((size > _ROUNDING) / np.maximum(size, _ROUNDING))
+        return hstack([falls, -falls])
 
     p = X.shape[1]
     rises = pairs.balance @ X
-    constraints = np.empty((0, p))
+    if not len(pairs.upper):
+        return None
+    # A level of a factor is held only by pairs with one of its own rows, so each needs several.
+    sample = pairs.neighbours(p if isinstance(X, np.ndarray) else 10 * p)
+    constraints = vstack([csr_array(np.ones((1, 2 * p))), falls_between(*sample)])
     for _ in range(100 + 10 * p):
         answer = linprog(
             np.append(-rises, rises),
-            A_ub=np.vstack([np.hstack([constraints, -constraints]), np.ones(2 * p)]),
-            b_ub=np.append(np.zeros(len(constraints)), 1.0),
+            A_ub=constraints,
+            b_ub=np.eye(1, constraints.shape[0])[0],
             options={"primal_feasibility_tolerance": 1e-10},
         )
         if not answer.success:
@@ -128,6 +171,5 @@ def _separating_blend(X: Floats, pairs: _OrderedPairs) -> Ints | None:
             return np.flatnonzero(np.abs(d) > 1e-7)
         worst = np.argsort(-fall)[: 20 + p]
         worst = worst[fall[worst] > _ROUNDING]
-        broken = X[lower[worst]] - X[pairs.upper[worst]]
-        constraints = np.vstack([constraints, broken / np.abs(broken).max(axis=1, keepdims=True)])
+        constraints = vstack([constraints, falls_between(lower[worst], pairs.upper[worst])])
     return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -156,6 +156,17 @@ class Problem(NamedTuple):
         X[:, :at], X[:, self.factor.columns.stop :] = self.X[:, :at], self.X[:, at:]
         X[rows, at - 1 + codes[rows]] = 1.0
         return self._replace(X=X, factor=None)
+
+    def matrix(self) -> Any:
+        """All the columns: X itself, or with a factor a sparse array."""
+        if self.factor is None:
+            return self.X
+        from scipy.sparse import csr_array, hstack
+
+        (codes, n_columns, at), n = self.factor, len(self.X)
+        levels = csr_array((np.ones(n), codes, np.arange(n + 1)), (n, n_columns + 1))[:, 1:]
+        blocks = csr_array(self.X[:, :at]), levels, csr_array(self.X[:, at:])
+        return csr_array(hstack(blocks, "csr"))
 
     def times(self, beta: Floats) -> Floats:
         """x beta for each row, without the offset. `beta` may be (p,) or (p, q)."""

@@ -124,7 +124,9 @@ def near(problem: Problem, beta: Floats, guess: Floats | None) -> tuple[Floats, 
         variance = np.bincount(stratum, (eta - mean[stratum]) ** 2, n_strata) / counts
     for s, own in enumerate(_strata(problem)):
         followed = None if guess is None else _following(cut[own], guess[own])
-        cut[own] = cut[own] * np.sqrt(1 + variance[s] / 2) + mean[s] if followed is None else followed
+        cut[own] = (
+            cut[own] * np.sqrt(1 + variance[s] / 2) + mean[s] if followed is None else followed
+        )
     return cut, beta
 
 

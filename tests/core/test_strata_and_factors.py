@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from textbook import LAWS, Textbook
 
-from cpmcore._core import start
+import cpmcore
+from cpmcore._core import diagnosis, start
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Factor, Problem, Status, joined
 
@@ -181,3 +183,52 @@ def test_a_factor_answers_as_its_dense_columns_do():
     for kept in ([], [0, 5], [2, 4, 5], [0, 1]):
         kept = np.array(kept, np.int64)
         assert_array_equal(problem.keep_columns(kept).dense().X, X[:, kept])
+
+
+def plates(n=4000, count=60):
+    """Simulated rows on plates, a fifth of them under a limit of -2."""
+    rng = np.random.default_rng(n)
+    data = pd.DataFrame({"x": rng.normal(size=n), "plate": rng.integers(0, count, n)})
+    return data.assign(y=np.maximum(data.x + rng.logistic(size=n), -2))
+
+
+def by_plate(data, more="", **options):
+    return cpmcore.cpm("y ~ x + C(plate)" + more, data, below=data.y == -2, **options)
+
+
+@pytest.fixture
+def never_written_out(monkeypatch):
+    def dense(problem):
+        assert problem.factor is None
+        return problem
+
+    monkeypatch.setattr(Problem, "dense", dense)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(4000) // 2])
+def test_a_summary_needs_no_columns_for_the_plates(never_written_out, cluster):
+    assert "C(plate)[T.59]" in str(by_plate(plates(), cluster=cluster).summary())
+
+
+@pytest.mark.parametrize(("hidden", "named"), [([7], [7]), ([3, 59], [3, 59]), ([0], range(1, 60))])
+def test_separated_plates_are_found_from_their_codes(never_written_out, hidden, named):
+    data = plates()
+    data.loc[data.plate.isin(hidden), "y"] = -2
+    with pytest.warns(cpmcore.SeparationWarning):
+        problem = by_plate(data)._model.sample.coded
+    assert diagnosis.separating_columns(problem) == list(named)
+
+
+@pytest.mark.parametrize(
+    ("more", "strata", "message"),
+    [
+        (" + I(x + (plate == 9))", None, r"is collinear with 'x', 'C\(plate\)\[T.9\]',"),
+        (" + I(np.sin(plate))", None, r"'I\(np.sin\(plate\)\)' is collinear with 'C\(plate\)"),
+        ("", lambda plate: plate == 5, r"'C\(plate\)\[T.5\]' is constant within strata"),
+        ("", lambda plate: plate > 57, r"T.59\]' is collinear with 'C\(plate\)\[T.58\]' within"),
+    ],
+)
+def test_collinear_plates_are_found_from_their_codes(never_written_out, more, strata, message):
+    data = plates()
+    with pytest.raises(cpmcore.InputError, match=message):
+        by_plate(data, more, strata=strata and strata(data.plate))
