@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+import cpmcore
+
 LAWS = {
     "logit": stats.logistic,
     "probit": stats.norm,
@@ -26,6 +28,14 @@ def simulate(n: int, p: int, link: str = "logit", limits: int = 0) -> dict[str, 
         return {"X": X, "y": y, "link": link}
     limit = rng.choice(np.quantile(y, 0.3 + 0.1 * (np.arange(limits) - (limits - 1) / 2)), n)
     return {"X": X, "y": np.maximum(y, limit), "below": y < limit, "link": link}
+
+
+def fit(case: dict[str, Any], **options: Any) -> object:
+    return cpmcore.fit(**case, **options).beta_se
+
+
+def lstsq(case: dict[str, Any]) -> object:
+    return np.linalg.lstsq(case["X"], case["y"], rcond=None)
 
 
 def medians(*calls: Callable[[], object], rounds: int = 9, repeats: int = 1) -> list[float]:
