@@ -1,15 +1,14 @@
-"""Comparisons of two settings of the covariates, and grids of such settings."""
+"""Comparisons of two settings of the covariates, on the scale of the link."""
 
 from __future__ import annotations
 
-import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._columns import Frame, Variable, as_vector, require_same_order, several
+from cpmcore._columns import require_same_order
 from cpmcore._core import links
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError
 from cpmcore._inference import tidy
 from cpmcore._inference.gradients import blocks
 from cpmcore._inference.newrows import (
@@ -111,42 +110,3 @@ def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:
     )
     index = np.where(small, series(s), np.where(delta < 0, tail, 1 - tail))
     return index, np.where(small, series.deriv()(s), slope)
-
-
-def grid(model: Model, values: dict[str, Any]) -> Any:
-    """Every combination of `values`, the last varying fastest, with the rest at typical values."""
-    known = variables(model)
-    names = [*known, *filter(None, [model.design.formula and model.design.groups_name])]
-    if unknown := [name for name in values if name not in names]:
-        raise InputError(f"The model has no variable {listed(unknown)}: {listed(names, 20)}.")
-    combinations = list(itertools.product(*(several(v, name) for name, v in values.items())))
-    columns = {name: [variable.typical] * len(combinations) for name, variable in known.items()}
-    for k, name in enumerate(values):
-        columns[name] = [combination[k] for combination in combinations]
-    return model.design.assemble(columns, len(combinations))
-
-
-def variables(model: Model) -> dict[str, Variable]:
-    """The covariates, and the column of a formula's strata, whose mode is the largest stratum."""
-    strata, column = model.strata, model.design.strata_name
-    if strata is None or column is None or model.design.formula is None:
-        return model.variables
-    usable = [k for k, anchors in enumerate(strata.anchors) if len(anchors) > 1]
-    largest = max(usable, key=strata.n_obs.__getitem__)
-    own = Variable("text", strata.names[largest], [strata.names[k] for k in usable])
-    return {column: own} | model.variables
-
-
-def with_values(model: Model, rows: Any, values: dict[str, Any], name: str = "new") -> Any:
-    """A copy of `rows` in which each of these variables has one value throughout."""
-    if unknown := [key for key in values if key not in variables(model)]:
-        known = listed(variables(model), 20)
-        raise InputError(f"The model has no variable {listed(unknown)}: {known}.")
-    if model.design.formula is None:
-        X = model.design.matrix(rows, name)[0].copy()
-        for key, value in values.items():
-            X[:, model.design.names.index(key)] = as_vector(value, key, len(X), scalar=True)
-        return X
-    frame = Frame(rows, name)
-    kept = {key: frame.raw(key) for key, places in frame.labels.items() if len(places) == 1}
-    return kept | {key: [value] * frame.n for key, value in values.items()}

@@ -10,7 +10,7 @@ from cpmcore._errors import InputError, listed
 from cpmcore._inference import masses, means, probabilities, quantiles, tidy
 from cpmcore._inference.gradients import Gradient
 from cpmcore._inference.newrows import NewRows, outcome_values, require_pairs
-from cpmcore._typing import Array, Floats, Ints
+from cpmcore._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +36,18 @@ def difference(
         else:
             y = _one(outcome_values(a.model, value)[0], name)
             columns = _of_probabilities(a, b, y, name == "exceedance", ratio, level)
+    if (same := a.same_as(b)).any():
+        columns = _without_change(columns, same, ratio, level)
     return tidy.frame({"row": np.arange(a.n_answers)} | columns)
+
+
+def _without_change(columns: Columns, same: Bools, ratio: bool, level: Any) -> Columns:
+    """A row does not differ from itself, however little is known of it."""
+    none, spread = int(ratio), np.nan if level is None else 0.0
+    exact: Columns = tidy.with_interval(np.array(none), np.array(spread), 0.0) | {
+        "label": str(none)
+    }
+    return {key: np.where(same, exact.get(key, 0), column) for key, column in columns.items()}
 
 
 def _quantity(asked: dict[str, Any], clip: Any) -> tuple[str, Any]:

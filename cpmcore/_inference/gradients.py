@@ -65,7 +65,7 @@ class Gradient(NamedTuple):
         return np.ravel(self.h.sum(axis=1))
 
     def _x(self) -> Floats:
-        return sum(w @ new.Z for w, new in self.by_eta)
+        return np.sum([w @ new.Z for w, new in self.by_eta], axis=0)
 
     def error(self) -> Floats:
         new, h = self.by_eta[0][1], self.h

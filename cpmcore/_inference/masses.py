@@ -7,17 +7,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._model import Model
+from cpmcore._model import Model, Stratum
 from cpmcore._typing import Floats
 
 _HEAVINESS: WeakKeyDictionary[Model, Floats] = WeakKeyDictionary()
 
 
 def counts(model: Model) -> Floats:
-    """The number of rows known to lie in each category. Whole weights count as rows, and others
-    as shares of the rows that there are."""
-    found = _recovered(model) if model.counts is None else model.counts
-    return found * (model.n_obs / found.sum()) if (found != found.round()).any() else found
+    """The number of rows known to lie in each category. Weights count as rows, but for sampling
+    weights and proportions, which are shares of the rows that there are."""
+    if model.counts is None:
+        return _recovered(model)
+    if model.weighting is None:
+        return model.counts
+    whole = model.whole if isinstance(model, Stratum) else model
+    mean_weight = model.weighting.total / whole.n_obs
+    return model.counts / mean_weight if model.robust or mean_weight < 1 else model.counts
 
 
 def _recovered(model: Model) -> Floats:
@@ -35,7 +40,7 @@ def heaviness(model: Model) -> Floats:
     small. It is 0 for a value seen once, and infinite for a range such as `<20`."""
     if model not in _HEAVINESS:
         count = counts(model)
-        found, tied = np.zeros(len(count)), np.flatnonzero(count >= 2)
+        found, tied = np.zeros(len(count)), np.flatnonzero(count > 1.5)
         under, total = np.cumsum(count)[tied] - count[tied] / 2, count.sum()
         found[tied] = count[tied] / np.sqrt(under * (1 - under / total))
         found[model.anchors.wide] = np.inf

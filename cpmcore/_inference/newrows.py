@@ -23,7 +23,7 @@ from cpmcore._core import links
 from cpmcore._errors import InputError, listed, warn
 from cpmcore._inference.tidy import root
 from cpmcore._model import Model
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Bools, Floats, Ints
 
 GIVEN = ("population", "typical", "group")
 
@@ -71,7 +71,9 @@ class NewRows:
         elif model.offset_centre is not None:
             _no_offset(model.design, name)
         stratum, group = source.strata(model, about.strata), source.groups(model, about)
-        return cls(model, Z, eta, stratum, about.given, group, source.shares(about))
+        share = source.shares(about)
+        rows = cls(model, Z, eta, stratum, about.given, group, share)
+        return rows if share is None or share.all() else rows.take(np.flatnonzero(share))
 
     def __len__(self) -> int:
         return len(self.eta)
@@ -87,6 +89,15 @@ class NewRows:
     def take(self, rows: Ints | slice) -> NewRows:
         per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
         return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
+
+    def same_as(self, other: NewRows) -> Bools:
+        """For each answer, whether the other's rests on the very same rows."""
+        if len(self) != len(other):
+            return np.zeros(self.n_answers, bool)
+        same = (self.Z == other.Z).all(axis=1)
+        for name in ("eta", "stratum", "group", "share"):
+            same &= getattr(self, name) == getattr(other, name)
+        return same if self.share is None else same.all(keepdims=True)
 
     def average(self, values: Floats) -> float:
         """Exact where every value is 0, or 1."""
@@ -287,17 +298,18 @@ def numbers_asked(values: Any, name: str) -> Floats:
 
 
 def outcome_values(model: Model, y: Any) -> tuple[Floats, Any]:
-    """Values on the outcome's scale as numbers, and as they are to be shown."""
-    levels = (model.anchors if model.strata is None else model.strata.anchors[0]).levels
+    """Values on the outcome's scale as numbers, and as they are to be shown. An ordered level is
+    given by its name, or by its position if no name could be taken for a number."""
+    levels = model.chains[0].levels
     if levels is None:
         values = numbers_asked(y, "y")
         return values, values
     asked = np.array(several(y, "y"), dtype=object)
-    if unknown := [item for item in asked if str(item) not in levels]:
-        codes = set(range(len(levels)))
-        if any(level.lstrip("-")[:1].isdigit() for level in levels) or not set(asked) <= codes:
-            raise InputError(
-                f"y has {listed(unknown)}, not one of the levels {listed(levels, 10)}."
-            )
-        return asked.astype(np.float64), asked
-    return np.array([float(levels.index(str(item))) for item in asked]), asked
+    try:
+        return 1.0 * read(asked, "y").among(list(levels)), asked
+    except InputError:
+        numerals = any(level.lstrip("-")[:1].isdigit() for level in levels)
+        if not numerals and set(asked) <= set(range(len(levels))):
+            return asked.astype(np.float64), asked
+    unknown = [item for item in asked if str(item) not in levels]
+    raise InputError(f"y has {listed(unknown)}, not one of the levels {listed(levels, 10)}.")

@@ -106,7 +106,7 @@ def _of_all(new: NewRows, at: Places, level: Any, upper: bool) -> list[float]:
         return error, gradient.critical(level).item() * error / (density or 1.0)
 
     t = cut[at.least] - new.eta
-    known = not np.any(at.least != at.most, where=np.asarray(new.share) > 0)
+    known = np.array_equal(at.least, at.most)
     estimate = new.average(tail(t, rows)) if known else np.nan
     if level is None:
         return [estimate, np.nan, np.nan, np.nan]
@@ -150,7 +150,7 @@ def _common_labels(chains: list[Chain]) -> list[str]:
             "probabilities cannot put these strata in one table, since their limits differ. "
             "Ask result.stratum(name) for each."
         )
-    places = {}
+    places: dict[str, tuple[float, float]] = {}
     for anchors in each:
         side = np.zeros(len(anchors))
         side[anchors.wide] = np.where(np.isinf(anchors.ends[:, 1]), 1, -1)

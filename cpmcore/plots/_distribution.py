@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpmcore._columns import Frame, several
+from cpmcore._columns import Frame
 from cpmcore._errors import InputError
-from cpmcore._inference.contrasts import variables
+from cpmcore._inference.grids import variables
 from cpmcore._inference.newrows import About, NewRows
 from cpmcore._inference.probabilities import probability
 from cpmcore._model import Model

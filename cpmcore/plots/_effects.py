@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from cpmcore._columns import Frame, as_vector, several
 from cpmcore._errors import InputError, listed
-from cpmcore._inference.contrasts import variables, with_values
+from cpmcore._inference.grids import variables, with_values
 from cpmcore._inference.newrows import numbers_asked
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
@@ -212,7 +212,8 @@ class _Sweep(NamedTuple):
         column = str(model.design.strata_name)
         names = (self.others | {self.variable: self.values}).get(column)
         if names is None:
-            names = set(several(Frame(self.average, "average").raw(column), column))
+            rows = Frame(self.average, "average").column(column)
+            return [model.strata.anchors[k] for k in set(rows.among(list(model.strata.names)))]
         return [model.strata.anchors[model.strata.index(name)] for name in names]
 
     def draw(self, ax: Axes, curve: _Curve, aside: float, steps: bool = False) -> None:

@@ -78,12 +78,16 @@ def _usual_limits(frame: Frame, limit: str, time: str, site: str | None) -> pd.D
     times, sites = frame.column(time), None
     if times.kind == "text" and any(map(is_date, times.labels().names[:20])):
         times = times.dated()
+    try:
+        moments = times.values if times.kind == "date" else times.numbers()
+    except InputError as error:
+        raise InputError(f"{error} Give numbers in {time!r}, unless it holds dates.") from None
     if site is not None:
         sites = pd.Categorical.from_codes(*frame.column(site).labels())
     rows = pd.DataFrame(
         {
             "site": "" if sites is None else sites,
-            "time": times.values if times.kind == "date" else times.numbers(),
+            "time": moments,
             "limit": frame.column(limit).numbers(),
         }
     )

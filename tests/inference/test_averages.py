@@ -157,6 +157,14 @@ def test_a_difference_inside_a_limit_or_beyond_the_data_has_bounds():
     assert hidden.conf_low < 0 < hidden.conf_high and beyond.conf_low < 0 < beyond.conf_high
 
 
+@pytest.mark.parametrize("asked", [{"quantile": 0.5}, {"quantile": 0.01}, {"exceedance": 99}])
+def test_a_row_does_not_differ_from_itself(asked):
+    result, ends = Dense().result, ["estimate", "conf_low", "conf_high"]
+    table = result.difference(A[:2], [A[0], B[1]], **asked)
+    assert table[ends].iloc[0].tolist() == [0, 0, 0] and table.conf_low[1] < table.conf_high[1]
+    assert result.difference(A, A, average=True, **asked)[ends].iloc[0].tolist() == [0, 0, 0]
+
+
 def test_clipped_means():
     result = cpmcore.fit(None, ["<1", "<1", "2", "5", ">8"])
     assert result.mean(None, clip=(1, 8))["estimate"][0] == pytest.approx(17 / 5)

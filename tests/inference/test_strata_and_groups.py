@@ -99,7 +99,7 @@ def test_rows_name_their_strata_or_are_refused(data):
 
 
 def test_an_average_over_strata_whose_limits_differ():
-    y = ["<1", "2", "3", "4"] + ["<5", "<5", "6", "7"]
+    y = ["<1", "2", "3", "4", "<5", "<5", "6", "7"]
     result = cpmcore.fit(None, y, strata=list("aaaabbbb"))
     rows = {"new": np.empty((2, 0)), "strata": ["a", "b"], "average": True}
     table = result.quantile(p=[0.1, 0.4, 0.8], **rows)

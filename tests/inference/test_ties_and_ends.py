@@ -30,6 +30,18 @@ def test_the_median_stays_on_a_heavy_value(y, weights, median, papers):
     assert result.quantile(None, 0.5, "weighted")["estimate"][0] == pytest.approx(papers, abs=0.05)
 
 
+def test_counts_need_not_be_whole():
+    result = cpmcore.fit(None, TITRES, weights=np.add(COUNTS, 0.5), cov="model")
+    assert result.quantile(None, [0.5, 0.88])["estimate"].tolist() == [40, 160]
+
+
+def test_the_scale_of_sampling_weights_changes_no_prediction():
+    y, weights = np.arange(30.0), np.tile([1, 2, 3], 10)
+    small, large = (cpmcore.fit(None, y, weights=k * weights, cov="sandwich") for k in (1, 1000))
+    for ask in (lambda fit: fit.quantile(None, P[::7]), lambda fit: fit.cdf(None, [-1, 99])):
+        pd.testing.assert_frame_equal(ask(small), ask(large))
+
+
 def test_no_quantile_is_drawn_towards_a_limit():
     events = cpmcore.fit(None, ["2", "3", "5", "6", "8", "9"] + [">400"] * 5).quantile(None, P)
     assert events["estimate"][P <= 6 / 11].max() <= 9
@@ -107,6 +119,17 @@ def test_numeric_levels_have_a_level_for_a_median_and_a_mean():
     assert result.mean(None)["estimate"][0] == pytest.approx(17 / 6)
     assert_allclose(result.cdf(None, [2.5, 5])["estimate"], [0.5, 1])
     assert result.exceedance(None, 5)["conf_high"][0] == 0
+
+
+def test_levels_that_fall_are_asked_for_by_name():
+    grades = pd.Categorical(list("332211121323"), list("321"), ordered=True)
+    result = cpmcore.fit(None, grades)
+    for y in (["3", "2"], [3, 2], np.float32([3, 2])):
+        assert_allclose(result.cdf(None, y)["estimate"], [1 / 3, 2 / 3])
+    covariate = pd.DataFrame({"grade": grades})
+    result = cpmcore.fit(covariate, np.arange(12))
+    grid = result.grid(grade=["3", "2"])
+    assert_allclose(result.linear_predictor(grid), result.linear_predictor(covariate[1:3]))
 
 
 def test_the_cdf_at_every_end_of_brackets():

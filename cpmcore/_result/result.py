@@ -1,4 +1,4 @@
-"""`CPMResult`: the public face of a fitted model. The work is done in `_inference`."""
+"""`CPMResult`: its estimates, tests and checks, and `load`."""
 
 from __future__ import annotations
 
@@ -12,25 +12,16 @@ from numpy.typing import ArrayLike
 
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
 from cpmcore._batch.scan import score_scan
-from cpmcore._columns import frozen, require_same_order
+from cpmcore._columns import frozen
 from cpmcore._errors import InputError
-from cpmcore._inference import (
-    contrasts,
-    differences,
-    hypotheses,
-    means,
-    probabilities,
-    quantiles,
-    refits,
-    tidy,
-)
+from cpmcore._inference import hypotheses, refits, tidy
 from cpmcore._inference.concordance import fit_concordance
 from cpmcore._inference.constancy import SlopeCheck, check_slopes
-from cpmcore._inference.newrows import About, NewRows, error_at, linear_predictor
+from cpmcore._inference.newrows import error_at
 from cpmcore._inference.residuals import residuals
 from cpmcore._inference.summary import Summary
 from cpmcore._model import Model
-from cpmcore._outcome import Outcome, as_outcome
+from cpmcore._result.predictor import Predictor
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -58,7 +49,7 @@ def _alpha_se(model: Model) -> Floats:
     return error_at(model, model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
 
 
-class CPMResult:
+class CPMResult(Predictor):
     """A fitted model, as `fit`, `cpm` and `load` return it. It is immutable and picklable.
 
     In predictions, `new` is a frame for a formula fit and an array for an array fit, and `row`
@@ -83,10 +74,7 @@ class CPMResult:
     """
 
     __module__ = "cpmcore"
-    __slots__ = ("_model",)
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    __slots__ = ()
 
     alpha: Floats = _member("The K - 1 intercepts.", _alpha)
     alpha_se: Floats = _member("The intercepts' standard errors.", _alpha_se)
@@ -166,233 +154,6 @@ class CPMResult:
         if groups is None:
             raise InputError("This fit has no random intercept. Fit with (1 | group) to have one.")
         return tidy.frame(groups.effects(), groups.names, self._model.design.groups_name or "group")
-
-    def grid(self, /, **values: Any) -> Any:
-        """New rows: each combination of the given values, with other variables at their median
-        or mode. The last one named varies fastest.
-
-        >>> result.grid(age=[30, 50])
-           age  prior_aids
-        0   30         0.0
-        1   50         0.0
-        """
-        return contrasts.grid(self._model, values)
-
-    def cdf(
-        self,
-        new: Any,
-        y: Any,
-        level: float | None = 0.95,
-        *,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        average: bool = False,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """P(Y <= y) for each row and each y. Where a limit hides it, the estimate is NaN and the
-        interval covers all that the data allow.
-
-        >>> result.cdf(result.grid(), [10, 1000])[["y", "estimate", "conf_low"]].round(2)
-                y  estimate  conf_low
-        0    10.0       NaN      0.00
-        1  1000.0      0.87      0.86
-        """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
-        return probabilities.probability(rows, y, level, upper=False)
-
-    def exceedance(
-        self,
-        new: Any,
-        y: Any,
-        level: float | None = 0.95,
-        *,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        average: bool = False,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """P(Y > y), in the form of `cdf`.
-
-        >>> result.exceedance(result.grid(prior_aids=[0, 1]), 1000)["estimate"].round(2).tolist()
-        [0.13, 0.19]
-        """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
-        return probabilities.probability(rows, y, level, upper=True)
-
-    def quantile(
-        self,
-        new: Any,
-        p: ArrayLike,
-        method: str = "auto",
-        level: float | None = 0.95,
-        *,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        average: bool = False,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """Quantiles for each row and each p. A `_side` of -1 or +1 marks a limit, or an end of the
-        data, past which the quantile or its interval goes on.
-
-        "weighted" is the paper's interpolation. "auto" is the same, except that it does not move
-        off a value that many rows share, or towards a limit. There are also "step", "lower" and
-        "upper".
-
-        >>> result.quantile(result.grid(), 0.25)[["estimate", "estimate_side", "label"]]
-           estimate  estimate_side label
-        0      20.0             -1   <20
-        """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
-        return quantiles.quantile(rows, p, method, level)
-
-    def mean(
-        self,
-        new: Any,
-        level: float | None = 0.95,
-        *,
-        clip: tuple[Any, Any] | None = None,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        average: bool = False,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """The mean of each row, if no category lies past a limit. It costs O(K) a row.
-
-        ``clip=(low, high)`` gives the mean of the outcome clipped to that range, which limits
-        outside the range leave known. Either end may be None.
-
-        >>> cpmcore.fit(None, ["<1", "2", "6"]).mean(None, clip=(1, None))["estimate"].round(6)
-        0    3.0
-        Name: estimate, dtype: float64
-        """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
-        return means.mean(rows, clip, level)
-
-    def probabilities(
-        self,
-        new: Any,
-        *,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        average: bool = False,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """Each category's probability, rows by `labels`, for an outcome with few categories.
-
-        >>> cpmcore.fit(None, ["<1", "2", "2", "4"]).probabilities(None).round(6).to_dict("list")
-        {'<1': [0.25], '2': [0.5], '4': [0.25]}
-        """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
-        return probabilities.by_category(rows)
-
-    def difference(
-        self,
-        a: Any,
-        b: Any,
-        *,
-        exceedance: Any = None,
-        cdf: Any = None,
-        quantile: float | None = None,
-        mean: bool = False,
-        average: bool = False,
-        ratio: bool = False,
-        level: float | None = 0.95,
-        clip: tuple[Any, Any] | None = None,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """One prediction at b less the same at a, row by row or between their averages.
-
-        Name one of ``exceedance=y``, ``cdf=y``, ``quantile=p`` and ``mean=True``. `ratio` gives
-        b / a, with the standard error of its logarithm. The other options serve both a and b.
-        Quantiles add `_side` columns and a `label`, since one past a limit gives only a bound.
-
-        >>> without, with_aids = (cohort.assign(prior_aids=x) for x in (0, 1))
-        >>> result.difference(without, with_aids, exceedance=1000, average=True).round(2)
-           row  estimate  std_error  conf_low  conf_high
-        0    0      0.07       0.01      0.05       0.09
-        """
-        require_same_order(a=a, b=b)
-        about = About(offset, strata, groups, given, average, weights)
-        left, right = NewRows.of(self._model, a, about, "a"), NewRows.of(self._model, b, about, "b")
-        asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
-        return differences.difference(left, right, asked, clip, ratio, level)
-
-    def linear_predictor(
-        self,
-        new: Any,
-        *,
-        offset: ArrayLike | None = None,
-        groups: Any = None,
-        given: str = "population",
-    ) -> Floats:
-        """x beta + offset for each row, and with ``given="group"`` its group's effect.
-
-        >>> result.linear_predictor({"age": 0, "prior_aids": 1}).round(6) == result.beta[1].round(6)
-        array([ True])
-        """
-        return linear_predictor(self._model, new, About(offset, None, groups, given))
-
-    def log_likelihood(
-        self,
-        new: Any,
-        y: ArrayLike | Outcome,
-        *,
-        below: ArrayLike | None = None,
-        above: ArrayLike | None = None,
-        limit: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
-        strata: Any = None,
-        groups: Any = None,
-        given: str = "population",
-    ) -> Floats:
-        """Each new row's log-probability. A value that is no anchor counts as the next anchor up,
-        or as the highest. So compare only fits that have the same anchors.
-
-        >>> rows = result.log_likelihood(cohort, cohort.viral_load, below=cohort.undetectable)
-        >>> bool(np.isclose(rows.sum(), result.loglik))
-        True
-        """
-        require_same_order(new=new, y=y, below=below, above=above, limit=limit, offset=offset)
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given))
-        return probabilities.log_likelihood(rows, as_outcome(y, below, above, limit))
-
-    def contrast(
-        self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
-    ) -> pd.DataFrame:
-        """(x_b - x_a) beta, row by row; either side may be one row. Under the logit,
-        `exponentiate` makes it the odds ratio of b against a.
-
-        >>> ten_years = result.contrast(result.grid(age=30), result.grid(age=40))
-        >>> bool(np.isclose(ten_years["estimate"][0], 10 * result.beta[0]))
-        True
-        """
-        return contrasts.contrast(self._model, a, b, level, exponentiate)
-
-    def prob_index(
-        self, a: Any, b: Any, level: float | None = 0.95, *, given: str = "population"
-    ) -> pd.DataFrame:
-        """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
-        intercept they come from two groups, or with ``given="typical"`` from one.
-
-        >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
-        >>> index["estimate"].round(2).tolist()
-        [0.58]
-        """
-        return contrasts.prob_index(self._model, a, b, level, given)
 
     def anova(self, test: str = "lr", *, nonlinear: bool = False, by: str = "term") -> pd.DataFrame:
         """For each term, the "lr", "wald" or "score" test that its own columns are not needed.

@@ -1,0 +1,5 @@
+"""The public face of a fitted model. The work is done in `_inference`."""
+
+from cpmcore._result.result import CPMResult, load
+
+__all__ = ["CPMResult", "load"]
