@@ -177,8 +177,7 @@ def _in_order(
         bare = Problem(link, len(anchors), ranges.first, ranges.last, _NONE, soft=ranges.soft)
         return bare, ranges.order, ranges.outcome, anchors
     codes = rows.strata.codes if rows.used is None else rows.strata.codes[rows.used]
-    bare, order, strata = stratified(link, outcome, codes, rows.strata.names, count)
-    return bare, order, outcome[order], strata
+    return stratified(link, outcome, codes, rows.strata.names, count)
 
 
 def _sorted_copy(

@@ -29,7 +29,7 @@ def require_identified(problem: Problem, codes: Ints, label: str) -> None:
             f"in its group, but has {listed(problem.weights[odd], 3)}. Sampling weights would bias "
             "the groups' spread: fit those without a random intercept, and with cluster=."
         )
-    cannot = f"The spread between the groups of {label} cannot be estimated"
+    cannot = f"With {label}, the spread between groups cannot be estimated"
     sizes = np.bincount(codes, problem.informative())
     if np.count_nonzero(sizes) < 2:
         raise InputError(f"{cannot} from one group. Leave out the random intercept.")
@@ -43,7 +43,7 @@ def require_identified(problem: Problem, codes: Ints, label: str) -> None:
             f"{cannot}: no two results of one group differ, so the likelihood rises for ever with "
             "it. Fit one row for each group."
         )
-    if problem.penalty is None and _absorbed(problem, codes):
+    if _absorbed(problem, codes):
         raise InputError(
             f"{cannot}: the covariates or strata already give each group its own level. "
             "Leave out either those or the random intercept."
@@ -57,7 +57,9 @@ def _differ_within(problem: Problem, codes: Ints) -> bool:
 
 
 def _absorbed(problem: Problem, codes: Ints) -> bool:
-    """Whether the columns and strata can make an arbitrary value for each group."""
+    """Whether the strata and unpenalised columns can make an arbitrary value for each group."""
+    if problem.penalty is not None:
+        problem = problem.keep_columns(problem.penalty == 0)
     n_strata = len(problem.bounds()) - 1
     if codes.max() >= problem.n_slopes + n_strata:
         return False

@@ -51,8 +51,9 @@ class Strata:
 
 def stratified(
     link: str, outcome: Outcome, codes: Ints, names: Sequence[Any], threads: int
-) -> tuple[Problem, Ints, Strata]:
-    """The problem without its columns, the order of its rows, and the strata that have rows."""
+) -> tuple[Problem, Ints, Outcome, Strata]:
+    """The problem without its columns, the order of its rows, their outcome in that order, and the
+    strata that have rows."""
     if len(outcome) == 0 or np.isnan(outcome.values).any():
         ranges_of(outcome, threads)  # raises, and counts rows as the caller does
     sizes = np.bincount(codes)
@@ -75,4 +76,11 @@ def stratified(
     problem, moved = joined(link, parts, list(map(len, anchors)))
     order = np.concatenate([rows[part.order] for rows, part in zip(members, parts, strict=True)])
     strata = Strata([names[k] for k in present.tolist()], anchors, sizes[present].tolist())
-    return problem, order if moved is None else order[moved], strata
+    if moved is not None:
+        order = order[moved]
+    if moved is not None or outcome._high is not None:
+        return problem, order, outcome[order], strata
+    # The parts are in order already, which spares a gather from all over the memory.
+    values = np.concatenate([part.outcome._values for part in parts])
+    kind = np.concatenate([part.outcome._kind for part in parts])
+    return problem, order, outcome._with(values, kind, None), strata

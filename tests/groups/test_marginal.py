@@ -227,6 +227,7 @@ PAIRS = np.arange(8) // 2
         ({"groups": np.arange(8)}, "no group has two rows"),
         ({"y": PAIRS % 3 * 1.0}, "no two results of one group differ"),
         ({"X": np.eye(4)[PAIRS][:, 1:]}, "already give each group its own level"),
+        ({"X": np.c_[X8, np.eye(4)[PAIRS][:, 1:]], "penalty": [1, 0, 0, 0]}, "its own level"),
         ({"strata": PAIRS}, "already give each group its own level"),
         ({"weights": np.full(8, 1.5)}, "weights must be whole numbers with groups="),
         ({"cluster": np.arange(8) % 2}, "each group must lie within one cluster"),

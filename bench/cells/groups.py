@@ -1,0 +1,138 @@
+"""Random intercepts: slopes, the spread, predictions, and dropout that follows high results."""
+
+import numpy as np
+from cases import LAWS
+from scipy import optimize, special
+
+import cpmcore
+from cells import Study, covers, detects, errs, rejects
+
+BETA = np.array([1.0, -0.5, 0.0])
+MOST = 0.98  # an interval that covers more than this is too wide
+NODES = np.linspace(-7, 7, 281)
+PRIOR = special.softmax(-(NODES**2) / 2)
+
+
+def _population_cdf(t, sd, link):
+    return LAWS[link].cdf(t - sd * NODES) @ PRIOR
+
+
+def _cohort(rng, groups, size, sd, censored, link, values="distinct"):
+    """The columns vary within groups, between them, and within them to no effect. Each group has
+    one of two limits, and the outcome is the latent value."""
+    sizes = rng.geometric(0.25, groups) if size == "uneven" else size
+    group = np.arange(groups).repeat(sizes)
+    n, effects = len(group), sd * rng.normal(size=groups)
+    X = np.column_stack([rng.normal(size=n), group % 2, rng.normal(size=n)])
+    y = X @ BETA + effects[group] + LAWS[link].ppf(rng.random(n))
+    y = np.ceil(y) if values == "whole" else y
+    lower = None
+    if censored:
+        limits = np.quantile(y, [censored - 0.05, censored + 0.05], method="lower")
+        lower = rng.choice(limits, groups)[group]
+    return X, cpmcore.Outcome.from_limits(y, lower=lower), group, effects
+
+
+def mixed(rng, groups, size, sd, censored, link="logit", values="distinct"):
+    X, y, group, _ = _cohort(rng, groups, size, sd, censored, link, values)
+    result = cpmcore.fit(X, y, groups=group, link=link)
+    yield
+    table = result.tidy()
+    yield "slope within groups", covers(table[:1], BETA[0], MOST)
+    yield "slope between groups", covers(table[1:2], BETA[1], MOST)
+    yield "null slope", rejects(table["p_value"].iloc[2])
+    yield "standard deviation", covers(result._model.groups.sd_interval(0.95), sd, MOST)
+    yield "standard deviation's bias", errs(result.group_sd, sd)
+    at = np.ceil(1 + sd / 2) if censored > 0.5 else 1.0  # over the limits
+    cdf = result.cdf([[0, 0, 0], [1, 1, 0]], at)
+    yield "population CDF", covers(cdf[:1], _population_cdf(at, sd, link), MOST)
+    yield "population CDF, exposed", covers(cdf[1:], _population_cdf(at - 0.5, sd, link), MOST)
+
+
+def questions(rng, groups, size, sd):
+    """The other tests and predictions."""
+    X, y, group, effects = _cohort(rng, groups, size, sd, 0.3, "logit")
+    result, new, some = cpmcore.fit(X, y, groups=group), np.array([0.5, 0, 0]), np.arange(10)
+    yield
+    smaller = cpmcore.fit(X[:, :2], y, groups=group)
+    yield "null slope, LR", rejects(result.lr_test(smaller)["p_value"])
+    yield "contrast", covers(result.contrast(0 * new, np.ones(3)), BETA.sum())
+    upper = optimize.brentq(lambda t: _population_cdf(t, sd, "logit") - 0.75, 0, 20)
+    yield "population 75th percentile", covers(result.quantile(new, 0.75), 0.5 + upper)
+    yield "typical CDF", covers(result.cdf(new, 1.0, given="typical"), special.expit(0.5))
+    yield "typical median", covers(result.quantile(new, 0.5, given="typical"), 0.5)
+    rows, own = np.tile(new, (len(some), 1)), {"given": "group", "groups": some}
+    yield "a group's CDF", covers(result.cdf(rows, 1.0, **own), special.expit(0.5 - effects[some]))
+    yield "a group's median", covers(result.quantile(rows, 0.5, **own), 0.5 + effects[some])
+    found = result.group_effects()
+    ends = found["estimate"].to_numpy() + np.outer([-1.96, 1.96], found["std_error"])
+    yield "a group's effect", covers(tuple(ends), effects)
+    centred = ends - found["estimate"].mean()
+    yield "a group's effect, less the mean", covers(tuple(centred), effects - effects.mean())
+
+
+def boundary(rng, groups, size, sd, censored):
+    """The test against no random intercept, and the interval for a spread at or near zero."""
+    X, y, group, _ = _cohort(rng, groups, size, sd, censored, "logit")
+    result = cpmcore.fit(X, y, groups=group)
+    yield
+    found = result._model.groups
+    yield "test of no spread", (detects if sd else rejects)(found.boundary_test()[1])
+    yield "standard deviation", covers(found.sd_interval(0.95), sd)
+    yield "slope between groups", covers(result.tidy()[1:2], BETA[1])
+
+
+def in_clusters(rng, clusters):
+    """Four groups to a cluster share half of the variance of their effects."""
+    X, _, group, _ = _cohort(rng, 4 * clusters, 3, 0.0, 0, "logit")
+    cluster = group // 4
+    X[:, 1] = cluster % 2
+    effects = rng.normal(size=4 * clusters)[group] + rng.normal(size=clusters)[cluster]
+    y = cpmcore.Outcome.from_limits(X @ BETA + effects + rng.logistic(size=len(X)), lower=-1.0)
+    result, sd = cpmcore.fit(X, y, groups=group, cluster=cluster), np.sqrt(2.0)
+    yield
+    table = result.tidy()
+    yield "slope within groups", covers(table[:1], BETA[0])
+    yield "slope between clusters", covers(table[1:2], BETA[1])
+    yield "standard deviation", covers(result._model.groups.sd_interval(0.95), sd)
+    yield "population CDF", covers(result.cdf([0, 0, 0], 1.0), _population_cdf(1.0, sd, "logit"))
+
+
+def dropout(rng, groups):
+    """Nothing changes over five visits, but after a result over 1, half of the patients leave. The
+    plain fit's rows are shown for contrast, and are not judged."""
+    latent = 1.5 * rng.normal(size=(groups, 1)) + rng.logistic(size=(groups, 5))
+    leaves = (latent > 1) & (rng.random(latent.shape) < 0.5)
+    group, visit = np.nonzero(np.cumsum(leaves, axis=1) == leaves)
+    y = cpmcore.Outcome.from_limits(latent[group, visit], lower=-1.0)
+    share = 1 - _population_cdf(1.0, 1.5, "logit")
+    for name, how in (("", {"groups": group}), ("plain fit: ", {"cluster": group})):
+        result = cpmcore.fit(visit, y, **how)
+        trend, last = result.tidy(), result.exceedance([4], 1.0)
+        for cell, table, truth in (("trend", trend, 0.0), ("share high at the end", last, share)):
+            yield f"{name}{cell}, bias", errs(table["estimate"].iloc[0], truth)
+            verdict = covers(table, truth, MOST)
+            yield name + cell, verdict._replace(measure="share covered") if name else verdict
+
+
+USUAL = {"groups": 50, "size": 5, "sd": 1.5, "censored": 0.3}
+VARIANTS = [
+    {"censored": 0},
+    {"censored": 0.7},
+    {"censored": 0.7, "sd": 4.0},
+    {"censored": 0.7, "size": "uneven", "values": "whole"},
+    {"censored": 0.7, "groups": 200, "size": 2},
+    *({"link": link} for link in LAWS if link != "logit"),
+]
+
+STUDIES = [
+    Study(mixed, USUAL, quick=40),
+    *(Study(mixed, USUAL | variant) for variant in VARIANTS),
+    Study(questions, {"groups": 50, "size": 5, "sd": 1.5}, 500),
+    Study(questions, {"groups": 50, "size": 30, "sd": 1.5}, 300),
+    Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.3}),
+    Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.7}, 500),
+    Study(boundary, {"groups": 50, "size": 5, "sd": 0.6, "censored": 0.3}, 500),
+    Study(in_clusters, {"clusters": 50}, 500),
+    Study(dropout, {"groups": 200}, 500),
+]
