@@ -124,12 +124,29 @@ def test_identical_fits_keep_their_errors_and_saved_fits_pool(tmp_path):
         ({"strata": np.arange(N) % 2}, "strata"),
         ({"data": copies()[1][1:]}, "number of rows"),
         ({"data": copies(seed=1)[0]}, "outcomes"),
+        ({"data": copies()[1][::-1]}, "outcomes"),
     ],
 )
 def test_fits_that_do_not_belong_together(change, message):
     call = {"formula": "y ~ x + z + arm", "data": copies()[1], "below": "low"}
     with pytest.raises(InputError, match=f"Fits 0 and 1 differ in their .*{message}"):
         cpmcore.pool([fits()[0], cpmcore.cpm(**call | change)])
+
+
+@pytest.mark.parametrize("option", ["weights", "strata", "cluster", "groups", "penalty"])
+def test_an_option_with_other_values(option):
+    values = 1 + np.arange(N) % (2 if option == "strata" else 40)
+    pair = ([1, 2], [2, 1]) if option == "penalty" else (values, np.sort(values))
+    a, b = (fits("y ~ x + z", **{option: value}) for value in pair)
+    assert cpmcore.pool(a).names == ("x", "z")
+    with pytest.raises(InputError, match=f"differ in their ({option}|outcomes)"):
+        cpmcore.pool([a[0], b[1]])
+
+
+def test_the_summary_gives_the_groups_mean_spread():
+    each = fits("y ~ z + (1 | clinic) + x")
+    text = str(cpmcore.pool(each).summary())
+    assert f"Group SD:        {np.mean([fit.group_sd for fit in each]):.4g}, the mean" in text
 
 
 @pytest.mark.parametrize("term", ["rcs(x, 3)", "scale(x)", "poly(x, 2)", "bs(x, df=4)"])

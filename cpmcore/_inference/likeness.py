@@ -8,30 +8,34 @@ from typing import Any
 import numpy as np
 
 from cpmcore._errors import InputError, listed
+from cpmcore._estimation import Settings
 from cpmcore._model import Model, Stratum
 
 _SAME_CALL = "Fit each imputed data set with the same call."
 _SAME_ROWS = (
-    "Impute covariates only, and leave out the rows whose outcome or stratum is missing. Fits to "
-    "different data cannot be pooled."
+    "Impute covariates only, keep the rows in one order, and leave out those whose outcome or "
+    "stratum is missing. Fits to different data cannot be pooled."
 )
 
 
 def require_alike(models: Sequence[Model]) -> None:
-    first, expected = models[0], _traits(models[0])
+    first, expected, rows = models[0], _traits(models[0]), _by_row(models[0])
     for k, model in enumerate(models):
         if model.fault is not None:
             raise InputError(f"Fit {k} did not converge, so it cannot be pooled. {model.fault}")
         if isinstance(model, Stratum):
             raise InputError(f"Fit {k} is a stratum() of a fit. Pool the whole fits.")
         for trait, (value, remedy) in _traits(model).items():
-            if not _same(value, expected[trait][0]):
+            if trait in expected and not _same(value, expected[trait][0]):
                 raise InputError(
                     f"Fits 0 and {k} differ in their {trait}: {expected[trait][0]!r} and "
                     f"{value!r}. {remedy}"
                 )
         if not _same_outcome(first, model):
             raise InputError(f"Fits 0 and {k} differ in their outcomes. {_SAME_ROWS}")
+        for trait, value in _by_row(model).items():
+            if not _same(value, rows.get(trait, value)):
+                raise InputError(f"Fits 0 and {k} differ in their {trait}. {_SAME_ROWS}")
         if unlike := _relearned(first, model):
             raise InputError(
                 f"{listed(unlike)} makes other columns in fit {k} than in fit 0, so their slopes "
@@ -43,7 +47,7 @@ def require_alike(models: Sequence[Model]) -> None:
 def _traits(model: Model) -> dict[str, tuple[Any, str]]:
     errors = "jackknife" if model.jackknife else "sandwich" if model.robust else "model"
     formula = model.design.formula
-    of_the_call = {
+    of_the_call: dict[str, Any] = {
         "link": model.link,
         "formula": formula and "".join(formula.split()),
         "columns": model.design.names,
@@ -53,6 +57,8 @@ def _traits(model: Model) -> dict[str, tuple[Any, str]]:
         "number of clusters": model.n_clusters,
         "number of groups": model.groups and model.groups.count,
     }
+    if model.penalty is not None and model.sample is not None:
+        of_the_call["penalty"] = np.asarray(Settings.of(model, None).penalty).round(9).tolist()
     of_the_rows = {
         "number of rows": model.n_obs,
         "strata": model.strata and model.strata.names,
@@ -66,11 +72,24 @@ def _traits(model: Model) -> dict[str, tuple[Any, str]]:
 def _same_outcome(a: Model, b: Model) -> bool:
     if a.tallies != b.tallies or a.n_intercepts != b.n_intercepts:
         return False
-    if a.sample is not None and b.sample is not None:
-        return _same(np.sort(a.sample.outcome.values), np.sort(b.sample.outcome.values))
     # Which categories come out empty depends on the covariates, so only full sets compare.
     full = all(np.isfinite(model.cut).sum() == model.n_intercepts for model in (a, b))
     return not full or _same(*([own.values for own in model.chains] for model in (a, b)))
+
+
+def _by_row(model: Model) -> dict[str, Any]:
+    """What imputation must leave alone, in the caller's order. A loaded model has none of it."""
+    if (sample := model.sample) is None:
+        return {}
+    problem, order = sample.coded, np.argsort(sample.rows)
+    columns = {
+        "outcomes": np.column_stack([sample.outcome.low, sample.outcome.high]),
+        "weights": problem.row_weights(),
+        "strata": problem.stratum_of(problem.first),
+        "clusters": sample.cluster,
+        "groups": None if model.groups is None else model.groups.codes,
+    }
+    return {name: column[order] for name, column in columns.items() if column is not None}
 
 
 def _relearned(a: Model, b: Model) -> list[str]:
