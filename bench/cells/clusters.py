@@ -46,6 +46,19 @@ def clustered(
         yield "75th percentile", covers(result.quantile(new[0], 0.75), law.ppf(0.75))
 
 
+def scattered(rng, clusters, link):
+    """Five sites, of which the least has a tenth of the rows, lie across clusters of four rows. The
+    sandwich holds here, so `warned` shows how often its warning is a false alarm."""
+    cluster = np.arange(clusters).repeat(4)
+    n = len(cluster)
+    X = rng.choice(5, n, p=[0.2, 0.3, 0.15, 0.25, 0.1])[:, None] == np.arange(1, 5)
+    mixed = rng.normal(size=n) * 0.6**0.5 + rng.normal(size=clusters)[cluster] * 0.4**0.5
+    latent = 0.3 * X.sum(axis=1) + LAWS[link].ppf(stats.norm.cdf(mixed))
+    result = cpmcore.fit(X, _outcome(rng, latent, 0.5, "distinct"), link=link, cluster=cluster)
+    yield
+    yield "sites", covers(result.tidy(), 0.3)
+
+
 def joint_test(rng, cov, clusters, arms):
     """Whole clusters are assigned in turn to arms that do not differ."""
     cluster = np.arange(clusters).repeat(5)
@@ -93,6 +106,11 @@ STUDIES = [
     *(
         Study(clustered, {"cov": "jackknife", "clusters": 30, "exposed": 5} | variant)
         for variant in VARIANTS
+    ),
+    *(
+        Study(scattered, {"clusters": G, "link": link}, 500)
+        for G in (25, 50)
+        for link in ("logit", "cauchit")
     ),
     *(
         Study(joint_test, {"cov": cov, "clusters": G, "arms": arms})

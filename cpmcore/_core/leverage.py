@@ -22,6 +22,10 @@ _ALONE = 1 - 1e-9  # a cluster with this share of a direction is the only one th
 _MOST_KEPT = 300  # clusters that count one by one towards degrees of freedom
 _BLOCK = 1 << 21  # numbers in a block of clusters x functionals x q
 
+# These links bound a row's score, so its square varies less than a normal one's. In simulations,
+# single rows then gave the sandwich the coverage that half as many clusters again would.
+_STEADIER = {"logit": 1 / 3, "cauchit": 1 / 3}
+
 
 class Regression(NamedTuple):
     T: Any  # (n, q): an array, or a sparse one if most columns are indicators
@@ -87,18 +91,21 @@ def further_moves(regression: Regression, units: Ints, scores: Floats, even: flo
     return moves @ W.T
 
 
-def carriers(regression: Regression, units: Ints, p: int) -> Floats:
-    """For each slope, the number of equal clusters that would spread its information as thinly."""
-    W = regression.whitener()
-    held = (regression.w * (regression.T @ (W @ W[k])) ** 2 for k in range(p))
-    return np.array([_effective_number(units, by_row) for by_row in held])
+def carriers(regression: Regression, units: Ints, p: int, link: str) -> Floats:
+    """For each slope, the number of equal clusters that would give as steady a sandwich."""
+    W, each = regression.whitener(), np.arange(len(units))
+    steadier, found = _STEADIER.get(link, 0.0), np.empty(p)
+    for k in range(p):
+        held = regression.w * (regression.T @ (W @ W[k])) ** 2
+        found[k] = 1 / (_concentration(units, held) - steadier * _concentration(each, held))
+    return found
 
 
-def _effective_number(units: Ints, values: Floats) -> float:
-    """Of the units' totals: the square of their sum over the sum of their squares."""
+def _concentration(units: Ints, values: Floats) -> float:
+    """The sum of the squares of the units' shares: 1 / G if G units hold the same."""
     totals = np.bincount(units, values)
     shares = totals / max(totals.sum(), 1e-300)
-    return 1 / max(float(shares @ shares), 1e-300)
+    return max(float(shares @ shares), 1e-300)
 
 
 class Leverage(NamedTuple):
@@ -124,7 +131,7 @@ class Leverage(NamedTuple):
         size = np.bincount(owners, np.einsum("rq,rq->r", F, F))
         kept = np.isin(owners, np.argsort(-size, kind="stable")[:_MOST_KEPT])
         others = F[~kept]
-        n_rest = min(_effective_number(owners[~kept], f * f) for f in others.T)
+        n_rest = 1 / max(_concentration(owners[~kept], f * f) for f in others.T)
         rising = np.flatnonzero(kept)[np.argsort(owners[kept], kind="stable")]
         alone = np.concatenate([shares.alone for shares in found])
         ranks = np.unique(owners[rising], return_inverse=True)[1].astype(np.int64)

@@ -148,20 +148,15 @@ def sandwich_in_blocks(
 
 def regression(problem: Problem, terms: Terms) -> leverage.Regression:
     """The linear regression whose information is the problem's, in the slopes and the levels."""
-    X, factor, n_strata = problem.X, problem.factor, len(problem.bounds()) - 1
-    if factor is None and problem.strata is None:
-        T = np.column_stack([X, np.ones(len(X))])
+    X, n, n_strata = problem.matrix(), len(problem.first), len(problem.bounds()) - 1
+    if problem.factor is None and problem.strata is None:
+        T = np.column_stack([X, np.ones(n)])
     else:
         from scipy.sparse import csr_array, hstack
 
-        def indicators(codes: Ints, count: int) -> csr_array:
-            return csr_array((np.ones(len(X)), codes, np.arange(len(X) + 1)), (len(X), count))
-
-        blocks = [csr_array(X), indicators(problem.stratum_of(problem.first), n_strata)]
-        if factor is not None:
-            levels = indicators(factor.codes, factor.n_columns + 1)[:, 1:]
-            blocks[:1] = csr_array(X[:, : factor.at]), levels, csr_array(X[:, factor.at :])
-        T = csr_array(hstack(blocks, "csr"))
+        stratum = problem.stratum_of(problem.first)
+        levels = csr_array((np.ones(n), stratum, np.arange(n + 1)), (n, n_strata))
+        T = csr_array(hstack([csr_array(X), levels], "csr"))
     penalty = np.zeros(T.shape[1])
     penalty[:-n_strata] = 0.0 if problem.penalty is None else problem.penalty
     # Under the cauchit, a row far out in a tail has negative curvature.

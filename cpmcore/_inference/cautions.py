@@ -67,19 +67,19 @@ def _small_strata(model: Model) -> str | None:
 
 def _few_clusters(model: Model) -> str | None:
     thin = model.carriers < _FEW_CARRIERS
-    if model.n_clusters is not None and model.n_clusters < _FEW_CLUSTERS:
-        terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
-        return (
-            f"With only {model.n_clusters} clusters, robust standard errors are too small{terms}. "
-            f"{remedy(model)}"
-        )
-    if not thin.any():
-        return None
     units, count = unit(model) + "s", model.n_clusters or model.n_obs
-    return (
-        f"Few {units} carry {_terms(model, thin)}: in effect as few as {model.carriers.min():.1f} "
-        f"of {count:,}. The sandwich's standard errors are then too small. {remedy(model)}"
-    )
+    if count < _FEW_CLUSTERS:
+        terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
+        fact = f"With only {count} {units}, robust standard errors are too small{terms}."
+    elif thin.any():
+        fact = (
+            f"Few {units} carry {_terms(model, thin)}: in effect as few as "
+            f"{model.carriers.min():.1f} of {count:,}. The sandwich's standard errors are then too "
+            "small."
+        )
+    else:
+        return None
+    return f"{fact} {remedy(model)}"
 
 
 def _lone_clusters(model: Model) -> str | None:

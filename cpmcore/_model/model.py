@@ -222,7 +222,7 @@ class Model:
     @cached_property
     def carriers(self) -> Floats:
         """For each slope, the effective number of independent units that inform it."""
-        return carriers(self._regression(), self.units, len(self.beta))
+        return carriers(self._regression(), self.units, len(self.beta), self.link)
 
     def _regression(self) -> Regression:
         problem = self.rows("The clusters' leverage").coded
