@@ -137,7 +137,7 @@ def estimate(
         order, ordered = order[moved], ordered[moved]
 
     cluster, n_clusters = (None, None) if clusters is None else _renumbered(clusters[order])
-    solution, plain = optimum.solution, not settings.robust and penalty is None and groups is None
+    solution, plain = optimum.solution, not settings.robust and penalty is None
     return Model(
         link=settings.link,
         categories=categories,

@@ -16,6 +16,7 @@ from cpmcore._core.variance import by_unit
 from cpmcore._groups.covariance import Covariance, Scores
 from cpmcore._groups.curvature import Curvature, Likelihood, Point
 from cpmcore._groups.laws import Effects, Nodes
+from cpmcore._groups.maximum import Maximum, row_terms
 from cpmcore._groups.spread import Profile
 from cpmcore._typing import Array, Bools, Floats, Ints
 
@@ -54,6 +55,16 @@ class Findings:
         self.ridge: Point | None = None  # how the estimates move with sd
         self.noise = np.nan  # as in Curvature
         self.intervals: dict[float, tuple[float, float]] = {}
+
+    def keep(self, found: Maximum, cov: Floats) -> None:
+        """Take from a fit that converged what its variances and its profile will need."""
+        curvature, slopes = found.summit.curvature, cov[-1] / cov[-1, -1]
+        assert curvature is not None and self.rows is not None
+        self.curvature, self.noise = curvature, curvature.noise
+        self.ridge = Point(curvature.cut_step(slopes, with_gradient=False), slopes[:-1], 1.0)
+        if self.rows.units is not None:
+            self.means = row_terms(found.likelihood), found.likelihood.integrals.sd_scores
+        curvature.release()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"covariance": self.covariance} | vars(self)

@@ -20,9 +20,10 @@ from cpmcore._groups.covariance import Covariance
 from cpmcore._groups.curvature import Point
 from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
 from cpmcore._groups.laws import Law, Nodes
+from cpmcore._groups.maximum import Maximum
 from cpmcore._typing import Array, Floats, Ints
 
-_FEW_GROUPS = 30
+_MOST_LEFT_OUT = 0.02  # of a variance, for want of room for directions
 
 
 def fit(
@@ -39,58 +40,49 @@ def fit(
 ) -> tuple[solver.Optimum, Groups]:
     """Add a random intercept to `plain`, the optimum without one. `codes` index `names`."""
     codes, present = _renumbered(codes)
-    names = (
-        tuple(names) if len(present) == len(names) else tuple(names[k] for k in present.tolist())
-    )
+    names = tuple(names if len(present) == len(names) else (names[k] for k in present.tolist()))
     label = "groups=" if name is None else f"(1 | {name})"
     spread.require_identified(problem, codes, label)
     units = _units(codes, cluster, names, label) if robust else None
 
     found = maximum.from_plain(problem, codes, plain, threads, max_iter)
-    summit, p = found.summit, problem.n_slopes
-    curvature, cov = summit.curvature, np.full((p + 1, p + 1), np.nan)
-    if plain.separating:
-        summit = summit._replace(status=Status.OUT_OF_STEPS)
-    elif curvature is not None and summit.status == Status.CONVERGED:
+    found, cov = _with_covariance(found, bool(plain.separating))
+    if found.rows is not None:
+        problem, codes = problem.take(found.rows), codes[found.rows]
+    point, objective, _, status, *_ = found.summit
+    sd, converged = point.sd, status == Status.CONVERGED
+    rows = Rows(found.problem, problem, found.kept, codes, units, threads, point, objective)
+    findings = Findings(sd, np.bincount(codes).astype(np.int64), _gain(found, plain), rows)
+    groups = Groups(problem.link, names, name, findings, cov)
+    if not plain.separating:
+        if sd >= MOST_SD / 2 and not converged:
+            groups.fault = _runaway(sd, label)
+        elif found.likelihood.directions.left_out > _MOST_LEFT_OUT:
+            groups.fault = _short_of_room(label)
+    if converged:
+        findings.keep(found, cov)
+    return found.optimum(cov[:-1, :-1].copy(), plain.separating), groups
+
+
+def _with_covariance(found: Maximum, separated: bool) -> tuple[Maximum, Floats]:
+    """The inverse information of the slopes and sd. Without one, the fit has not converged."""
+    summit, size = found.summit, found.problem.n_slopes + 1
+    status, curvature = Status.OUT_OF_STEPS if separated else summit.status, summit.curvature
+    if curvature is not None and status == Status.CONVERGED:
         curvature.sharpen(found.likelihood)
         if curvature.cuts_definite and np.linalg.eigvalsh(curvature.S)[0] > 0:
             root = np.linalg.cholesky(np.linalg.inv(curvature.S))
-            cov = root @ root.T
-        else:
-            summit = summit._replace(status=Status.SINGULAR)
+            return found, root @ root.T
+        status = Status.SINGULAR
+    return found._replace(summit=summit._replace(status=status)), np.full((size, size), np.nan)
 
-    if found.rows is not None:
-        problem, codes = problem.take(found.rows), codes[found.rows]
-    point, converged = summit.point, summit.status == Status.CONVERGED
-    gain = 2 * (
-        summit.objective - plain.solution.loglik + found.likelihood.cost(plain.solution.beta)
-    )
-    comparable = converged and plain.solution.status == Status.CONVERGED
-    gain = max(gain, 0.0) * (point.sd > 0) if comparable else np.nan
-    rows = Rows(found.problem, problem, found.kept, codes, units, threads, point, summit.objective)
-    findings = Findings(point.sd, np.bincount(codes).astype(np.int64), gain, rows)
-    groups = Groups(problem.link, names, name, findings, cov, problem.penalty is not None)
-    if converged and curvature is not None:
-        findings.curvature, findings.noise, slopes = (
-            curvature,
-            curvature.noise,
-            cov[-1] / cov[-1, -1],
-        )
-        findings.ridge = Point(curvature.cut_step(slopes, with_gradient=False), slopes[:-1], 1.0)
-        if robust:
-            findings.means = (
-                maximum.row_terms(found.likelihood),
-                found.likelihood.integrals.sd_scores,
-            )
-        if curvature.directions.left_out > 0.02:
-            groups.fault = _short_of_room(label)
-        curvature.release()
-    elif not plain.separating:
-        groups.fault = _runaway(point.sd, label)
-        if groups.fault is None and found.likelihood.directions.left_out > 0.02:
-            groups.fault = _short_of_room(label)
-    optimum = found._replace(summit=summit).optimum(cov[:p, :p].copy(), plain.separating)
-    return optimum, groups
+
+def _gain(found: Maximum, plain: solver.Optimum) -> float:
+    """Twice the objective's gain over the fit without groups."""
+    if not found.summit.status == plain.solution.status == Status.CONVERGED:
+        return np.nan
+    flat = plain.solution.loglik - found.likelihood.cost(plain.solution.beta)
+    return max(2 * (found.summit.objective - flat), 0.0) * (found.summit.point.sd > 0)
 
 
 def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
@@ -113,19 +105,17 @@ def _units(codes: Ints, cluster: Ints | None, names: Sequence[Any], label: str) 
     return np.unique(units, return_inverse=True)[1].astype(np.int64)
 
 
-def _runaway(sd: float, label: str) -> Warning | None:
-    if sd < MOST_SD / 2:
-        return None
+def _runaway(sd: float, label: str) -> Warning:
     return ConvergenceWarning(
-        f"The standard deviation of {label} reached {sd:.0f} and was still rising, so the "
-        "estimates mean nothing. The groups, with any covariates, order the results all but "
+        f"With {label}, the groups' standard deviation reached {sd:.0f} and was still rising, so "
+        "the estimates mean nothing. The groups, with any covariates, order the results all but "
         "perfectly: there is too little scatter within groups to measure their spread against."
     )
 
 
 def _short_of_room(label: str) -> Warning:
     return ConvergenceWarning(
-        f"The groups of {label} tie the intercepts together in more ways than there is room to "
+        f"With {label}, the groups tie the intercepts together in more ways than there is room to "
         "follow, so standard errors may be too small. Round the outcome, or use fewer strata."
     )
 
@@ -137,7 +127,6 @@ class Groups:
     name: str | None  # of their column
     findings: Findings
     bread: Floats  # (p + 1, p + 1): the inverse information's block for the slopes and sd
-    penalised: bool
     fault: Warning | None = None
     cuts: slice | None = None  # for the view from one stratum
 
@@ -147,11 +136,11 @@ class Groups:
     ) -> Groups:
         findings = Findings.loaded(arrays, len(names))
         root = findings.covariance.L_slopes
-        return cls(link, names, name, findings, root @ root.T, bool(arrays["penalised"]))
+        return cls(link, names, name, findings, root @ root.T)
 
     def arrays(self) -> dict[str, Array]:
         self.sd_interval(SAVED_LEVEL)
-        return self.findings.arrays() | {"penalised": np.asarray(self.penalised, np.int64)}
+        return self.findings.arrays()
 
     def within(self, cuts: slice) -> Groups:
         return replace(self, cuts=cuts)
@@ -227,29 +216,30 @@ class Groups:
 
     # Other fits
 
-    def refit(
-        self, problem: Problem, start: Any = None, codes: Ints | None = None
-    ) -> solver.Optimum:
-        """The optimum, without a covariance, of a variation on the fitted problem. `start` is a
-        pair of cuts and slopes, and `codes` are needed if the rows differ."""
+    def refit(self, problem: Problem, start: Any = None) -> solver.Optimum:
+        """The optimum, without a covariance, of a variation on the fitted problem that has the same
+        rows. `start` is a pair of cuts and slopes."""
         rows, unknown = self.findings.rows, np.full((problem.n_slopes,) * 2, np.nan)
         assert rows is not None
-        codes = rows.codes if codes is None else _renumbered(codes)[0]
         if start is not None and problem.soft is None:
             point = Point(start[0].copy(), start[1].copy(), self.sd)
-            found = maximum.find(problem, codes, point, rows.threads, 30)
+            found = maximum.find(problem, rows.codes, point, rows.threads, 30)
             if found.summit.status == Status.CONVERGED:
                 return found.optimum(unknown, [])
         plain = solver.solve(problem, rows.threads)
-        if plain.separating:
-            return plain
-        found = maximum.from_plain(problem, codes, plain, rows.threads, solver.MAX_ITER)
-        return found.optimum(unknown, [])
+        found = maximum.from_plain(problem, rows.codes, plain, rows.threads, solver.MAX_ITER)
+        # Under separation the climb goes as far as it can, and so comes close to the supremum.
+        near_supremum = found.summit.status != Status.BAD_START and found.summit.point.sd < MOST_SD
+        return found.optimum(unknown, plain.separating if near_supremum else [])
 
     # The spread
 
+    def level_on_offer(self, wanted: float) -> float:
+        """For `sd_interval`, which a loaded model knows at one level only."""
+        return SAVED_LEVEL if self.findings.rows is None else wanted
+
     def sd_interval(self, level: float) -> tuple[float, float]:
-        """From the profile likelihood. A loaded model gives NaN at any level but the saved one."""
+        """From the profile likelihood."""
         error = float(np.sqrt(self.bread[-1, -1]))
         return self.findings.interval(level, error, self.sd_se / error)
 
@@ -262,34 +252,3 @@ class Groups:
         estimate is zero half of the time, and otherwise the ratio is chi-squared on 1 df."""
         gain = self.findings.gain
         return gain, 1.0 if gain == 0 else erfc(sqrt(gain / 2)) / 2
-
-    def facts(self, level: float) -> list[tuple[str, str]]:
-        """The summary's lines."""
-        sizes, by = self.findings.sizes, "" if self.name is None else f", by {self.name}"
-        least, most = int(sizes.min()), int(sizes.max())
-        rows = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        facts = [("Groups", f"{self.count:,}{by}, with {rows} rows each")]
-        if np.isnan(self.bread).any():
-            return [*facts, ("Group SD", f"{self.sd:.4g}")]
-        level = SAVED_LEVEL if self.findings.rows is None else level
-        ends, interval = self.sd_interval(level), f"{100 * level:g}% interval"
-        facts.append(("Group SD", f"{self.sd:.4g} ({interval} {ends[0]:.4g} to {ends[1]:.4g})"))
-        icc, low, high = map(self.correlation, (self.sd, *ends))
-        text = f"{icc:.3f} ({interval} {low:.3f} to {high:.3f})"
-        facts.append(("Intraclass corr", "not defined for this link" if np.isnan(icc) else text))
-        statistic, p = self.boundary_test()
-        if not (self.robust or self.penalised or np.isnan(statistic)):
-            p_text = "<0.0001" if p < 1e-4 else f"= {p:.4f}"
-            facts.append(("Group SD zero", f"LR {statistic:,.2f} at the boundary, p {p_text}"))
-        return facts
-
-    def notes(self) -> list[str]:
-        notes = ["Slopes compare rows of one group, or of groups with the same random intercept."]
-        if self.sd == 0:
-            notes.append("The groups differ no more than chance allows, so this is the plain fit.")
-        if self.count < _FEW_GROUPS:
-            notes.append(
-                f"With under {_FEW_GROUPS} groups, their SD tends to come out too small, and "
-                "intervals for what varies between groups too narrow."
-            )
-        return notes

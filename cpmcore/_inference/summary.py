@@ -17,6 +17,7 @@ from cpmcore._typing import Floats
 RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
 
 _MOST_STRATA = 10  # that get a line each
+_FEW_GROUPS = 30
 
 Facts = list[tuple[str, str]]
 Test = Callable[[], tuple[str, dict[str, Any]]]  # gives a test's name, and its columns of one row
@@ -71,7 +72,10 @@ def of_pool(
     """The account of fits to imputed data, from the pooled slopes and their joint test."""
     first, summary = models[0], Summary.__new__(Summary)
     summary._title = f"Cumulative probability model, {first.link} link, pooled by Rubin's rules"
-    summary._facts = [*_data(first), ("Imputations", f"{len(models):,}"), *_overall(first, overall)]
+    summary._facts = _data(first)
+    if spreads := [model.groups.sd for model in models if model.groups is not None]:
+        summary._facts.append(("Group SD", f"{np.mean(spreads):.4g}, the mean of the fits'"))
+    summary._facts += [("Imputations", f"{len(models):,}"), *_overall(first, overall)]
     summary._table = _slopes(first, columns, level)
     summary._notes = [
         *_notes(first),
@@ -87,13 +91,43 @@ def _data(model: Model) -> Facts:
     dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
     clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
     facts.append(("Rows", f"{_whole(model).n_obs:,}{dropped}{clusters}"))
-    return [*facts, *_weights(model), *_results(model), ("Categories", f"{model.n_categories:,}")]
+    facts += [*_weights(model), *_results(model), ("Categories", f"{model.n_categories:,}")]
+    return [*facts, *_groups(model)]
+
+
+def _groups(model: Model) -> Facts:
+    if (groups := model.groups) is None:
+        return []
+    least, most = groups.findings.sizes.min(), groups.findings.sizes.max()
+    rows = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+    by = "" if groups.name is None else f", by {groups.name}"
+    return [("Groups", f"{groups.count:,}{by}, with {rows} row{'s' * int(most > 1)} each")]
+
+
+def _spread(model: Model, level: float) -> Facts:
+    if (groups := model.groups) is None:
+        return []
+    if np.isnan(groups.bread).any():
+        return [("Group SD", f"{groups.sd:.4g}")]
+    level = groups.level_on_offer(level)
+    ends, interval = groups.sd_interval(level), f"{100 * level:g}% interval"
+    sd = f"{groups.sd:.4g} ({interval} {ends[0]:.4g} to {ends[1]:.4g})"
+    icc, low, high = map(groups.correlation, (groups.sd, *ends))
+    text = f"{icc:.3f} ({interval} {low:.3f} to {high:.3f})"
+    facts = [
+        ("Group SD", sd + ", so this is the plain fit" * (groups.sd == 0)),
+        ("Intraclass corr", "not defined for this link" if np.isnan(icc) else text),
+    ]
+    ratio, p = groups.boundary_test()
+    if not (model.robust or model.penalty is not None or np.isnan(ratio)):
+        facts.append(("Group SD zero", f"LR {ratio:,.2f} at the boundary, p {_p_text(p, '= ')}"))
+    return facts
 
 
 def _fit(model: Model, level: float) -> Facts:
-    steps, groups = f"{model.n_iter} step{'s' * (model.n_iter != 1)}", _whole(model).groups
+    steps = f"{model.n_iter} step{'s' * (model.n_iter != 1)}"
     return [
-        *([] if groups is None else groups.facts(level)),
+        *_spread(model, level),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
         *_overall(model, lambda: hypotheses.overall(_whole(model))),
         ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
@@ -184,7 +218,12 @@ def _notes(model: Model) -> list[str]:
     if isinstance(model, Stratum):
         notes.append("The slopes, the likelihood and the tests are those of all strata together.")
     if model.groups is not None:
-        notes += model.groups.notes()
+        notes.append("Slopes compare rows of one group, or of groups at the same level.")
+        if model.groups.count < _FEW_GROUPS:
+            notes.append(
+                f"With under {_FEW_GROUPS} groups, their SD tends to come out too small, and "
+                "intervals for what varies between groups too narrow."
+            )
     if model.jackknife:
         notes.append(
             "Standard errors are by the jackknife, with Satterthwaite's degrees of freedom. "

@@ -55,14 +55,15 @@ class Sample:
         return self.problem if self.coded_unreduced is self.coded else self.coded_unreduced.dense()
 
     def refit(self, problem: Problem, start: Any = None) -> solver.Optimum | None:
-        """Solve a variation on `unreduced`, or warn and give None if that fails."""
+        """Solve a variation on `unreduced`, or warn and give None if that fails. With groups, a
+        separated problem gives its supremum."""
         count = threads.for_shape(problem.X.shape, self.n_threads)
         with suppress(solver.Collinear):
             if self.groups is None:
                 optimum = solver.solve(problem, count, start=start)
             else:
                 optimum = self.groups.refit(problem, start)
-            if optimum.solution.status == Status.CONVERGED:
+            if optimum.solution.status == Status.CONVERGED or (self.groups and optimum.separating):
                 return optimum
         warn("A refit did not converge, so what rests on it is NaN.", ConvergenceWarning)
         return None

@@ -173,6 +173,22 @@ def test_likelihood_ratios_refit_the_spread():
     assert result.compare_links().loglik["probit"] == pytest.approx(probit.loglik, abs=1e-6)
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cauchit"])
+def test_a_site_wholly_under_the_limit(link):
+    """At the supremum its rows have probability 1, so the others alone give the likelihood."""
+    data = simulate(16, [4] * 25, 1.5, link, decimals=0)
+    site = data["groups"] < 3
+    data["y"][site], data["below"][site] = data["y"].min(), True
+    with pytest.warns(cpmcore.SeparationWarning, match="still hold"):
+        result = cpmcore.fit(**data | {"X": np.c_[data["X"], site]})
+    others = cpmcore.fit(**data, weights=1 * ~site)
+    gain = 2 * (others.loglik - cpmcore.fit(**data).loglik)
+    assert result.anova().statistic["x3"] == pytest.approx(gain, abs=1e-3)
+    low, high = result.profile_intervals("x3")[["conf_low", "conf_high"]].iloc[0]
+    held = cpmcore.fit(**data, offset=high * site)
+    assert low == -np.inf and 2 * (others.loglik - held.loglik) == pytest.approx(3.841, abs=2e-3)
+
+
 def test_equal_eigenvalues_are_all_found():
     """Copies of one data set as strata: each has the same directions of its own."""
     data = simulate(11, [4] * 8, 2.0, decimals=0)
