@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import shlex
-
 import numpy as np
 
 from cpmcore._censoring import MEASURED, is_under
 from cpmcore._cli.console import flag
 from cpmcore._cli.study import Study
-from cpmcore._errors import InputError, rows_at, warn
+from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._labtext import beside
-from cpmcore._typing import Codes, Floats, Ints
+from cpmcore._typing import Array, Codes, Floats, Ints
 
 
 def on_neighbours(study: Study, values: Floats, kind: Codes, groups: list[Ints]) -> None:
@@ -20,15 +18,23 @@ def on_neighbours(study: Study, values: Floats, kind: Codes, groups: list[Ints])
     columns = {name: cells for name, cells in study.written.items() if name not in options.remarks}
     used = {"limit": [options.limit] * (options.limit is not None), "units": options.units}
     for sentence, mend in beside.search(outcome, values, kind, columns, study.names, used, groups):
-        words = " ".join(
-            f"{flag(option)} {shlex.quote(value) if value else 'LIMIT' * (option == 'limit')}"
+        words = [
+            flag(option, value or "LIMIT" * ("limit" in option))
             for option, value in mend
             if option != "units" or value not in options.units
-        )
+        ]
         twice = any(study.names.count(value) > 1 for _, value in mend)
-        warn(
-            f"{sentence} {'Give it a name of its own, and add' if twice else 'Add'} {words.strip()}"
-        )
+        verb = "Give it a name of its own, and add" if twice else "Add"
+        warn(" ".join([sentence, *[verb] * bool(words), *words]).strip())
+
+
+def hint(study: Study, texts: Array, error: InputError) -> str:
+    """What the command line can add to an error in reading results."""
+    if "needs a limit. Pass limit=" in str(error):
+        names = beside.limit_columns(study.outcome, study.names)
+        return f" The file has {listed(names, 3)}." * bool(names)
+    wordy = not any(char.isdigit() for text in texts[:1000] for char in str(text))
+    return " Named grades need --ordinal." * (wordy and "Cannot read the result" in str(error))
 
 
 def on_idle_limits(study: Study, values: Floats, kind: Codes) -> None:

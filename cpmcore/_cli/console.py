@@ -24,7 +24,7 @@ _QUOTED = r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 
 # Patterns in the library's messages, and what they become. `{file}` is the input's name.
 _WORDING = {
-    r"vocabulary=\{'([^']*)': '(\w+)'\}": lambda m: "--vocabulary " + shlex.quote(f"{m[1]}={m[2]}"),
+    r"vocabulary=\{'([^']*)': '(\w+)'\}": lambda m: flag("vocabulary", f"{m[1]}={m[2]}"),
     r"skip_rows=\[\]": "--skip-rows none",
     r"skip_rows=\[([\d, ]+)\]": lambda m: "--skip-rows " + _ranges(m[1]),
     r"a number or one per row": "a number or a column",
@@ -51,9 +51,12 @@ _WORDING = {
 }
 
 
-def flag(argument: str) -> str:
-    """The option for one of Python's arguments."""
-    return "--" + argument.replace("_", "-")
+def flag(argument: str, value: str = "") -> str:
+    """The option for one of Python's arguments, with its value as a shell would take it."""
+    option = "--" + argument.replace("_", "-")
+    return (
+        option + ("=" if value.startswith("-") else " ") + shlex.quote(value) if value else option
+    )
 
 
 def _ranges(lines: str) -> str:

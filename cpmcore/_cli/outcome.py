@@ -103,7 +103,7 @@ def _lab_results(
         try:
             return parse_results(cells[rows], **own, **shared, within=within, note=note)
         except InputError as error:
-            raise InputError(f"{error}{_grades_hint(cells[rows], error)}") from None
+            raise InputError(f"{error}{advice.hint(study, cells[rows], error)}") from None
 
     if by is None:
         return Outcome._of(*parsed(None, slice(None)), None, False, tuple(found.notes[None]))
@@ -122,13 +122,6 @@ def _as_remarks(values: Floats, flags: Codes, limit: Any) -> tuple[Floats, Array
     stand_in = (flags == BELOW) & np.isfinite(np.nan if limit is None else limit)
     signs = np.array(["", "<", ">"], dtype=object)[flags * (stand_in | ~np.isnan(values))]
     return np.where(stand_in, np.nan, values), signs
-
-
-def _grades_hint(texts: Array, error: InputError) -> str:
-    wordy = not any(char.isdigit() for text in texts[:1000] for char in str(text))
-    return " Named grades need --ordinal." * (
-        wordy and str(error).startswith("Cannot read the res")
-    )
 
 
 def _joined(remarks: list[Array]) -> Array | None:

@@ -109,14 +109,15 @@ class Study:
         table = self._table
         if not self.parsed.outcome.variables or self.options.ordinal:
             return []
-        own = table.position(self.parsed.outcome.variables[0])
+        own = table.position(outcome := self.parsed.outcome.variables[0])
+        results = table.sample(own)
         # Of several columns with one name, each belongs to the result before it.
         counts = Counter(table.names)
         return [
             k
             for k, name in enumerate(table.names)
             if name not in used
-            and could_matter(name, table.sample(k))
+            and could_matter(name, table.sample(k), outcome, results)
             and (k == own + 1 or counts[name] == 1)
         ]
 

@@ -58,6 +58,7 @@ _UNDER, _OVER = "<, below, below the, less than", ">, above, above the, greater 
 _DETECTION = "LOD, LLOD, LLD, LDL, DL, MDL, RL, detection, detection limit, limit of detection"
 _REPORTING = (
     "reporting limit, reporting level, method detection limit, method reporting limit, MRL, LRL, "
+    "LOR, limit of reporting, "
     "IDL, instrument detection limit, sample-specific detect limit, system detection limit, "
     "daily detection limit, long-term blank-basd dt limit, lower limit of detection"
 )
@@ -69,6 +70,7 @@ _QUANTITATION = (
 _UPPER = "ULOQ, ULQ, UDL, ULOD, range, upper limit, upper limit of quantitation"
 
 BLANKS = frozenset(("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "missing"))
+FILLERS = (0, -99, -999, -9999, -99999, -999999)  # numbers that stand where there is no value
 SIGNS = _table(
     {
         Claim.LESS: "<, less than, below, LT",
@@ -90,9 +92,10 @@ FLAGS = _table(
 # These stand only in a column of remarks.
 REMARKS = _table(
     {
-        Claim.NOTED: "A, V, S, J+, J-, "  # USGS: an average, contaminated, a most probable value
+        Claim.NOTED: "A, V, S, D, J+, J-, "  # an average, contaminated, most probable, diluted
         "value decensored, value affected by contamination, systematic contamination, "  # WQX
-        "in detection range, in range, within range, quantified, measured",
+        "high moisture, reported in raw data (attached), "
+        "in detection range, in range, within range, quantified, measured, OK, pass, valid, amp",
         Claim.UNQUANTIFIED | Claim.NUMBERLESS: "M",  # USGS: present, but not quantified
     }
 )
@@ -115,13 +118,13 @@ WORDS = _table(
 )
 WORDS |= _table(  # WQX's detection conditions, and CDISC's and plate readers' words
     {
-        Claim.UNDETECTED: "<ND, <BDL, *non-detect, not present",
+        Claim.UNDETECTED: "<ND, <BDL, *non-detect, not present, no peak, N/F",
         Claim.UNDETECTED | Claim.READING: "<min, not detected at detection limit, "
         "not detected at reporting limit," + _phrases(_UNDER, f"{_REPORTING}, {_CURVE}"),
-        Claim.UNQUANTIFIED: "<BLQ, <BLOQ, <BQL",
+        Claim.UNQUANTIFIED: "<BLQ, <BLOQ, <BQL, NQ, not quantifiable, < titer min",
         Claim.UNQUANTIFIED | Claim.READING: "present below quantification limit, *present <QL,"
         + _phrases(_UNDER, "PQL, lower limit of quantitation, lower limit of quantification"),
-        Claim.OVER_RANGE: ">ALQ, >ALOQ, >AQL, OVRFLW, overflow, OVER, #SAT",
+        Claim.OVER_RANGE: ">ALQ, >ALOQ, >AQL, OVRFLW, overflow, OVER, #SAT, > titer max",
         Claim.OVER_RANGE | Claim.READING: ">max, present above quantification limit, *present >QL,"
         + _phrases(_OVER, f"{_CURVE}, quantification limit, upper limit of quantification"),
         Claim.OVER_RANGE | Claim.NO_CYCLE: "undetermined, undet, no Ct, no Cq, no amp, "

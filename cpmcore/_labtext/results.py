@@ -11,7 +11,7 @@ from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURE
 from cpmcore._columns import Labels, read
 from cpmcore._errors import InputError, listed
 from cpmcore._labtext.conversion import convert, refuse_mixture
-from cpmcore._labtext.lexicon import DOWN, UP, Claim
+from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
 from cpmcore._labtext.quoting import Quoted
 from cpmcore._labtext.shapes import Scan, distinct_texts, scan
@@ -139,8 +139,8 @@ def _resolved(
     limits = _Limits(*map(by_row.get, ("limit", "quantitation_limit", "upper_limit")))
 
     kind = _kinds(found, column)
+    _check_fillers(found, values, column)
     _lift_readings(found, values, kind, limits)
-    _check_zeros(found, values, column)
     high = _fill_between(found, values, kind, limits, column)
     _fill_below(found, values, kind, limits, column)
     _fill_above(found, values, kind, limits, column)
@@ -282,14 +282,16 @@ def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> Non
         values[rows], kind[rows] = limit[rows], side
 
 
-def _check_zeros(found: Scan, values: Floats, column: Quoted) -> None:
-    """Refuse "0 ND": that zero is a filler, and "below 0" would rank under every true limit."""
+def _check_fillers(found: Scan, values: Floats, column: Quoted) -> None:
+    """Refuse "0 ND" and "-999 ND": "below 0" would rank under every true limit."""
     worded = found.has(Claim.UNDETECTED | Claim.UNQUANTIFIED | Claim.OVER_RANGE)
-    column.refuse(
-        (values == 0) & worded & ~found.has(_SIGNED | Claim.DETECTED),
-        "The zero of %s looks like a filler, not a limit. Leave it blank and pass the limit, "
-        "or write the limit with its sign.",
-    )
+    rows = worded & ~found.has(_SIGNED | Claim.DETECTED)
+    for filler in FILLERS if rows.any() else ():
+        column.refuse(
+            rows & (values == filler),
+            "The number of %s looks like a filler, not a limit. Write the limit with its sign, or "
+            f"pass limit= and vocabulary={{'{filler}': 'missing'}}.",
+        )
 
 
 def _limit_at(rows: Bools, limit: Floats | None, name: str, column: Quoted) -> Floats:

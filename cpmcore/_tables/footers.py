@@ -9,29 +9,36 @@ import numpy as np
 from cpmcore._errors import InputError
 from cpmcore._tables.grid import Cell, Grid, Row, lines_at
 from cpmcore._tables.looks import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
-from cpmcore._typing import Ints
+from cpmcore._typing import Floats, Ints
 
-_STATISTIC = re.compile(
-    r"\W*(grand |sub-?|overall |geo(metric)?\.? ?|arithmetic |plate )?"
-    r"(totals?|sum|mean|average|avg|median|count|min(imum)?|max(imum)?|range|variance|"
+_NAME = (
+    r"totals?|sum|mean|average|avg|median|count|min(imum)?|max(imum)?|range|variance|overall|"
     r"st(d|andard)?\.? ?(dev\w*|err\w*)|std|s\.?d|s\.?e\.?m|r?sd|c\.?v|iqr|percentile|quartile|"
-    r"[lu]?lo[dqb]|mdl|(detection|reporting) limit|limit of \w+|missing data|summary|statistics?|"
-    r"summe|gesamt|mittelwert|somme|moyenne|promedio|media|média|totale?|gemiddelde)"
-    r"([ _]\W?\w+){0,2}\W*|(n|se|q[13])\W*|n ?= ?\d+|\d+(th|%) (percentile|ci)\W*",
+    r"[lu]?lo[dqb]|mdl|mcl|[lu]cl|(detection|reporting) (limit|frequency|rate)|limit of \w+|"
+    r"(screening|action) level|guideline|(non-?)?detects|missing data|summary|statistics?|"
+    r"summe|gesamt|mittelwert|somme|moyenne|promedio|media|média|totale|gemiddelde"
+)
+_START = r"\W*(grand |sub-?|overall |geo(metric)?\.? ?|arithmetic |plate |9\d ?% )?"
+_SHORT = r"(n|se|q[13])\W*|n ?= ?\d+|\d+(th|%) (percentile|ci)\W*"
+_STATISTIC = re.compile(rf"{_START}({_NAME})([ _]\W{{0,2}}\w+){{0,2}}\W*|{_SHORT}", re.IGNORECASE)
+# Among names, Range Creek is a place. These are all that may follow the statistic there.
+_BARE = re.compile(
+    rf"{_START}({_NAME})(\W+({_NAME}|values?|of|all|samples|sites|freq\w*|\(.*))*\W*|{_SHORT}",
     re.IGNORECASE,
 )
+_MOST_ROWS = 20_000  # of a table whose last rows are checked against its columns' means
 
 
 def check_footer(grid: Grid, body: Ints, names: int) -> None:
     """Refuse a footer under the rows `body`, whose header holds so many `names`."""
     shown = body if len(body) <= 4 * NEARBY else np.r_[body[:NEARBY], body[-3 * NEARBY :]]
-    search = _Search(grid, body, grid.rows(shown, LEFTMOST), names)
-    if footer := search.footer():
-        lines = [row.line for row in footer]
-        label = next((str(cell) for cell in footer[0].cells if cell != ""), "")
+    rows = grid.rows(shown, LEFTMOST)
+    if lines := _Search(grid, body, rows, names).footer():
+        first = next(row for row in rows if row.line in lines)
         raise InputError(
-            f"The table seems to end with totals or notes in {lines_at(lines)} ({label[:40]!r}). "
-            f"Pass skip_rows={lines} to leave that out, or skip_rows=[] to keep it."
+            f"The table seems to end with totals or notes in {lines_at(lines)} "
+            f"({str(_label(first)[1])[:40]!r}). Pass skip_rows={lines} to leave that out, or "
+            "skip_rows=[] to keep it."
         )
 
 
@@ -52,14 +59,33 @@ class _Search:
         self.grid, self.body, self.rows, self.names = grid, body, rows, names
         self.nearest = max(1, len(rows) - 2 * NEARBY)
 
-    def footer(self) -> list[Row]:
+    def footer(self) -> list[int]:
+        """Its lines."""
         end = len(self.rows)
         while end > self.nearest and self._ends_table(end - 1):
             end -= 1
         first = next((at for at in range(self.nearest, end) if self._starts_block(at)), end)
+        first = next((at for at in range(self.nearest, first) if self._has_means(at)), first)
         # Each group of samples may have its own statistics.
-        inner = [self.rows[at] for at in range(1, first) if self._is_statistic(at)]
-        return inner * (first < len(self.rows)) + self.rows[first:]
+        inner = [at for at in range(1, first) if self._is_statistic(at)]
+        if first == len(self.rows):
+            inner = [at for at in inner if self._among_ids(at)]
+        found = [*inner, *range(first, len(self.rows))]
+        return sorted({*self._repeats(inner), *(self.rows[at].line for at in found)})
+
+    def _among_ids(self, at: int) -> bool:
+        column, label = _label(self.rows[at])
+        return _are_ids(cells_of(self.rows[:at], column)) and bool(_BARE.fullmatch(str(label)))
+
+    def _repeats(self, found: list[int]) -> list[int]:
+        """The lines with these rows' labels, in all of a long table."""
+        labels = {_label(self.rows[at]) for at in found if self._among_ids(at)}
+        if not labels or len(self.body) == len(self.rows):
+            return []
+        regular = self.body[self.grid.widths[self.body] == self.grid.widths[self.body[0]]]
+        cells = self.grid.columns(regular, sorted({k for k, _ in labels}))
+        same = np.any([cells[k] == label for k, label in labels], axis=0)
+        return self.grid.lines[regular[same]].tolist()
 
     def _is_statistic(self, at: int) -> bool:
         """Whether a row is numbers under a label such as Mean, which is not one of its levels."""
@@ -74,13 +100,19 @@ class _Search:
         # Among numbered samples, the label is enough, unless they are Q1, Q2 or "Max 1", "Max 2".
         if _are_ids(above) and not re.search(r"\d", label):
             return len(words) == 1 or (column == _label(self.rows[at])[0] and len(label) > 3)
-        if len(words) > 1 or column != _label(self.rows[at])[0]:
+        if len(words) > 1 or column != _label(self.rows[at])[0] or not _BARE.fullmatch(label):
             return False
+        if label.lower() in ("max", "min", "media") and at == len(self.rows) - 1:
+            return self._is_statistic(at - 1) or self._repeats_values(at)  # these are names too
         shape = re.sub(r"\d+", "0", label)
         if shape in {re.sub(r"\d+", "0", str(cell)) for cell in above}:
             return False  # "Total" may be a level, as against "Dissolved"
         short = len(label) <= 3 and all(re.fullmatch(r"[^\W\d]{1,3}", str(c)) for c in above)
         return not short and not self._recurs(at, column, label)  # SD may be South Dakota
+
+    def _repeats_values(self, at: int) -> bool:
+        """Whether each of a row's numbers stands above it too, as a maximum would."""
+        return all(value in above for value, above, _ in self._numbers(at))
 
     def _recurs(self, at: int, column: int, label: str) -> bool:
         """Whether the label is among the rows of a long table that were not looked at."""
@@ -131,24 +163,45 @@ class _Search:
         unlike = _are_ids(above) and bool(named) and not any(_are_ids([label]) for label in named)
         return unlike or 2 * known > len(block) or (apart and 4 * known >= len(block))
 
+    def _numbers(self, at: int) -> list[tuple[float, Floats, float]]:
+        """A row's first few numbers, each with those above it and the size of its last digit."""
+        cells = self.rows[at].cells
+        own = [k for k, cell in enumerate(cells) if np.isfinite(_rough_value(cell))][:8]
+        found = []
+        for k, above in zip(own, self._columns_above(at, own), strict=True):
+            values = np.array(list(map(_rough_value, above)))
+            step = 10.0 ** -min(len(str(cells[k]).replace(",", ".").partition(".")[2]), 9)
+            found.append((_rough_value(cells[k]), values[np.abs(values) < 1e100], step))
+        return found
+
     def _adds_up(self, at: int) -> bool:
-        """Whether a number in a row is the sum of three or more above it, or all are means."""
-        row = self.rows[at]
-        numbers = {k: value for k, cell in enumerate(row.cells) if (value := _rough_value(cell))}
-        columns, means = list(numbers)[:8], []
-        for k, cells in zip(columns, self._columns_above(at, columns), strict=True):
-            parts = np.array([_rough_value(cell) for cell in cells if cell != ""])
-            if np.count_nonzero(parts) > 2:
-                total = sum(parts.tolist())
-                if abs(total - numbers[k]) < 1e-9 * abs(total):
-                    return True
-                close = abs(total / len(parts) - numbers[k]) < 0.005 * abs(numbers[k])
-                means.append(close and numbers[k] not in parts)
-        return len(means) + row.apart > 1 and all(means)
+        """Whether a number in a row is the sum of three or more above it."""
+        return any(
+            np.count_nonzero(above) > 2 and abs(above.sum() - value) < 1e-9 * abs(value)
+            for value, above, _ in self._numbers(at)
+        )
+
+    def _has_means(self, at: int) -> bool:
+        """Whether a row's numbers are the means of their columns, more closely than chance allows.
+
+        A row that is set apart, or has no label where the others do, needs less evidence.
+        """
+        row, before = self.rows[at], self.rows[at - 1]
+        column, label = _label(before)
+        odd = (row.apart and not before.apart) or (is_word(label) and _label(row)[0] > column)
+        if at < max(4, len(self.rows) - (12 if odd else 4)) or len(self.body) > _MOST_ROWS:
+            return False
+        chance = 1.0
+        for value, above, step in self._numbers(at):
+            if len(above) < 4 or abs(above.mean() - value) > 0.5001 * step:
+                return False
+            if value not in above:
+                chance *= min(1, 0.4 * step / (above.std() or step))
+        return chance < (0.01 if odd else 1e-4)
 
 
 def _rough_value(cell: Cell) -> float:
     try:
         return float(str(cell).replace(",", "."))
     except ValueError:
-        return 0.0
+        return np.nan

@@ -34,6 +34,7 @@ _COMPARE = {
     "<>": operator.ne,
 }
 _ORNAMENT = re.compile(r"[\s()+\-−–—$€£¥]*")
+_DASHES = ("-", "--", "−", "–", "—")
 _WORDS = Vocabulary()
 
 
@@ -59,6 +60,8 @@ def _sections(code: str) -> list[_Section]:
     sections = [_Section(None, "", "", "", False)]
     for token in _TOKEN.finditer(code):
         last, text = sections[-1], token["quoted"] or token["escaped"] or token["other"] or ""
+        if currency := re.match(r"\$([^-]*)", token["bracket"] or ""):  # as in [$€-407]
+            text = currency[1]
         if token["other"] == ";":
             sections.append(_Section(None, "", "", "", False))
         elif condition := _CONDITION.fullmatch(token["bracket"] or ""):
@@ -86,25 +89,49 @@ def _section_for(number: float, code: str) -> _Section | None:
     return None
 
 
+def _drops_minus(section: _Section, code: str) -> bool:
+    """A section for negative numbers alone shows no sign, so 0.0;"<"0.0 makes "<5" of -5. If its
+    words are those of the positive numbers, a colour is what shows the sign."""
+    if re.search(r"[-−]\s*$|^\s*\(\s*$", section.before) or section.after.endswith(("-", "−")):
+        return False
+    bounds = [own.condition[1] for own in _sections(code) if own.condition]
+    positives = [
+        _section_for(abs(bound) * k + 1e-300, code) for bound in (1, *bounds) for k in (0, 2)
+    ]
+    if any(own is section for own in positives):
+        return False
+    words = {(own.before.strip(), own.after.strip()) for own in positives if own}
+    return (section.before.strip(), section.after.strip()) not in words or marks_limits(code)
+
+
 def shown(number: int | float, code: str) -> Cell:
-    """A number under a format: itself, a result such as "<5", or `Dressed`."""
+    """A number under a format: itself, a result such as "<5", `Dressed`, or blank if hidden."""
     if code == "General" or (section := _section_for(number, code)) is None:
         return number
     _, before, digits, after, percent = section
-    written = repr(number).removesuffix(".0")
-    if _ORNAMENT.fullmatch(before + after) and not (not digits and number and before.strip()):
+    if not digits:  # but a dash is how accounts show a zero
+        return number if not number and before.strip(" $€£¥") in _DASHES else tidy_text(before)
+    if _ORNAMENT.fullmatch(before + after):
+        written = repr(number).removesuffix(".0")
         padded = re.fullmatch("0{2,}", digits) and written.isdecimal()
         return _dressed(written.zfill(len(digits)), number, "") if padded else number
-    if not digits:
-        return tidy_text(before)
+    if number < 0 and _drops_minus(section, code):
+        number = -number
+    elif number < 0:
+        before = re.sub(r"[-−]\s*$", "", before)
+    written = repr(number).removesuffix(".0")
     if percent:
         written = f"{Decimal(written).scaleb(2):f}"
-    if number < 0:
-        before = re.sub(r"[-−]\s*$", "", before)
     text = tidy_text(before + written + after)
     if _WORDS.read_result(text).claims & (DOWN | UP):
         return text
     return _dressed(text, number, f"{before.strip()}0{after.strip()}")
+
+
+def marks_limits(code: str) -> bool:
+    """Whether a format shows some numbers as results past a limit."""
+    texts = (own.before + "1" * bool(own.digits) + own.after for own in _sections(code))
+    return any(_WORDS.read_result(tidy_text(text)).claims & (DOWN | UP) for text in texts)
 
 
 def shown_text(text: str, code: str) -> str:

@@ -36,6 +36,7 @@ class Flaw(NamedTuple):
     line: int
     column: int
     message: str
+    fatal: bool = True  # or else a warning
 
 
 class Grid(ABC):

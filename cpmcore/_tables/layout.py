@@ -76,12 +76,19 @@ def _find_header(grid: Grid, kept: Ints) -> int:
     at = next((at for at, row in enumerate(top) if _spans(row, filled[at], width)), 0)
     while at + 2 < len(top) and _is_title(top[at], top[at + 1], top[at + 2 :]):
         at += 1
-    if any(map(is_number, top[at].cells)):
+    if any(map(is_number, top[at].cells)) and not _names_despite_numbers(top[at], top[at + 1 :]):
         raise InputError(
             f"Line {top[at].line} has numbers where column names should be. Add a header, or "
             "pass its line as header_row=, or the separator as sep=."
         )
     return first + at
+
+
+def _names_despite_numbers(row: Row, rest: list[Row]) -> bool:
+    """Some names may be numbers, if words stand over two columns of numbers, or beside years."""
+    words = sum(is_word(cell) and mostly_numbers(rest, at) for at, cell in enumerate(row.cells))
+    numbers = (str(cell) for cell in row.cells if is_number(cell))
+    return words > (0 if all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers) else 1)
 
 
 def _spans(row: Row, filled: int, width: int) -> bool:

@@ -13,19 +13,27 @@ from typing import Any
 import numpy as np
 
 from cpmcore._errors import InputError, listed, optional
-from cpmcore._tables.formats import shown, shown_text
+from cpmcore._tables.formats import marks_limits, shown, shown_text
 from cpmcore._tables.grid import Cell, Flaw, Grid, Row
 from cpmcore._tables.opening import damaged
 from cpmcore._typing import Array, Bools, Ints
 
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 
+_RULES = re.compile(
+    rb"(?s)<(?:\w+:)?conditionalFormatting\s[^>]*?sqref=[\"']([^\"']+)(.*?)Formatting>"
+)
+_HIDDEN = "Numbers that their format hides are read as blank, as the sheet shows them."
+
 
 class SheetGrid(Grid):
-    def __init__(self, rows: Iterable[list[Cell]]) -> None:
+    def __init__(self, rows: Iterable[list[Cell | None]]) -> None:
+        """None stands for a number that its format hides."""
         self._rows: list[list[Cell]] = []
-        lines = []
-        for line, cells in enumerate(rows, 1):
+        lines, self.flaws = [], []
+        for line, given in enumerate(rows, 1):
+            cells = ["" if cell is None else cell for cell in given]
+            self.flaws += [Flaw(line, k, _HIDDEN, False) for k, c in enumerate(given) if c is None]
             while cells and cells[-1] == "":
                 cells.pop()
             if cells:
@@ -36,7 +44,6 @@ class SheetGrid(Grid):
         self.widths = np.full(len(lines), self._width)
         self.filled = np.array([len(row) - row.count("") for row in self._rows], dtype=np.int64)
         self.apart = np.diff(self.lines, prepend=0) > 1
-        self.flaws = []
 
     def rows(self, at: Ints, most: int | None = None) -> list[Row]:
         width = min(self._width, most or self._width)
@@ -68,6 +75,16 @@ class SheetGrid(Grid):
             message = f"Cells {span} are merged. Unmerge them, and fill in every row."
             self.flaws += [Flaw(line, column, message) for line in self.lines[first + 1 : end]]
 
+    def note_rule(self, left: int, top: int, right: int, bottom: int, span: str) -> None:
+        """Only a spreadsheet program can tell to which cells a conditional rule applies."""
+        message = (
+            f"Cells {span} have a conditional formatting rule that shows limits. Save the sheet "
+            "as CSV, which keeps what it shows."
+        )
+        lines = self.lines[(self.lines >= (top or 1)) & (self.lines <= (bottom or np.inf))]
+        columns = range((left or 1) - 1, min(right or self._width, self._width))
+        self.flaws += [Flaw(line, k, message) for line in lines.tolist() for k in columns]
+
 
 def read_xlsx(content: bytes, sheet: str | int | None) -> SheetGrid:
     openpyxl = optional("openpyxl", "excel")
@@ -87,12 +104,19 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> SheetGrid:
         for span in map(bytes.decode, _MERGE.findall(xml)):
             left, top, _, bottom = openpyxl.utils.range_boundaries(span)
             grid.note_merge(top, bottom, left - 1, span)
+        for spans, rules in _RULES.findall(xml):
+            styles = (
+                book._differential_styles[int(k)] for k in re.findall(rb"dxfId=.(\d+)", rules)
+            )
+            if any(style.numFmt and marks_limits(style.numFmt.formatCode) for style in styles):
+                for span in spans.decode().split():
+                    grid.note_rule(*openpyxl.utils.range_boundaries(span), span)
         if unset[name] and re.search(rb"<(\w+:)?f[ >/]", xml):
             grid.flaws += _uncalculated(load(io.BytesIO(content))[name], unset[name])
     return grid
 
 
-def _xlsx_rows(page: Any, unset: set[str]) -> Iterator[list[Cell]]:
+def _xlsx_rows(page: Any, unset: set[str]) -> Iterator[list[Cell | None]]:
     """The rows, while `unset` collects the cells that were written but have no value."""
     page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     for row in page.iter_rows():
@@ -121,7 +145,7 @@ def read_xls(content: bytes, sheet: str | int | None) -> SheetGrid:
             file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
         )
 
-        def cell(raw: Any) -> Cell:
+        def cell(raw: Any) -> Cell | None:
             value, style = raw.value, book.format_map.get(book.xf_list[raw.xf_index].format_key)
             if raw.ctype == xlrd.XL_CELL_DATE:
                 value = xlrd.xldate_as_datetime(value, book.datemode)
@@ -144,9 +168,9 @@ def read_xls(content: bytes, sheet: str | int | None) -> SheetGrid:
     return grid
 
 
-def _cell(value: Any, code: str | None) -> Cell:
+def _cell(value: Any, code: str | None) -> Cell | None:
     if type(value) in (int, float):
-        return shown(value, code or "General")
+        return None if (cell := shown(value, code or "General")) == "" else cell
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return shown_text(str(value), code or "General")

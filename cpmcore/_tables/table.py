@@ -7,15 +7,15 @@ import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
 from cpmcore._tables.formats import undressed
-from cpmcore._tables.grid import Cell, Grid
+from cpmcore._tables.grid import Cell, Grid, lines_at
 from cpmcore._tables.layout import Layout
 from cpmcore._typing import Array, Bools, Ints
 
@@ -177,5 +177,9 @@ class GridTable(Table):
     def _check_flaws(self, at: Ints, used: Sequence[int]) -> None:
         places = {self.layout.columns[k] for k in used}
         flaws = [flaw for flaw in self.grid.flaws if flaw.column in places]
-        if flaws and (kept := np.isin([flaw.line for flaw in flaws], self.grid.lines[at])).any():
-            raise InputError(flaws[kept.argmax()].message)
+        kept = np.isin([flaw.line for flaw in flaws], self.grid.lines[at]) if flaws else []
+        flaws = list(compress(flaws, kept))
+        for flaw in (flaw for flaw in flaws if flaw.fatal):
+            raise InputError(flaw.message)
+        if flaws:
+            warn(f"{flaws[0].message} See {lines_at(sorted({flaw.line for flaw in flaws}))}.")
