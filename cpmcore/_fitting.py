@@ -98,7 +98,7 @@ def fit(
     inputs = {"weights": weights, "offset": offset, "cluster": cluster}
     inputs |= {"strata": strata, "groups": groups}
     require_same_order(X=X, y=y, **marks, **inputs)
-    rows = Observations.of(as_outcome(y, below, above, limit), **inputs)
+    rows = Observations.of(as_outcome(y, below, above, limit, strata=strata), **inputs)
     given = as_matrix(X, len(rows.outcome))
     matrix, design = given.numbers(), Design.of(given, names)
     if design.index is None:

@@ -17,13 +17,18 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
+def members(kind):
+    own = [base for base in kind.__mro__[::-1] if base.__module__.startswith("cpmcore")]
+    return {key: member for base in own for key, member in vars(base).items()}
+
+
 def public_names():
     for path in ("cpmcore", "cpmcore.datasets", "cpmcore.plots", "cpmcore.sklearn"):
         module = importlib.import_module(path)
         for name in module.__all__:
             if callable(item := getattr(module, name)):
                 yield f"{path}.{name}", item
-                for key, member in vars(item).items() if inspect.isclass(item) else ():
+                for key, member in members(item).items() if inspect.isclass(item) else ():
                     own = inspect.isroutine(member) and not key.endswith("_request")
                     if own and not key.startswith("_"):
                         yield f"{path}.{name}.{key}", getattr(item, key)
@@ -57,7 +62,7 @@ def test_every_public_name_has_an_example_that_works(name):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [name.rpartition(".")[2] for name in PUBLIC] + list(vars(cpmcore.CPMResult))
+    names = [name.rpartition(".")[2] for name in PUBLIC] + list(members(cpmcore.CPMResult))
     assert [n for n in names if n[0] != "_" and not re.search(rf"[`.]{n}\b", reference)] == []
 
 

@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cpmcore import _formula
 from cpmcore._batch import screen
 from cpmcore._columns import Frame, several
@@ -34,15 +32,11 @@ def long(
         raise InputError("With by=, the formula needs the column of results on its left side.")
     parsed = _formula.parse(formula, frame, {by, *_formula.named_columns(options)}, scope)
     levels = _formula.check(parsed, frame, options)
-    codes, names = frame.column(by, coded=True).labels()
-    if (blank := codes < 0).any():
+    labels = frame.column(by, coded=True).labels()
+    if (blank := labels.codes < 0).any():
         warn(f"Column {by!r} is missing in {rows_at(blank)}, which no fit includes.")
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(order, codes[order].searchsorted(np.arange(len(names))))[1:]
     return [
-        Analyte(name, parsed, frame.take(rows), options, levels)
-        for name, rows in zip(names, parts, strict=True)
-        if len(rows)
+        Analyte(name, parsed, frame.take(rows), options, levels) for name, rows in labels.rows()
     ]
 
 
@@ -88,13 +82,8 @@ def fit_some(
                 raise
             raise InputError(f"{error} (These count among the rows of {one.label!r}.)") from None
         doubts += _other_references(design.levels, one.levels)
-        return (
-            X if factor is None else Coded(X, factor),
-            rows,
-            design,
-            settings(len(design.names)),
-            doubts,
-        )
+        columns = X if factor is None else Coded(X, factor)
+        return columns, rows, design, settings(len(design.names)), doubts
 
     return [screen.attempt(partial(task, one), level) for one in analytes[some]]
 

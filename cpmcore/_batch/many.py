@@ -142,7 +142,7 @@ def _fit_columns(
         for flag in own.keys() & {"below", "above"}:  # may be missing where the value is
             flags = replace(own[flag], name=flag).flags()
             own[flag] = replace(flags, missing=flags.missing & ~own["y"].missing)
-        outcome = as_outcome(**own)  # type: ignore[arg-type]
+        outcome = as_outcome(**own, strata=shared.strata)  # type: ignore[arg-type]
         rows = shared._replace(outcome=outcome).without(np.isnan(outcome._values))
         return X, rows, design, settings, rows.reviewed(copy.copy(design))
 

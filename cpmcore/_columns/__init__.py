@@ -2,7 +2,6 @@
 
 from cpmcore._columns.arguments import (
     aligned,
-    as_array,
     as_count,
     as_flags,
     as_floats,
@@ -12,8 +11,8 @@ from cpmcore._columns.arguments import (
     frozen,
     require_choice,
 )
-from cpmcore._columns.column import Column, Labels, one_per_row, plain_levels
-from cpmcore._columns.containers import index_of, is_missing, read, require_same_order
+from cpmcore._columns.column import Column, Labels, plain_levels
+from cpmcore._columns.containers import index_of, read, require_same_order
 from cpmcore._columns.dates import is_date
 from cpmcore._columns.design import (
     Design,
@@ -33,7 +32,6 @@ __all__ = [
     "Matrix",
     "Variable",
     "aligned",
-    "as_array",
     "as_count",
     "as_flags",
     "as_floats",
@@ -45,10 +43,8 @@ __all__ = [
     "has_rows",
     "index_of",
     "is_date",
-    "is_missing",
     "missing_error",
     "number_variable",
-    "one_per_row",
     "plain_levels",
     "read",
     "require_choice",

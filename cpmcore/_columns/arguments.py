@@ -12,11 +12,6 @@ from cpmcore._errors import InputError, listed, missing_error, rows_at
 from cpmcore._typing import Array, Bools, Floats
 
 
-def as_array(values: Any, name: str) -> Array:
-    """The cells of any array-like, with NaN, NaT or None where one is missing."""
-    return read(values, name).cells()
-
-
 def as_floats(values: Any, name: str) -> Floats:
     """Real numbers of any shape as float64, with NaN where one is missing."""
     return read(values, name).numbers()

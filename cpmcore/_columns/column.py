@@ -30,6 +30,12 @@ class Labels(NamedTuple):
     codes: Ints
     names: list[Any]
 
+    def rows(self) -> list[tuple[Any, Ints]]:
+        """Each label that occurs, with its rows."""
+        order = np.argsort(self.codes, kind="stable")
+        parts = np.split(order, self.codes[order].searchsorted(np.arange(len(self.names))))[1:]
+        return [(name, rows) for name, rows in zip(self.names, parts, strict=True) if len(rows)]
+
 
 @dataclass(eq=False, slots=True)
 class Column:
@@ -60,10 +66,10 @@ class Column:
 
     def per_row(self, n: int | None = None, *, scalar: bool = False) -> Column:
         """As a vector, of length `n` if given. With `scalar`, one value serves every row."""
-        values = one_per_row(self.values, self.name, n, scalar=scalar)
+        values = _per_row(self.values, self.name, n, scalar=scalar)
         if values is self.values:
             return self
-        missing = one_per_row(self.missing, self.name, n, scalar=scalar)
+        missing = _per_row(self.missing, self.name, n, scalar=scalar)
         return replace(self, values=values, missing=missing)
 
     def complete(self) -> Column:
@@ -86,7 +92,7 @@ class Column:
         if self.kind == "number":
             if values.itemsize < 8:
                 return widen(values)
-            values = np.require(values, np.float64, "A")
+            values = as_float64(values)
             stray = values == XPT_ZERO
             return np.where(stray, 0.0, values) if np.count_nonzero(stray) else values
         if self.kind == "date" and dates:
@@ -221,8 +227,12 @@ class Column:
         return all(map(_is_number, levels)) and bool((np.diff(np.array(levels, float)) > 0).all())
 
 
-def one_per_row(array: Array, name: str, n: int | None, *, scalar: bool = False) -> Array:
-    """`array` as a vector, of length `n` if given. With `scalar`, one value serves every row."""
+def as_float64(array: Array) -> Floats:
+    """As compiled code can read it, and not copied if it is so already."""
+    return array.astype(np.float64, copy=not array.flags.aligned)
+
+
+def _per_row(array: Array, name: str, n: int | None, *, scalar: bool = False) -> Array:
     if scalar and array.ndim == 0 and n is not None:
         return np.full(n, array)
     if array.ndim == 2 and array.shape[1] == 1:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set, ValuesView
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._columns.column import Column, Kind
+from cpmcore._columns.column import Column, Kind, Labels
 from cpmcore._columns.dates import MOMENT
 from cpmcore._columns.decimals import widen
 from cpmcore._errors import InputError
@@ -34,6 +34,8 @@ def read(values: Any, name: str, *, coded: bool = False) -> Column:
         return _from_array(values, name)
     if isinstance(values, Column):
         return replace(values, name=name)
+    if isinstance(values, Labels):
+        return Column(name, "ordered", values.codes, values.codes < 0, values.names)
     if (table := wrapped(values)) is None:
         return _from_array(_as_array(values, name), name)
     if len(table.shape) == 1:
@@ -73,7 +75,7 @@ def is_sparse(item: Any) -> bool:
     return is_a(item, "scipy.sparse", "spmatrix") or is_a(item, "scipy.sparse", "sparray")
 
 
-def is_missing(values: Array) -> Bools:
+def _is_missing(values: Array) -> Bools:
     """Where an array holds NaN, None, or one of pandas' marks for a missing value."""
     if values.dtype.kind in "fmM":
         return np.asarray(np.isnan(values))
@@ -90,6 +92,8 @@ def _as_array(values: Any, name: str) -> Array:
         return values
     if is_sparse(values):
         return values.toarray()
+    if isinstance(values, (Set, Iterator, ValuesView)):
+        raise InputError(f"{name} must be a list or an array, not a {type(values).__name__}.")
     if isinstance(values, (list, tuple)):
         types = set(map(type, values))
         # NumPy would round large integers beside a NaN, and turn a NaN beside text into "nan".
@@ -112,15 +116,15 @@ def _from_array(array: Array, name: str) -> Column:
     if code in "OUST":
         return _from_objects(array.astype(object, copy=False), name)
     if code == "M":
-        return Column(name, "date", array.astype(MOMENT), is_missing(array))
+        return Column(name, "date", array.astype(MOMENT), _is_missing(array))
     kind = "number" if code == "f" else _KINDS.get(code, "other")
-    return Column(name, kind, array, is_missing(array))
+    return Column(name, kind, array, _is_missing(array))
 
 
 def _from_objects(cells: Array, name: str) -> Column:
     """The narrowest kind that holds every cell."""
     types = set(map(type, cells.flat))
-    missing = np.zeros(cells.shape, bool) if types == {str} else is_missing(cells)
+    missing = np.zeros(cells.shape, bool) if types == {str} else _is_missing(cells)
     if type(np.ma.masked) in types:
         missing = missing | np.reshape([cell is np.ma.masked for cell in cells.flat], cells.shape)
     present, none = cells[~missing], missing[~missing]
@@ -263,6 +267,8 @@ def require_same_order(index: Any = None, whose: str = "the fitted rows", /, **i
         return
     seen = {} if index is None else {whose: index}
     for name, item in inputs.items():
+        if item is None or type(item) is np.ndarray:
+            continue
         parts = item if isinstance(item, Mapping) else {None: item}
         for key, part in parts.items():
             index = index_of(part)

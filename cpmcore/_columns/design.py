@@ -68,12 +68,13 @@ class Design:
                 raise InputError(f"names has {len(chosen)} entries, but X has {p} columns.")
             if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
                 raise InputError(f"The column name {listed(repeated)} is used twice. Rename one.")
-        design = cls(chosen, named, {chosen[k]: levels for k, levels in X.ranked().items()})
+        design = cls(chosen, named)
         design.index = X.index
-        design.notes = tuple(
-            f"{name} enters as 0, 1, 2, ... for its ordered levels {listed(levels, 10)}."
-            for name, levels in design.ranked.items()
-        )
+        for k, levels in X.ranked().items():
+            design.ranked[chosen[k]] = levels
+            design.notes += (
+                f"{chosen[k]} enters as 0, 1, 2, ... for its ordered levels {listed(levels, 10)}.",
+            )
         return design
 
     @property
@@ -131,7 +132,7 @@ class Design:
     def assemble(self, columns: dict[str, Any], n: int) -> Any:
         """Variables' values, as the kind of object that `matrix` takes."""
         numbers = [read(values, name).numbers(dates=True) for name, values in columns.items()]
-        return np.array(numbers).reshape(-1, n).T
+        return np.array(numbers).reshape(len(columns), n).T
 
 
 @lru_cache(maxsize=16)

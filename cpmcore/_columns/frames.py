@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set, ValuesView
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cpmcore._columns.column import Column
+from cpmcore._columns.column import Column, as_float64
 from cpmcore._columns.containers import from_pandas, index_of, is_a, is_sparse, read, wrapped
 from cpmcore._columns.containers import require_same_order as same_order
 from cpmcore._errors import InputError, listed
@@ -50,7 +50,8 @@ def has_rows(value: Any) -> int | None:
 
 def several(values: Any, name: str) -> list[Any]:
     """One value or a sequence of them, as a list of plain values."""
-    column = read(values, name)
+    unlisted = isinstance(values, (Set, Iterator, ValuesView))
+    column = read(list(values) if unlisted else values, name)
     return column.per_row(1 if column.values.ndim == 0 else None, scalar=True).cells().tolist()
 
 
@@ -226,11 +227,16 @@ class Matrix:
         return block
 
     def numbers(self) -> Floats:
-        return np.require(self.block(0, self.shape[1]), np.float64, "A")
+        whole = self._array
+        if type(whole) is np.ndarray and whole.dtype.kind == "f":
+            return as_float64(whole)
+        return as_float64(self.block(0, self.shape[1]))
 
     def ranked(self) -> dict[int, list[Any]]:
         """The levels of each column that stands for its positions among them."""
-        columns = map(self.column, range(self.shape[1] if self._array is None else 0))
+        if self._array is not None:
+            return {}
+        columns = map(self.column, range(self.shape[1]))
         return {k: column.labels().names for k, column in enumerate(columns) if _is_ranked(column)}
 
 

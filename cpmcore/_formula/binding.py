@@ -72,7 +72,8 @@ def bind(
     name, doubts = parsed.outcome.text, list[str]()
     inputs = dict.fromkeys(options) | {k: _stood_in(k, column) for k, column in given.items()}
     marks = {option: inputs.pop(option) for option in (*_FLAGS, "limit")}
-    outcome = outcome_of(parsed.outcome, frame, marks, dropped, doubts)
+    marks |= {"strata": given.get("strata"), "dropped": dropped}
+    outcome = outcome_of(parsed.outcome, frame, marks, doubts)
     gaps[f"The outcome {name!r}"] = unknown = np.isnan(outcome.values)
     for what, gap in gaps.items():
         if missing == "raise" and gap.any():

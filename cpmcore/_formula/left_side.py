@@ -17,15 +17,12 @@ from cpmcore._typing import Bools, Floats
 _NUMERIC = ("number", "integer")
 
 
-def outcome_of(
-    left: Expression, frame: Frame, marks: dict[str, Any], dropped: Bools, doubts: list[str]
-) -> Outcome:
-    """`marks` holds below, above and limit, each None or one value per row."""
+def outcome_of(left: Expression, frame: Frame, marks: dict[str, Any], doubts: list[str]) -> Outcome:
+    """`marks` holds the arguments of `as_outcome` that go row by row."""
     name = left.text
 
     def marked(y: Any, limit: Any = marks["limit"]) -> Outcome:
-        flags = marks["below"], marks["above"]
-        return as_outcome(y, *flags, limit, name=name, decimal=frame.decimal, dropped=dropped)
+        return as_outcome(y, **marks | {"limit": limit}, name=name, decimal=frame.decimal)
 
     if left.is_column:
         given = frame.raw(name)

@@ -83,14 +83,16 @@ def as_outcome(
     name: str = "y",
     decimal: str | None = None,
     dropped: Bools | None = None,
+    strata: Any = None,
 ) -> Outcome:
-    """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked."""
+    """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked.
+    Lab text may have other units in each of the `strata`."""
     if not isinstance(y, Outcome):
         column = read(y, name).per_row()
         if column.values.dtype.names == RECORD.names:
             y = _from_records(column)
         elif _is_text(column):
-            y, limit = _parsed(column, limit, decimal), None
+            y, limit = _parsed(column, limit, decimal, strata), None
         else:
             values, levels = on_its_scale(column)
             kind = kinds_from_flags(len(values), below, above)
@@ -119,10 +121,12 @@ def _from_records(column: Column) -> Outcome:
     return Outcome._of(values, kind, None if np.isneginf(high).all() else high)
 
 
-def _parsed(texts: Column, limit: Any, decimal: str | None) -> Outcome:
+def _parsed(texts: Column, limit: Any, decimal: str | None, strata: Any) -> Outcome:
     cells = texts.cells()
+    if strata is not None:
+        strata = read(strata, "strata", coded=True).per_row(len(cells)).labels()
     try:
-        return Outcome.parse(cells, limit=limit, decimal=decimal)
+        return Outcome._parsed(cells, limit=limit, decimal=decimal, within=strata)
     except InputError as error:
         if any(character.isdigit() for text in cells[:1000] for character in str(text)):
             raise

@@ -162,15 +162,17 @@ class Outcome:
         >>> cpmcore.Outcome.parse(["< 20", "Not detected", "1.5E3", ">=1e7"], limit=40)
         Outcome([<20, <40, 1500, >=10000000])
         """
-        from cpmcore._labtext.results import parse_results
-
         by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks, "units": units}
         by_row["quantitation_limit"] = quantitation_limit
         require_same_order(texts=texts, **by_row)
+        return cls._parsed(texts, **by_row, unit=unit, decimal=decimal, vocabulary=vocabulary)
+
+    @classmethod
+    def _parsed(cls, texts: Any, **options: Any) -> Outcome:
+        from cpmcore._labtext.results import parse_results
+
         notes: list[str] = []
-        parts = parse_results(
-            texts, **by_row, unit=unit, decimal=decimal, vocabulary=vocabulary, note=notes.append
-        )
+        parts = parse_results(texts, **options, note=notes.append)
         return cls._of(*parts, None, False, tuple(notes))
 
     @property

@@ -117,7 +117,7 @@ def test_one_hot_columns_may_be_sparse():
         (pd.Series(pd.period_range("2020-01", periods=200, freq="M")), "must hold numbers"),
         ([[1, 2], [3]] * 100, "rectangular"),
         ([10**400] * 200, "must hold numbers"),
-        ((x for x in X), "1 rows"),
+        ((x for x in X), "not a generator"),
         ({"x": X[:, 0], "z": X[:5, 1]}, "5 values for 200 rows"),
     ],
 )
@@ -161,3 +161,24 @@ def test_dates_that_leave_doubt():
             years(odd)
     with pytest.warns(UserWarning, match="two digits.*2045-11-15"):
         years(["11/15/45"])
+
+
+def test_lab_text_may_have_its_own_units_in_each_stratum():
+    rng = np.random.default_rng(0)
+    x, lab = rng.normal(size=80), np.repeat(["a", "b"], 40)
+    y = np.exp(x + rng.logistic(size=80)).round(2) + 1
+    texts = [f"{v:.2f} {'copies/mL' if k == 'a' else 'IU/mL'}" for v, k in zip(y, lab, strict=True)]
+    data = pd.DataFrame({"x": x, "y": texts, "lab": lab})
+    data.loc[80] = [0.0, "3 ug/L", None]
+    expected = cpmcore.fit(x, y, strata=lab).beta
+    assert_allclose(cpmcore.fit(x, texts, strata=lab).beta, expected)
+    assert_allclose(cpmcore.cpm("y ~ x", data, strata="lab").beta, expected)
+    assert_allclose(cpmcore.fit_many(x, {"y": texts}, strata=lab)["estimate"], expected)
+    with pytest.raises(InputError, match="unit"):
+        cpmcore.fit(x, texts)
+
+
+@pytest.mark.parametrize("y", [{1, 2, 3}, iter([1, 2, 3]), {"a": 1, "b": 2, "c": 3}.values()])
+def test_what_is_no_sequence_is_refused_as_a_column(y):
+    with pytest.raises(InputError, match="y must be a list or an array"):
+        cpmcore.fit(None, y)
