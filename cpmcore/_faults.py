@@ -48,7 +48,7 @@ def collinearity(
 
 
 def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> Warning | None:
-    """`plain` says that the fit has no robust errors, penalty or random intercept."""
+    """`plain` says that the fit has no robust errors or penalty."""
     status, steps = optimum.solution.status, optimum.solution.n_iter
     if status == Status.CONVERGED:
         return None

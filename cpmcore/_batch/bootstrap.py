@@ -13,9 +13,10 @@ import numpy as np
 
 from cpmcore._batch import workers
 from cpmcore._columns import Labels, as_count, frozen, index_of
-from cpmcore._errors import InputError, warn
+from cpmcore._core import links
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._estimation import Coded, Settings
-from cpmcore._inference import tidy
+from cpmcore._inference import scarcity, tidy
 from cpmcore._inference.newrows import outcome_values
 from cpmcore._model import Model
 from cpmcore._outcome import Observations
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_VALUES = 1000  # at which intercepts are kept, unless the caller chooses
+_FEW_UNITS = 30  # clusters or groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,9 @@ class Bootstrap:
         For each resample, "ok", "separation", "not converged" or "error".
     statistic_names, statistic_estimate
         Names for the numbers that `statistic` gives, and what it gave for the original fit.
+    bias_corrected
+        Whether `tidy` moves its percentiles against the resamples' bias. It does so where the fit
+        had to choose which categories hold mass, as with intervals that overlap.
 
     Examples
     --------
@@ -67,6 +72,7 @@ class Bootstrap:
     status: tuple[str, ...]
     statistic_names: tuple[str, ...] = ()
     statistic_estimate: Floats | None = None
+    bias_corrected: bool = False
 
     @property
     def n_failed(self) -> int:
@@ -86,7 +92,7 @@ class Bootstrap:
         >>> list(draws.tidy(statistic=True).columns)
         ['estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        tidy.critical_value(level)
+        z = tidy.critical_value(level)
         names, estimate, draws = self.names, self.estimate, self.beta
         if statistic:
             if self.statistic is None or self.statistic_estimate is None:
@@ -96,14 +102,32 @@ class Bootstrap:
         draws = draws[np.equal(self.status, "ok")]
         if len(draws) < 2:
             raise InputError(f"{self.n_failed} of {len(self.status)} resamples failed: too many.")
+        bias = _bias(draws, estimate) if self.bias_corrected else np.zeros(len(estimate))
+        shares = links.cdf("probit", np.add.outer(-2 * bias, [-z, z]))
         with np.errstate(invalid="ignore"):  # a statistic may be infinite
-            low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            low, high = np.reshape(list(map(_percentiles, draws.T, shares)), (-1, 2)).T
             columns = {"estimate": estimate, "std_error": draws.std(axis=0, ddof=1)}
         columns |= {"conf_low": low, "conf_high": high}
         return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, names)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status):,} resamples, {self.n_failed:,} failed>"
+
+
+def _bias(draws: Floats, estimate: Floats) -> Floats:
+    """How far the resamples lie over the estimate, as a normal deviate (Efron's -z0)."""
+    excess = (draws > estimate).sum(axis=0) - (draws < estimate).sum(axis=0)
+    return links.quantile("probit", (1 + excess / (len(draws) + 1)) / 2)
+
+
+def _percentiles(draws: Floats, shares: Floats) -> Floats:
+    """Next to an infinite draw nothing can be interpolated, so the outer neighbour is taken."""
+    outer = [
+        np.quantile(draws, shares[0], method="lower"),
+        np.quantile(draws, shares[1], method="higher"),
+    ]
+    between = np.quantile(draws, shares)
+    return np.where(np.isnan(between), outer, between)
 
 
 class _Resampler:
@@ -131,18 +155,18 @@ class _Resampler:
 
     def _one(self, rng: np.random.Generator) -> tuple[Any, ...]:
         draw = self._reweighted if self.rows.groups is None else self._regrouped
-        model, status, _ = workers.attempt(lambda: (*draw(rng), self.design, self.settings))
+        model, status, message = workers.attempt(lambda: (*draw(rng), self.design, self.settings))
         if model is None:
-            return status, None, None, None
+            return status, message, None, None, None
         alpha = self.at
         if len(self.at):
             least, most = model.anchors.cdf_cuts(self.at)
             alpha = np.where(least == most, model.cut[least] + model.shift, np.nan)
         try:
-            extra = None if self.statistic is None else np.asarray(self.statistic(model), float)
-        except InputError:
-            return "error", None, None, None
-        return status, model.slopes(), alpha, extra
+            extra = None if self.statistic is None else _numbers(self.statistic(model))
+        except InputError as error:
+            return "error", str(error), None, None, None
+        return status, "", model.slopes(), alpha, extra
 
     def _reweighted(self, rng: np.random.Generator) -> tuple[Floats | Coded, Observations]:
         rows = self.rows
@@ -203,22 +227,31 @@ def bootstrap(
     if statistic is not None:
         with suppress(InputError):
             original = statistic(model)
+        if original is not None:
+            _numbers(original)  # before any resample is fitted
 
     # Each resample has a stream of its own, so no result depends on who computes it.
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
     batches = (seeds[batch] for batch in workers.slices(count, model.n_obs))
     refits = workers.each(_Resampler(model, at, statistic), batches, count, n_jobs, progress)
-    status, beta, alpha, extra = zip(*refits, strict=True)
-    _report_failures(status)
+    status, messages, beta, alpha, extra = zip(*refits, strict=True)
+    _report_failures(status, messages)
+    _caution(model)
 
     drawn, names, estimate = None, (), None
     if statistic is not None:
         drawn = _stacked(extra, np.shape(original))
-        estimate = frozen(np.array(np.nan + drawn[0] if original is None else original, float))
+        estimate = frozen(_numbers(np.nan + drawn[0] if original is None else original))
         names = _names(original, estimate.size)
+        gaps = np.isnan(drawn[np.equal(status, "ok")]).any(axis=0).ravel()
+        if gaps.any():
+            warn(
+                f"{listed(np.array(names)[gaps])} is NaN in some resamples, so it has no interval."
+            )
     return Bootstrap(
         model.design.names, frozen(model.slopes()), _stacked(beta, model.beta.shape),
         frozen(at.copy()), _stacked(alpha, at.shape), drawn, status, names, estimate,
+        bias_corrected=model.rows("The bootstrap").coded_unreduced.soft is not None,
     )  # fmt: skip
 
 
@@ -236,7 +269,18 @@ def _kept_values(model: Model, at: Any) -> Floats:
     return outcome_values(model, at)[0]
 
 
-def _report_failures(status: tuple[str, ...]) -> None:
+def _caution(model: Model) -> None:
+    units = model.n_clusters or (model.groups and model.groups.count)
+    if units and units < _FEW_UNITS:
+        what = "clusters" if model.n_clusters else "groups"
+        remedy = "cov='jackknife'" if model.groups is None else "profile_intervals()"
+        warn(f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.")
+    elif not model.robust:
+        remedy = "The fit's own intervals are nearer their level."
+        scarcity.caution(model, [1], "the bootstrap's intervals miss too often", remedy)
+
+
+def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None:
     if failures := Counter(reason for reason in status if reason != "ok"):
         reasons = ", ".join(f"{number} {reason}" for reason, number in failures.items())
         advice = (
@@ -246,7 +290,18 @@ def _report_failures(status: tuple[str, ...]) -> None:
         warn(
             f"{failures.total()} of {len(status)} resamples failed ({reasons}), and are left out."
             + (advice if "separation" in failures else "")
+            + (f" The first error: {messages[status.index('error')]}" if "error" in status else "")
         )
+
+
+def _numbers(values: Any) -> Floats:
+    try:
+        return np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"statistic must return numbers, as an array or a Series, but gave a "
+            f"{type(values).__name__} that is not."
+        ) from None
 
 
 def _names(values: Any, size: int) -> Any:

@@ -104,7 +104,7 @@ def _require_checkable(model: Model) -> None:
 
 
 def _remedies(model: Model, tests: pd.DataFrame, level: float) -> tuple[str, ...]:
-    X, p_values = model.rows("Checking slopes").problem.X, tests["p_value"].to_numpy()
+    X, p_values = model.rows("Checking slopes").problem.X, np.asarray(tests["p_value"])
     formula: Any = model.design if model.design.formula is not None else None
     factors = [
         term

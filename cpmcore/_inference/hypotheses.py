@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +12,8 @@ from cpmcore._core import diagnosis
 from cpmcore._core.problem import Problem
 from cpmcore._core.solver import maximize
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import refits, tidy
-from cpmcore._inference.refits import compare_links as compare_links
+from cpmcore._inference import refits, scarcity, tidy
 from cpmcore._inference.refits import likelihood_sample, supremum, twice_the_gain
-from cpmcore._inference.refits import profile as profile
 from cpmcore._inference.scores import Scorer
 from cpmcore._inference.tails import ScoreLaw
 from cpmcore._model import Model
@@ -76,6 +74,7 @@ def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, 
     else:
         problem = likelihood_sample(model, "A likelihood-ratio test").coded_unreduced
         top = supremum(model)
+        _caution(model, map(len, sets))
         found = [
             twice_the_gain(top, supremum(model, problem.keep_columns(_others(model, columns))))
             if len(columns)
@@ -83,6 +82,11 @@ def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, 
             for columns in sets
         ]
     return tidy.chi_squared_columns(list(map(len, sets)), found)
+
+
+def _caution(model: Model, dfs: Iterable[int]) -> None:
+    remedy = "Use anova(test='score')." if model.groups is None else "Fit fewer slopes."
+    scarcity.caution(model, dfs, "likelihood-ratio tests reject too often", remedy)
 
 
 def _others(model: Model, columns: Sequence[int]) -> Ints:
@@ -180,6 +184,7 @@ def nested(one: Model, other: Model) -> pd.Series:
     df = len(large.beta) - len(small.beta) + adds_groups
     if df == 0:
         raise InputError("The fits are the same model, so there is nothing to test.")
+    _caution(large, [df - adds_groups])
     statistic = twice_the_gain(supremum(large), supremum(small))
     table = tidy.chi_squared_columns([df], [statistic])
     if adds_groups:  # a variance of zero is on the boundary, so half the time it gains nothing

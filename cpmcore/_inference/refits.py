@@ -15,7 +15,7 @@ from cpmcore._core import diagnosis, solver, threads
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Problem, Status
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, warn
-from cpmcore._inference import tidy
+from cpmcore._inference import scarcity, tidy
 from cpmcore._model import Model, Sample
 from cpmcore._typing import Floats
 
@@ -40,7 +40,7 @@ def likelihood_sample(model: Model, purpose: str) -> Sample:
         )
     if model.penalty is not None:
         raise InputError(f"{purpose} is not valid with a penalty. Use anova(test='wald').")
-    if model.fault is not None and not (separated(model) and model.groups is None):
+    if model.fault is not None and not separated(model):
         raise InputError(f"{purpose} needs a fit that converged. {model.fault}")
     return model.rows(purpose)
 
@@ -84,6 +84,8 @@ def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.Da
         raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
     sample, z = likelihood_sample(model, "A profile interval"), tidy.critical_value(level)
     columns, top = [known.index(name) for name in names], supremum(model)
+    remedy = "Fit fewer slopes, or ask for a higher level."
+    scarcity.caution(model, [1], "profile intervals are too narrow", remedy)
     if separated(model):
         endless = diagnosis.separating_columns(sample.coded)
         found = [_separated_interval(model, top, k, z, k in endless) for k in columns]
@@ -125,14 +127,19 @@ def _separated_interval(
 ) -> tuple[float, float, float]:
     """Standard errors are no guide here, so steps go by the column's spread, which is near 1."""
     excess, slope = _excess(model, top, k, z), model.beta[k]
-    if not endless:
-        return slope, _crossing(excess, slope, -0.5, 200), _crossing(excess, slope, 0.5, 200)
-    way = np.sign(slope)
-    if excess(0.0) < 0:
-        end = _crossing(excess, 0.0, -0.5 * way, 200)
+    if endless:
+        way = np.copysign(1.0, slope)
+        if excess(0.0) < 0:
+            end = _crossing(excess, 0.0, -0.5 * way, 200)
+        else:
+            end = _crossing(lambda held: -excess(held), 0.0, 0.5 * way, 1e12)
+        low, high = (end, np.inf) if way > 0 else (-np.inf, end)
     else:
-        end = _crossing(lambda held: -excess(held), 0.0, 0.5 * way, 1e12)
-    return (np.inf, end, np.inf) if way > 0 else (-np.inf, -np.inf, end)
+        low, high = (_crossing(excess, slope, step, 200) for step in (-0.5, 0.5))
+    # Where an end is open the estimate lies there. With both open, as between two groups past one
+    # limit, the sum is NaN.
+    open_ends = [float(end) for end in (low, high) if np.isinf(end)]
+    return sum(open_ends) if open_ends else slope, low, high
 
 
 def _crossing(f: Callable[[float], float], start: float, step: float, most: float) -> float:
