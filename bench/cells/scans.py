@@ -1,0 +1,79 @@
+"""`score_scan` on simulated variants. A replication is one fit, scanned with many variants."""
+
+import numpy as np
+from scipy import sparse, special
+
+from cells import Study, detects, rejects
+from cells._records import OTHER_LINKS, fitted
+
+CARRIERS = {"1": [1], "2 to 5": [2, 3, 4, 5], "6 to 20": [6, 8, 10, 15, 20]}
+
+
+def null_fit(rng, n, effect=0.0, **setting):
+    X = rng.normal(size=(n, 2))
+    return X, fitted(rng, X, X @ [0.8, 0.6] + effect, **setting)
+
+
+def carried(rng, n, carriers, count):
+    """A row that is drawn twice has two copies."""
+    starts = np.append(0, np.cumsum(np.resize(carriers, count)))
+    rows = rng.integers(n, size=starts[-1])
+    return sparse.csc_array((np.ones(len(rows), np.int8), rows, starts), (n, count))
+
+
+def rare_variants(rng, n, **setting):
+    _, result = null_fit(rng, n, **setting)
+    yield
+    for name, carriers in CARRIERS.items():
+        p = result.score_scan(carried(rng, n, carriers, 5000), n_jobs=1)["p_value"]
+        yield f"{name} carriers, at 0.05", rejects(p)
+        yield f"{name} carriers, at 1e-4", rejects(p, 1e-4, most=3e-4)
+
+
+def a_million_variants(rng, n, **setting):
+    """50 fits of 20,000 variants each, with 1 to 20 carriers."""
+    _, result = null_fit(rng, n, **setting)
+    p = result.score_scan(carried(rng, n, np.arange(1, 21), 20_000), n_jobs=1)["p_value"]
+    yield "at 5e-8", rejects(p, 5e-8, most=1e-6)
+    yield "at 1e-4", rejects(p, 1e-4, most=3e-4)
+
+
+def common_variants(rng, n, effect, **setting):
+    """One variant acts. Its power is set beside that of a refit's likelihood-ratio test."""
+    G = rng.binomial(2, 0.2, (n, 101)).astype(np.int8)
+    state = rng.bit_generator.state
+    X, result = null_fit(rng, n, effect * (G[:, 0] - 0.4), **setting)
+    p = result.score_scan(G, n_jobs=1)["p_value"].to_numpy()
+    rng.bit_generator.state = state  # the same outcomes again
+    X = rng.normal(size=(n, 2))
+    refit = fitted(rng, np.c_[X, G[:, 0]], X @ [0.8, 0.6] + effect * (G[:, 0] - 0.4), **setting)
+    yield "no effect, at 0.05", rejects(p[1:])
+    yield "at 1e-4", detects(p[0], 1e-4)
+    yield (
+        "at 1e-4, by refitting",
+        detects(special.chdtrc(1, 2 * (refit.loglik - result.loglik)), 1e-4),
+    )
+
+
+STUDIES = [
+    *(
+        Study(rare_variants, {"n": n, "censored": share}, 20, 2 if (n, share) == (200, 0.5) else 0)
+        for n in (200, 2000)
+        for share in (0, 0.5, 0.95)
+    ),
+    Study(rare_variants, {"n": 50, "censored": 0.5}, 20),
+    Study(rare_variants, {"n": 1000, "censored": 0.9, "limits": "both"}, 20),
+    Study(
+        rare_variants, {"n": 1000, "censored": 0.8, "limits": "several", "outcome": "twofold"}, 20
+    ),
+    *(
+        Study(rare_variants, {"n": 1000, "censored": share, "link": link}, 10)
+        for link in OTHER_LINKS
+        for share in (0, 0.95)
+    ),
+    *(Study(a_million_variants, {"n": 2000, "censored": share}, 50) for share in (0, 0.95)),
+    *(
+        Study(common_variants, {"n": 2000, "effect": effect, "censored": share}, 300)
+        for effect, share in ((0.3, 0), (0.65, 0.95))
+    ),
+]
