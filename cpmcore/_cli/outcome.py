@@ -13,7 +13,7 @@ from cpmcore._cli.study import Study
 from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import InputError
 from cpmcore._labtext.lexicon import BLANKS
-from cpmcore._labtext.results import parse_results, rows_by_label
+from cpmcore._labtext.results import parse_results
 from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
@@ -66,7 +66,7 @@ def _comparable(by: Labels | None, strata: Labels | None, n: int) -> list[Ints]:
     """The rows of each analyte in each stratum."""
     parts = [np.arange(n)]
     for codes, names in filter(None, (by, strata)):
-        parts = [p[own] for p in parts for _, own in rows_by_label(Labels(codes[p], names))]
+        parts = [p[own] for p in parts for _, own in Labels(codes[p], names).rows()]
     return parts
 
 
@@ -108,7 +108,7 @@ def _lab_results(
     if by is None:
         return Outcome._of(*parsed(None, slice(None)), None, False, tuple(found.notes[None]))
     values, kind, high = np.full(len(y), np.nan), np.zeros(len(y), np.int8), np.full(len(y), np.nan)
-    for group, rows in rows_by_label(by):
+    for group, rows in by.rows():
         try:
             values[rows], kind[rows], ends = parsed(group, rows)
             high[rows] = np.nan if ends is None else ends

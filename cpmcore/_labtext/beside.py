@@ -86,7 +86,8 @@ def search(
     the latter are among `columns` too. Results are compared only within `groups` of rows.
     """
     near = _Neighbours(outcome, values, kind, columns, names, used)
-    return [*near.marks(), *near.units(groups), *near.raw_readings(), *near.analytes(groups)]
+    limits = list(near.marks()) or near.raw_readings()
+    return [*limits, *near.units(groups), *near.analytes(groups)]
 
 
 def limit_columns(outcome: str, names: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +103,7 @@ def parse_results(
 
     values, kind, high = np.full(n, np.nan), np.zeros(n, np.int8), np.full(n, np.nan)
     notes: dict[str, list[Any]] = {}
-    for name, rows in rows_by_label(within):
+    for name, rows in within.rows():
         said: list[str] = []
         values[rows], kind[rows], ends = _resolved(
             whole.take(rows), mark, unit, censor, said.append
@@ -114,13 +114,6 @@ def parse_results(
     for sentence, names in notes.items():
         note(f"{'Stratum' if len(names) == 1 else 'Strata'} {listed(names)}: {sentence}")
     return values, kind, high if (kind == BETWEEN).any() else None
-
-
-def rows_by_label(labels: Labels) -> Iterator[tuple[Any, Ints]]:
-    """Each label that occurs, with its rows."""
-    order = np.argsort(labels.codes, kind="stable")
-    parts = np.split(order, labels.codes[order].searchsorted(np.arange(len(labels.names))))[1:]
-    return ((name, rows) for name, rows in zip(labels.names, parts, strict=True) if len(rows))
 
 
 def _resolved(

@@ -1,4 +1,5 @@
 import csv
+import errno
 import io
 import json
 import os
@@ -32,9 +33,8 @@ def result(cohort):
 
 
 @pytest.fixture(autouse=True)
-def lab(cohort, tmp_path, monkeypatch):
+def lab(cohort, folder):
     """The cohort as a lab would export it, in lab.csv in the working directory."""
-    monkeypatch.chdir(tmp_path)
     texts = [
         f"{load:.0f}" if not hidden else f"<{load:.0f}" if row % 2 else "Not detected"
         for row, (load, hidden) in enumerate(
@@ -46,18 +46,6 @@ def lab(cohort, tmp_path, monkeypatch):
         "Export of 3 May\n\n" + lab.to_csv(sep=";", index=False), "utf-8-sig"
     )
     return lab
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        try:
-            status = main(arguments)
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
 
 
 def read_json(name):
@@ -310,3 +298,14 @@ def test_a_closed_pipe_loses_no_file(result):
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
     assert_allclose(cpmcore.load("m.cpm").beta, result.beta)
+
+
+@pytest.mark.parametrize(("code", "status"), [(errno.EINVAL, 0), (errno.ENOSPC, 1)])
+def test_windows_reports_a_closed_pipe_as_an_invalid_argument(code, status, monkeypatch, capsys):
+    class Failing(io.StringIO):
+        def write(self, text):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(sys, "stdout", Failing())
+    assert main((*FIT, "--save", "m.cpm")) == status
+    assert bool(capsys.readouterr().err) == bool(status) != Path("m.cpm").exists()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from cpmcore import InputError, Outcome
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, MEASURED, label
+from cpmcore._labtext.lexicon import FILLERS
 from cpmcore._labtext.results import parse_results
 
 LIMITS = {"limit": 2, "quantitation_limit": 7, "upper_limit": 900}
@@ -208,6 +209,7 @@ def test_remarks(text, remark, expected):
         ("ND", "detected", "contradicts"),
         ("", "detected", "has no number"),
         ("0", "ND", "filler"),
+        ("-999", "BDL", "filler.*'-999': 'missing'"),
         ("20", "R", "Cannot read the remark 'R' in row 0"),
         ("20", 1, "Cannot read the remark '1'"),
     ],
@@ -334,9 +336,9 @@ def test_written_results_come_back(rows, unit, comma):
     written = [format(x, style if abs(x) < 1e30 else "") for x, style, _ in rows]
     marks = str.maketrans(".,", ",." if comma else ".,")
     forms = [form for *_, form in rows]
-    # A flagged zero is refused as a filler; see test_bad_remarks.
+    # A flagged zero or -999 is refused as a filler; see test_bad_remarks.
     forms = [
-        "<{}" if f == "{} u" and set(w) <= set("-+0.e") else f
+        "<{}" if f == "{} u" and float(w.replace(",", "")) in FILLERS else f
         for f, w in zip(forms, written, strict=True)
     ]
     texts = [f.format(w.translate(marks) + unit) for f, w in zip(forms, written, strict=True)]
