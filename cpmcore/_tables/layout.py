@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import InputError, warn
+from cpmcore._labtext.units import known_unit
 from cpmcore._tables.footers import check_footer
 from cpmcore._tables.grid import Grid, Row, lines_at
 from cpmcore._tables.looks import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
@@ -121,11 +122,13 @@ def _looks_like_names(row: Row, rest: list[Row]) -> bool:
 
 
 def _check_second_header(header: Row, body: list[Row]) -> None:
-    """Refuse a row of units or further names, with words over every column of numbers."""
+    """Refuse a row of units or further names, with words over the columns of numbers."""
     if any(map(is_number, (first := body[0]).cells)):
         return
     numeric = [cell for at, cell in enumerate(first.cells) if mostly_numbers(body[1:], at)]
-    if sum(map(is_word, numeric)) > 1:
+    words = [str(cell) for cell in numeric if is_word(cell)]
+    unit_like = words and (known_unit(words[0]) or re.fullmatch(r"[(\[].*[)\]]|-+", words[0]))
+    if len(words) > 1 or (unit_like and first.filled < header.filled):
         raise InputError(
             f"Lines {header.line} and {first.line} both look like headers. Pass "
             f"header_row={first.line} or skip_rows=[{first.line}], or skip_rows=[] if it is data."

@@ -160,7 +160,7 @@ def test_predict_returns_its_input_as_it_was_written(visits, run):
         (PREDICT, "--given group", "needs a random intercept"),
         (PREDICT, "--strata lab", "no strata"),
         (PREDICT, "--groups patient", "--given 'group'"),
-        (PREDICT, "--average --cdf 500", "in 'cpmcore fit', with --average"),
+        (PREDICT, "--average --mean --clip 50 none", "in 'cpmcore fit', with --average"),
     ],
 )
 def test_options_that_do_not_go_together_are_refused_by_name(
