@@ -26,12 +26,4 @@ cdef inline int64_t* integers(object array, int64_t count) except? NULL:
     return <int64_t*>address(array, count, sizeof(int64_t))
 
 
-cdef inline object empty(object numpy, int64_t count, object dtype):
-    """A vector of 8-byte items, which if large starts on a huge page. NumPy asks Linux for those,
-    but gets them only for the aligned middle of an array, and each small page costs a fault."""
-    cdef int64_t page = 2 << 20
-    if count < page // 16:
-        return numpy.empty(count, dtype)
-    room = numpy.empty(count + page // 4, dtype)
-    cdef int64_t start = (page - <size_t>address(room, count + page // 4, 8) % page) // 8
-    return room[start : start + count]
+cdef object empty(object numpy, int64_t count, object dtype)

@@ -52,7 +52,7 @@ def sort(const double[:] y, int threads):
         if not isfinite(y[i]):
             return None
         rows.key[i], rows.index[i] = _key(y[i]), i
-    room = np.empty(4 * n, np.int64)
+    room = empty(np, 4 * n, np.int64)
     cdef int64_t* spare = integers(room, 4 * n)
     with nogil:
         _sort_range(rows, n, Rows(spare, spare + n), spare + 2 * n)
@@ -77,7 +77,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
     deal.buckets = _digit(high, low, deal.shift) + 1
 
     size = (threads + 1) * deal.buckets + 1
-    counts = np.empty(size, np.int64)
+    counts = empty(np, size, np.int64)
     deal.place = integers(counts, size)
     deal.starts = deal.place + threads * deal.buckets
     with nogil:
@@ -86,7 +86,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
         parallel_for(_move, &deal, threads, threads)
 
     size = threads * (2 * deal.largest + (1 << INNER_BITS))
-    spare = np.empty(size, np.int64)
+    spare = empty(np, size, np.int64)
     deal.spare = integers(spare, size)
     with nogil:
         parallel_for(_sort_buckets, &deal, (deal.buckets + HAND - 1) // HAND, threads)

@@ -1,5 +1,7 @@
 """The sort, the categories and the copy of X, against NumPy, with more threads than cores."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -68,3 +70,23 @@ def test_the_copy_of_x(n, layout, threads):
     assert (np.abs(Z) < 8).all()
     if n <= 63:
         assert_array_equal(centre, np.sort(X, axis=0)[n // 2])
+
+
+def test_memory_is_not_lent_again_while_any_view_of_it_lives():
+    y = np.random.default_rng(0).normal(size=30_000)
+    expected = np.argsort(y)
+    views = [sort(y, 1)[1], sort(y, 1)[1][::-1][::-1], memoryview(sort(y, 1)[1])]
+    for _ in range(5):
+        sort(-y, 1)
+    for view in views:
+        assert_array_equal(view, expected)
+
+
+def test_idle_memory_is_bounded():
+    tracemalloc.start()
+    held = [gather(np.ones((1, 100)), np.zeros(8000 + k, np.int64), 1) for k in range(20)]
+    busy = tracemalloc.get_traced_memory()[0]
+    del held
+    idle = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert busy > 100e6 and idle < 2**26 + 1e6

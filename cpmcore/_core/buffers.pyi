@@ -1,0 +1,1 @@
+# Used from Cython only: joints.pxd is its interface.
