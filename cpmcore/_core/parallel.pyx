@@ -39,6 +39,30 @@ cdef extern from * nogil:
     """
     int64_t getpid()
 
+cdef extern from * nogil:
+    """
+    #ifdef __linux__
+    #include <sched.h>
+    #define cpm_current_cpu() sched_getcpu()
+    static void cpm_leave_cpu(int cpu) {
+        cpu_set_t allowed, others;
+        if (cpu < 0 || cpu != sched_getcpu() || sched_getaffinity(0, sizeof allowed, &allowed))
+            return;
+        others = allowed;
+        CPU_CLR(cpu, &others);
+        if (!sched_setaffinity(0, sizeof others, &others))
+            sched_setaffinity(0, sizeof allowed, &allowed);
+    }
+    #else
+    #define cpm_current_cpu() -1
+    #define cpm_leave_cpu(cpu) ((void)(cpu))
+    #endif
+    """
+    # If no CPU is idle, as while the threads of NumPy's BLAS spin after a call, Linux tends to wake
+    # a helper on the caller's own. There it only takes turns with the caller, so it moves.
+    int cpm_current_cpu()
+    void cpm_leave_cpu(int cpu)
+
 
 cdef enum:
     MOST_HELPERS = 255
@@ -63,6 +87,7 @@ cdef struct Helper:
     Signal offer, done
     Loop* loop
     int thread
+    int callers_cpu
 
 
 cdef Helper* helpers[MOST_HELPERS]
@@ -90,6 +115,7 @@ cdef void parallel_for(Task task, void* context, int64_t count, int threads) noe
             team[size] = helpers[k]
             size += 1
             helpers[k].loop, helpers[k].thread = &loop, size
+            helpers[k].callers_cpu = cpm_current_cpu()
             _send(&helpers[k].offer)
     _take_items(&loop, 0)
     if getpid() != here:
@@ -114,6 +140,7 @@ cdef void _serve(void* address) noexcept nogil:
     cdef Helper* helper = <Helper*>address
     while True:
         _receive(&helper.offer)
+        cpm_leave_cpu(helper.callers_cpu)
         _take_items(helper.loop, helper.thread)
         _send(&helper.done)
 

@@ -13,7 +13,7 @@ from cpmcore._core import parallel
 from cpmcore._core.machine import usable_cpus
 from cpmcore._version import __version__
 
-_SERIAL_UNDER = 400_000  # rows times (columns + 10): less work than waking threads repays
+_SERIAL_UNDER = 150_000  # rows times (columns + 10): less work than waking threads repays
 _limit: int | None = None  # set through threadpoolctl
 
 
