@@ -37,7 +37,8 @@ class Build(build_ext):
         # MSVC takes the vector kernels as C++, and with flags that no other file may have.
         vector = {"src_c/avx2.c", "src_c/neon.c"}
         if self.compiler.compiler_type == "msvc" and vector & set(extension.sources):
-            flags = ["/O2", "/std:c++20"] + ["/arch:AVX2"] * (self.plat_name == "win-amd64")
+            flags = ["/O2", "/std:c++20", "/Zc:preprocessor"]  # for macros that pass __VA_ARGS__ on
+            flags += ["/arch:AVX2"] * (self.plat_name == "win-amd64")
             extension.sources = [source for source in extension.sources if source not in vector]
             extension.depends += sorted(vector)
             extension.extra_objects = self.compiler.compile(

@@ -26,6 +26,7 @@
 
 #else
 #include <intrin.h>
+#undef __forceinline /* a keyword to MSVC and clang, but MinGW makes it a macro */
 #define INLINE static __forceinline
 #define cpm_fetch_add(counter, step) _InterlockedExchangeAdd64(counter, step)
 #define cpm_peek(counter) (*(volatile int64_t *)(counter))
