@@ -1,4 +1,4 @@
-/* The links. Each gives log P and its derivatives for P = F(u) - F(v), as kernels.h defines them.
+/* The links. Each gives P = F(u) - F(v) and the derivatives of log P, as kernels.h defines them.
  *
  * The gap u - v comes as an argument of its own, taken between the intercepts before eta could
  * round it. It may be 1e-12 or infinite, and u and v may lie far out in a tail, so no link
@@ -10,7 +10,8 @@
  * and the work lies in writing g_eta and e so that they do not cancel. */
 
 typedef struct {
-    vec log_p, g_high, g_low, g_eta, e_high, e_low, c;
+    vec factor, exponent; /* P = factor exp(exponent), where P itself could underflow */
+    vec g_high, g_low, g_eta, e_high, e_low, c;
 } terms;
 
 INLINE mask is_finite(vec x) { return less(vabs(x), splat(INFINITY)); }
@@ -26,8 +27,33 @@ INLINE terms mirrored(terms t, mask flip) {
     return m;
 }
 
+/* A narrow interval needs one exponential, since the odds at its ends differ by exp(-gap). */
+INLINE terms logit_narrow(vec v, vec gap) {
+    static const double taylor[] = {1.,       -1. / 2,   1. / 6,    -1. / 24,
+                                    1. / 120, -1. / 720, 1. / 5040, -1. / 40320};
+    const vec one = splat(1.0);
+    vec gone = gap * polynomial(gap, taylor), left = 1.0 - gone;
+    /* F(v) and 1 - F(v) stand as `under` to `over`, of which the larger is 1. */
+    mask low = less(v, splat(0.0));
+    vec tail = vexp(-vabs(v)), under = pick(low, tail, one), over = pick(low, one, tail);
+    vec per_u = 1.0 / (under + over * left), per_v = 1.0 / (1.0 + tail), pull = left / gone;
+    vec over_u = over * left * per_u, under_v = under * per_v;
+    terms row = {
+        .factor = per_u * per_v * gone,
+        .exponent = -vabs(v),
+        .g_high = over_u + pull,
+        .g_low = -(under_v + pull),
+        .g_eta = under_v - over_u,
+        .e_high = over_u * under * per_u,
+        .e_low = tail * per_v * per_v,
+        .c = pull * (1.0 + pull),
+    };
+    return row;
+}
+
 /* P = F(u) (1 - F(v)) (1 - exp(-gap)) exactly, and each factor gives one of the three squares. */
 INLINE terms logit(vec u, vec v, vec gap) {
+    if (all(less(vabs(gap), splat(1. / 32)))) return logit_narrow(v, gap);
     const vec zero = splat(0.0);
     vec tail_u = vexp(-vabs(u)), tail_v = vexp(-vabs(v)), left, gone;
     decay(gap, &left, &gone);
@@ -38,7 +64,8 @@ INLINE terms logit(vec u, vec v, vec gap) {
     vec under_v = pick(less(v, zero), least_v, most_v);
     vec pull = left / gone;
     terms row = {
-        .log_p = vmin(zero, u) - vmax(zero, v) + vlog(most_u * most_v * gone),
+        .factor = most_u * most_v * gone,
+        .exponent = vmin(zero, u) - vmax(zero, v),
         .g_high = over_u + pull,
         .g_low = -(under_v + pull),
         .g_eta = under_v - over_u,
@@ -65,7 +92,8 @@ INLINE terms cloglog(vec u, vec v, vec gap) {
     mask rare = less(d, splat(1.0)); /* then d may have underflowed, but its log is known */
     vec g_high = psi * per_gone, g_low = -pick(rare, left * ratio * per_gone, a * per_fail);
     terms row = {
-        .log_p = pick(rare, u, splat(0.0)) - a + vlog(pick(rare, gone / ratio, fails)),
+        .factor = pick(rare, gone / ratio, fails),
+        .exponent = pick(rare, u, splat(0.0)) - a,
         .g_high = g_high,
         .g_low = g_low,
         .g_eta = a - psi,
@@ -114,7 +142,8 @@ INLINE terms probit_narrow(vec mid, vec half) {
     vec shift = 2.0 * b * moment * per_area; /* mid less the truncated normal's mean */
     vec g_eta = mid - shift, g_high = top * per_area, g_low = -(g_high + g_eta);
     terms row = {
-        .log_p = vlog(area) - 0.5 * mid * mid - LOG_ROOT_2PI,
+        .factor = area,
+        .exponent = -0.5 * mid * mid - LOG_ROOT_2PI,
         .g_high = g_high,
         .g_low = g_low,
         .g_eta = g_eta,
@@ -139,7 +168,8 @@ INLINE terms probit_wide(vec u, vec v, vec gap) {
     vec g_high = pick(straddles, density, splat(1.0)) / area, g_low = -fall * g_high;
     vec g_eta = -(g_high + g_low);
     terms row = {
-        .log_p = vlog(area) + pick(straddles, zero, log_density),
+        .factor = area,
+        .exponent = pick(straddles, zero, log_density),
         .g_high = g_high,
         .g_low = g_low,
         .g_eta = g_eta,
@@ -159,10 +189,10 @@ INLINE terms probit(vec u, vec v, vec gap) {
     if (!any(narrow)) return wide;
     terms t = probit_narrow(mid, half);
     terms row = {
-        pick(narrow, t.log_p, wide.log_p),   pick(narrow, t.g_high, wide.g_high),
-        pick(narrow, t.g_low, wide.g_low),   pick(narrow, t.g_eta, wide.g_eta),
-        pick(narrow, t.e_high, wide.e_high), pick(narrow, t.e_low, wide.e_low),
-        pick(narrow, t.c, wide.c),
+        pick(narrow, t.factor, wide.factor), pick(narrow, t.exponent, wide.exponent),
+        pick(narrow, t.g_high, wide.g_high), pick(narrow, t.g_low, wide.g_low),
+        pick(narrow, t.g_eta, wide.g_eta),   pick(narrow, t.e_high, wide.e_high),
+        pick(narrow, t.e_low, wide.e_low),   pick(narrow, t.c, wide.c),
     };
     return row;
 }
@@ -183,7 +213,8 @@ INLINE terms cauchit(vec u, vec v, vec gap) {
                      1.0 - x * sine); /* 1 - sin(2 angle) / (2 angle) */
     vec g_high = cos_a * norm_a * per_angle, g_low = -cos_b * norm_b * per_angle;
     terms row = {
-        .log_p = vlog(angle * 0.3183098861837907),
+        .factor = angle * 0.3183098861837907,
+        .exponent = zero,
         .g_high = g_high,
         .g_low = g_low,
         .g_eta = (sin_a * cos_b + cos_a * sin_b) * sine,

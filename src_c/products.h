@@ -61,9 +61,12 @@ static void add_multiple(int64_t n, double times, const double *x, double *y) {
 INLINE void add_tile(int width, mask end, int height, int64_t n, const double *left,
                      const double *right, int64_t stride, int weighted, const double *w, double *S,
                      int64_t P) {
-    vec sum[4][3], x[3];
-    for (int r = 0; r < height; r++)
+    vec sum[TILE_ROWS][3], x[3];
+    for (int r = 0; r < height; r++) {
+        cpm_prefetch(S + r * P); /* a wide S is in no near cache */
+        cpm_prefetch(S + r * P + width * LANES - 1);
         for (int k = 0; k < width; k++) sum[r][k] = splat(0.0);
+    }
     for (int64_t i = 0; i < n; i++) {
         for (int k = 0; k < width; k++)
             if (weighted) x[k] = w[i] * load_strip(right + i * stride, k, width, end);
@@ -77,10 +80,9 @@ INLINE void add_tile(int width, mask end, int height, int64_t n, const double *l
             store(S + r * P + k * LANES, load(S + r * P + k * LANES) + sum[r][k]);
 }
 
-/* Calls `rows(height)` to cover the rows r, ..., stop - 1 with tiles. Narrow vectors come with no
- * fused multiply-add, whose lack costs a register, so their tiles are lower. */
+/* Calls `rows(height)` to cover the rows r, ..., stop - 1 with tiles. */
 #define FOR_TILES(r, stop, rows)                                                                 \
-    for (; r + (LANES > 2 ? 4 : 3) <= (stop); r += LANES > 2 ? 4 : 3) rows(LANES > 2 ? 4 : 3)    \
+    for (; r + TILE_ROWS <= (stop); r += TILE_ROWS) rows(TILE_ROWS)                              \
     for (; r + 2 <= (stop); r += 2) rows(2)                                                      \
     for (; r < (stop); r++) rows(1)
 
@@ -134,10 +136,10 @@ static void subtract_product(int64_t n, int64_t a, int64_t b, const double *L, c
 }
 
 /* Up the block: gather e x at the cuts, and pass it on as each is eliminated. Leaves X in the panel
- * L and each closed cut's z in Z, and returns how many those are. */
+ * L and each closed cut's z in R, and returns how many those are. */
 INLINE int64_t sweep_up(int width, mask end, int64_t n, const double *X, int64_t stride,
                         const cpm_steps *steps, const cpm_sums *sums, int64_t j, double *L,
-                        double *Z) {
+                        double *R) {
     const cpm_block *block = steps->block;
     const char *closes = steps->closes;
     int64_t cut = 0;
@@ -163,7 +165,7 @@ INLINE int64_t sweep_up(int width, mask end, int64_t n, const double *X, int64_t
         vec step = splat(steps->step[cut]), share = splat(steps->share[cut]);
         vec ratio = splat(steps->ratio[cut]);
         for (int k = 0; k < width; k++) {
-            store(Z + cut * CPM_PANEL + k * LANES, low[k]);
+            store(R + cut * CPM_PANEL + k * LANES, low[k]);
             g_beta[k] = madd(step, low[k], g_beta[k]);
             z_left[k] = madd(share, low[k], z_left[k]);
             low[k] = madd(ratio, low[k], top[k]);
@@ -182,9 +184,9 @@ INLINE int64_t sweep_up(int width, mask end, int64_t n, const double *X, int64_t
 }
 
 /* Down the block: substitute, which gives m, the x that a cut follows. Row i of the panel R becomes
- * e_low (x - m_low) + e_top (x - m_top). */
+ * e_low (x - m_low) + e_top (x - m_top), by when the z that stood there has been read. */
 INLINE void sweep_down(int width, int64_t n, int64_t cut, const cpm_steps *steps, const double *L,
-                       const double *Z, double *R, double *all_squares) {
+                       double *R, double *all_squares) {
     const cpm_block *block = steps->block;
     const char *closes = steps->closes;
     vec low[3], top[3], squares[3];
@@ -195,7 +197,7 @@ INLINE void sweep_down(int width, int64_t n, int64_t cut, const cpm_steps *steps
             vec ratio = splat(steps->ratio[cut]), per_pivot = splat(steps->per_pivot[cut]);
             for (int k = 0; k < width; k++) {
                 top[k] = low[k];
-                low[k] = madd(ratio, top[k], per_pivot * load(Z + cut * CPM_PANEL + k * LANES));
+                low[k] = madd(ratio, top[k], per_pivot * load(R + cut * CPM_PANEL + k * LANES));
             }
         }
         vec e = splat(block->e_low[i] + block->e_high[i]);
@@ -215,9 +217,8 @@ INLINE void sweep_down(int width, int64_t n, int64_t cut, const cpm_steps *steps
 
 INLINE void sweep(int width, mask end, int64_t n, int64_t p, const double *X, const cpm_steps *steps,
                   const cpm_sums *sums, int64_t j, double *L, double *R) {
-    double Z[(int)CPM_BLOCK * CPM_PANEL];
-    int64_t closed = sweep_up(width, end, n, X, p, steps, sums, j, L, Z);
-    sweep_down(width, n, closed, steps, L, Z, R, sums->squares + j);
+    int64_t closed = sweep_up(width, end, n, X, p, steps, sums, j, L, R);
+    sweep_down(width, n, closed, steps, L, R, sums->squares + j);
 }
 
 /* The block adds X' e X - Z' inverse(A) Z to S. Since Z is linear in X, that is the single product

@@ -1,6 +1,6 @@
 /* The AVX2 `vec`: four doubles. vec_scalar.h and vec_portable.h say what each function means. */
 
-enum { LANES = 4 };
+enum { LANES = 4, TILE_ROWS = 4 };
 typedef __m256d mask;
 
 #ifdef __cplusplus

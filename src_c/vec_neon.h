@@ -1,6 +1,6 @@
 /* The NEON `vec`: two doubles. vec_scalar.h and vec_portable.h say what each function means. */
 
-enum { LANES = 2 };
+enum { LANES = 2, TILE_ROWS = 6 };
 typedef uint64x2_t mask;
 
 #ifdef __cplusplus

@@ -1,7 +1,7 @@
 /* The portable `vec` of GCC and clang: two doubles, in whatever registers the processor has.
  * vec_scalar.h says what each function means. */
 
-enum { LANES = 2 };
+enum { LANES = 2, TILE_ROWS = 3 };
 typedef double vec __attribute__((vector_size(16)));
 typedef uint64_t mask __attribute__((vector_size(16)));
 
@@ -19,11 +19,18 @@ INLINE vec load_lanes(const double *from, mask lanes) {
 }
 
 INLINE mask less(vec a, vec b) { return (mask)(a < b); }
+INLINE vec pick(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
+#ifdef __SSE2__ /* one instruction each, which compilers do not find by themselves */
+INLINE int any(mask m) { return __builtin_ia32_movmskpd((vec)m) != 0; }
+INLINE int all(mask m) { return __builtin_ia32_movmskpd((vec)m) == 3; }
+INLINE vec vmin(vec a, vec b) { return __builtin_ia32_minpd(a, b); }
+INLINE vec vmax(vec a, vec b) { return __builtin_ia32_maxpd(a, b); }
+#else
 INLINE int any(mask m) { return (m[0] | m[1]) != 0; }
 INLINE int all(mask m) { return (m[0] & m[1]) != 0; }
-INLINE vec pick(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
 INLINE vec vmin(vec a, vec b) { return pick(less(a, b), a, b); }
 INLINE vec vmax(vec a, vec b) { return pick(less(b, a), a, b); }
+#endif
 INLINE vec vabs(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
 
 /* For elementary.h: arithmetic on the bits of each double, taken as an integer. The shifts move

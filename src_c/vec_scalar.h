@@ -1,7 +1,8 @@
 /* The simplest `vec`: one double, and the C library's functions. The others have the same names.
  * Each has + - * / and += too, with another vec or a double, and a minus sign. */
 
-enum { LANES = 1 };
+/* TILE_ROWS x 3 sums of a product (products.h) fit in the registers, beside what is multiplied. */
+enum { LANES = 1, TILE_ROWS = 3 };
 typedef double vec;
 typedef int mask;
 

@@ -52,7 +52,7 @@ cdef class Likelihood:
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil
 
-    cdef inline void fetch_ahead(self, int64_t row) noexcept nogil
+    cdef inline const double* rows_ahead(self, int64_t start, int64_t size) noexcept nogil
     cdef void predict(
         self, int64_t start, int64_t size, const double* beta, double* eta
     ) noexcept nogil
@@ -61,3 +61,6 @@ cdef class Likelihood:
     ) noexcept nogil
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil
     cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil
+    cdef bint leaves_eta(
+        self, int64_t start, int64_t size, const double* beta, const double* d_eta
+    ) noexcept nogil

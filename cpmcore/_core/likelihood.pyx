@@ -77,11 +77,9 @@ cdef class Likelihood:
             loglik += self.segments.batches[b].loglik
         return loglik
 
-    cdef inline void fetch_ahead(self, int64_t row) noexcept nogil:
-        """A recurrence leaves the memory idle, so ask meanwhile for the next block of X."""
-        cdef const double* ahead = self.X + min(row + BLOCK, self.n - 1) * self.p
-        cpm_prefetch(ahead)
-        cpm_prefetch(ahead + self.p // 2)
+    cdef inline const double* rows_ahead(self, int64_t start, int64_t size) noexcept nogil:
+        """A recurrence leaves the memory idle, so it asks meanwhile for this next block of X."""
+        return self.X + min(start + size, self.n - size) * self.p
 
     cdef void predict(
         self, int64_t start, int64_t size, const double* beta, double* eta
@@ -116,6 +114,7 @@ cdef class Likelihood:
         cdef int64_t j = segment.left, size, closed, i
         cdef Block block
         cdef Steps steps
+        cdef const double* ahead
         cdef const char* closes
         # Cut j has g, e, s and c as above, and t = e + s. Cut j + 1 has g_next and e_next so far.
         cdef double g = 0.0, e = 0.0, s = 0.0, t = 0.0, c = SLACK, g_next = 0.0, e_next = 0.0
@@ -138,9 +137,9 @@ cdef class Likelihood:
                 _stiffen(size, job.stiffening, &block)
             _turn_to_tops(size, &block)
 
-            closed = 0
+            closed, ahead = 0, self.rows_ahead(start, size)
             for i in range(size):
-                self.fetch_ahead(start + i)
+                _fetch(ahead + i * p, p)
                 g += block.g_low[i]
                 e += block.e_low[i]
                 t += block.e_low[i]
@@ -197,8 +196,8 @@ cdef class Likelihood:
     cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil:
         cdef const double* cut = job.cut
         cdef double* d_cut = job.d_cut
-        cdef int64_t start = segment.start, j = segment.left, size, i
-        cdef double eta
+        cdef int64_t p = self.p, start = segment.start, j = segment.left, size, i
+        cdef const double* ahead
         cdef double d_eta[BLOCK]
         cdef const char* closes
         cdef double pull = 0.0, pull_next = 0.0  # z . d_beta + s d_left, for cuts j and j + 1
@@ -208,12 +207,10 @@ cdef class Likelihood:
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
             self.predict(start, size, job.d_beta, d_eta)
-            closes = self.segments.closes + start
+            settled = settled and self.leaves_eta(start, size, job.beta, d_eta)
+            closes, ahead = self.segments.closes + start, self.rows_ahead(start, size)
             for i in range(size):
-                self.fetch_ahead(start + i)
-                if settled and not fabs(d_eta[i]) <= self.tolerance:  # unless eta itself is large
-                    self.predict(start + i, 1, job.beta, &eta)
-                    settled = fabs(d_eta[i]) <= self.tolerance * fabs(eta)
+                _fetch(ahead + i * p, p)
                 pull += self.e_low[start + i] * d_eta[i]
                 pull_next += self.e_top[start + i] * d_eta[i]
                 if not closes[i]:
@@ -235,8 +232,27 @@ cdef class Likelihood:
                 i -= 1
             d_over = d
             d = d_cut[i] = self.g[j] + self.ratio[j] * d
-            shrink = max(shrink, (d - d_over) / (cut[i + 1] - cut[i]))
+            if d - d_over > shrink * (cut[i + 1] - cut[i]):
+                shrink = (d - d_over) / (cut[i + 1] - cut[i])
         batch.settled, batch.gap_shrink = settled, shrink
+
+    cdef bint leaves_eta(
+        self, int64_t start, int64_t size, const double* beta, const double* d_eta
+    ) noexcept nogil:
+        """Whether these rows' changes are within the tolerance, which is relative for a large eta."""
+        cdef int64_t i
+        cdef double eta
+        for i in range(size):
+            if not fabs(d_eta[i]) <= self.tolerance:
+                self.predict(start + i, 1, beta, &eta)
+                if not fabs(d_eta[i]) <= self.tolerance * fabs(eta):
+                    return False
+        return True
+
+
+cdef inline void _fetch(const double* row, int64_t p) noexcept nogil:
+    cpm_prefetch(row)
+    cpm_prefetch(row + (p >> 1))
 
 
 cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nogil:

@@ -12,7 +12,7 @@ from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Status
 from cpmcore._typing import Floats, Ints
 
-_THIN_FROM = 40_000  # rows
+_THIN_FROM = 20_000  # rows
 _THIN_STRATA_FROM = 4000  # rows in the average stratum
 _MILD = 3.0  # an offset under twice this needs no phasing in
 _RUN = 512  # rows taken at each stride, on the way in from a tail
@@ -178,7 +178,7 @@ def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
     strides = []
     for n in sizes:
         widest = 16 if n < 400_000 else 32
-        run = min(_RUN, n // 80)
+        run = min(_RUN, n // 160)
         if run < 8:
             strides.append(np.ones(n, np.int64))
             continue
