@@ -46,6 +46,14 @@ def test_a_registry_meets_the_optimality_conditions(link, days):
     assert_no_cut_can_gain(x, *((low.round(2), high.round(2)) if days else (low, high)), link)
 
 
+def test_a_trial_with_quarterly_visits_counted_in_days():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    low, high = np.round(visited(700 * np.exp(x / 2) * rng.exponential(size=1000), 91))
+    assert len(np.unique([low, high], axis=1).T) > 636
+    assert_no_cut_can_gain(x, low, high, "cloglog")
+
+
 @pytest.mark.parametrize("clusters", [None, 20, 700])
 @pytest.mark.parametrize("exact", [0.0, 0.3])
 def test_variances_across_several_blocks_match_dense_algebra(exact, clusters, monkeypatch):

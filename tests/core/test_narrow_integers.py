@@ -24,6 +24,8 @@ QUESTIONS = {
     "clusters": lambda: fitted(cluster=LABELS).alpha_se,
     "intervals": lambda: cpmcore.fit(X, BRACKETS, cov="sandwich").alpha_se,
     "few intervals": lambda: cpmcore.fit(X[:60], BRACKETS[:60]).alpha_se,
+    "strata": lambda: fitted(strata=LABELS % 3, cov="sandwich").stratum(1).alpha_se,
+    "jackknife": lambda: fitted(cluster=LABELS, cov="jackknife").alpha_se,
     "scan": lambda: fitted().score_scan(X**2).select_dtypes(float),
     "concordance": lambda: fitted().concordance(),
     "many rows": lambda: cpmcore.fit(np.tile(X, (200, 1)), np.arange(60_000) * 7 % 9973).beta_se,

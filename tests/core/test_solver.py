@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import LAWS, Textbook, errors, gradient, ranges, simulate, theta
 
 import cpmcore
-from cpmcore._core import links
+from cpmcore._core import links, solver
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Status
 from cpmcore._outcome.sort import sort
@@ -42,7 +42,7 @@ def test_estimates_and_variances_match_dense_algebra(link, kernels, p):
     X, y, flags = simulate(300, p, link, seed=p, digits=2)
     rng = np.random.default_rng(1)
     extras = {"weights": rng.uniform(0.5, 3, 300), "offset": rng.normal(size=300) / 3}
-    result = cpmcore.fit(X, y, link=link, **flags, **extras)
+    result = cpmcore.fit(X, y, link=link, cov="model", **flags, **extras)
     book, at = Textbook(X, *ranges(y, **flags), link, **extras), theta(result)
     V = book.covariance(at)
     assert_allclose(book.step(at), 0, atol=1e-9)
@@ -118,6 +118,25 @@ def test_intercept_variances_stay_accurate_with_a_million_anchors():
     assert_allclose(result.alpha, np.log(P / (1 - P)), atol=1e-9)
     assert_allclose(result.alpha_se, (n * P * (1 - P)) ** -0.5, rtol=1e-9)
     assert_allclose(result.loglik, -n * np.log(n), rtol=1e-13)
+
+
+@pytest.mark.parametrize("distance", [18, 20, 22])
+def test_a_last_step_that_moves_a_cut_far_is_checked(distance):
+    """The highest row lies far over the rest, so next to nothing holds the cut under it. A whole
+    Newton step sends that cut down into the cloglog's steep tail."""
+    n = 100
+    offset = np.append(np.zeros(n - 1), distance)
+    problem = Problem(
+        "cloglog", n, *np.tile(np.arange(n, dtype=np.int64), (2, 1)), np.empty((n, 0))
+    )
+    problem, none = problem._replace(offset=offset), np.empty(0)
+    best = solver.solve(problem).solution
+    for lift in np.linspace(0, 1, 21):
+        cut = best.cut + lift * (np.arange(n + 1) == n - 1)
+        found = maximize(problem, cut, none, 100, 1, 1e-4)
+        reached = problem.terms(found.cut, none).log_p.sum()
+        assert found.status == Status.CONVERGED
+        assert_allclose([found.loglik, reached], best.loglik, rtol=0, atol=1e-6)
 
 
 def test_the_cauchit_recovers_from_an_indefinite_start():

@@ -222,13 +222,14 @@ def test_separated_plates_are_found_from_their_codes(never_written_out, hidden, 
 @pytest.mark.parametrize(
     ("more", "strata", "message"),
     [
-        (" + I(x + (plate == 9))", None, r"is collinear with 'x', 'C\(plate\)\[T.9\]',"),
-        (" + I(np.sin(plate))", None, r"'I\(np.sin\(plate\)\)' is collinear with 'C\(plate\)"),
+        (" + shifted", None, r"is collinear with 'x', 'C\(plate\)\[T.9\]',"),
+        (" + day", None, r"'day' is collinear with 'C\(plate\)"),
         ("", lambda plate: plate == 5, r"'C\(plate\)\[T.5\]' is constant within strata"),
         ("", lambda plate: plate > 57, r"T.59\]' is collinear with 'C\(plate\)\[T.58\]' within"),
     ],
 )
 def test_collinear_plates_are_found_from_their_codes(never_written_out, more, strata, message):
     data = plates()
+    data["shifted"], data["day"] = data.x + (data.plate == 9), data.plate // 7
     with pytest.raises(cpmcore.InputError, match=message):
         by_plate(data, more, strata=strata and strata(data.plate))
