@@ -217,6 +217,11 @@ class Column:
             numbers = self.numbers()
             if not ((numbers < 1000) | (numbers > 3000)).any():
                 return self
+            if 20_000 < np.nanmin(numbers) <= np.nanmax(numbers) < 80_000:
+                raise InputError(
+                    f"{self.name} has numbers such as {np.nanmin(numbers):.0f}, which may be a "
+                    "spreadsheet's count of days. Write them as dates, such as 2021-07-02."
+                )
         codes, names = self.labels()
         dates = np.append(parse_dates(list(map(str, names)), self.name, order), _NEVER)
         return Column(self.name, "date", dates[codes], codes < 0)

@@ -105,7 +105,7 @@ def bind(
     penalised = penalty is not None and bool(as_floats(penalty, "penalty").any())
     X, factor = design.learn(columns, used, weights, penalised)
     for text, levels in design.levels.items():
-        doubts += factors.doubts(parsed.factors[text], levels)
+        doubts += factors.doubts(parsed.factors[text], levels, columns)
     return Bound(X, factor, rows, design, doubts)
 
 

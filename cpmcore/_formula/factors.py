@@ -88,15 +88,8 @@ def _check_levels(name: str, levels: list[Any], n: int, implicit: bool) -> None:
     count = len(levels)
     if count < 2:
         raise InputError(f"{name!r} is constant: its one level is {listed(levels)}. Drop the term.")
-    if implicit:
-        words = [level for level in levels if not _NUMERAL.fullmatch(str(level))]
-        numerals = count - len(words)
-        if numerals >= (max(4, 2 * len(words)) if words else 20) and not _are_dates(levels):
-            stray = f" because of {listed(words)}" if words else ""
-            raise InputError(
-                f"Column {name!r} looks numeric, but is text{stray}. Correct or convert it; "
-                f"for a factor with {count:,} levels write C({name})."
-            )
+    if implicit and (fault := _numbers_as_text(name, levels, levels)):
+        raise InputError(fault)
     if count > (min(500, max(20, n / 2)) if implicit else max(50, 0.9 * n)):
         if implicit and _are_dates(levels):
             raise InputError(_dates_as_levels(name, count))
@@ -107,10 +100,26 @@ def _check_levels(name: str, levels: list[Any], n: int, implicit: bool) -> None:
         )
 
 
-def doubts(factor: Expression, levels: list[Any]) -> Iterator[str]:
+def _numbers_as_text(name: str, levels: list[Any], cells: Any) -> str | None:
+    """`cells` are the column's distinct texts, among which those that are no numbers are sought."""
+    words = [cell for cell in cells if not _NUMERAL.fullmatch(str(cell))]
+    if len(cells) - len(words) < (max(4, 2 * len(words)) if words else 20) or _are_dates(levels):
+        return None
+    stray = f" because of {listed(words)}" if words else ""
+    return (
+        f"Column {name!r} looks numeric, but is text{stray}. Correct or convert it; "
+        f"for a factor with {len(levels):,} levels write C({name})."
+    )
+
+
+def doubts(factor: Expression, levels: list[Any], columns: dict[str, Column]) -> Iterator[str]:
     """Signs that the user did not mean these levels."""
     if factor.is_column and _are_dates(levels):
         yield _dates_as_levels(factor.text, len(levels))
+    # The stray word may stand in a row that is not fitted.
+    is_text = factor.is_column and columns[factor.text].kind == "text"
+    if is_text and (fault := _numbers_as_text(factor.text, levels, columns[factor.text].levels)):
+        yield fault
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):

@@ -69,3 +69,14 @@ def test_a_dot_is_a_missing_level():
 def test_one_high_limit_among_many_is_noted_without_a_warning():
     result = cpmcore.fit(None, ["<1"] * 9 + ["2", "3", "<50"])
     assert "50 lies over every measured value" in str(result.summary())
+
+
+def test_a_stray_word_in_a_dropped_row_does_not_quietly_make_a_factor():
+    data = {"y": [np.nan, *range(8)], "dose": ["-", *"12344321"]}
+    with pytest.warns(UserWarning, match="looks numeric, but is text because of '-'"):
+        cpm("y ~ dose", data)
+
+
+def test_a_spreadsheets_day_numbers_are_named():
+    with pytest.raises(InputError, match="count of days"):
+        cpm("y ~ decimal_year(day)", {"y": [1, 3, 2], "day": [44200, 44300, 44400]})
