@@ -19,6 +19,7 @@ from cpmcore._inference import tidy
 SLOPES = np.array([1.0, 0.5])
 ROWS = {"centre": [0.0, 0.0], "edge": [2.0, 1.0]}
 STEPS = {"distinct": 0.0, "rounded": 0.2, "twofold": 2 * np.log(2), "brackets": 1.0}
+ETAS = np.linspace(-7, 7, 281)
 ENDS = ("conf_low", "conf_high", "conf_low_side", "conf_high_side")
 # The links' CDFs and quantiles, without the overhead of scipy.stats.
 CDF = {
@@ -63,9 +64,10 @@ class World:
         latent = np.ceil(latent / self.step) * self.step if self.step else latent
         return np.exp(np.clip(latent, -1000, 1000) / 2)
 
-    def fit(self, rng, n, **options):
+    def fit(self, rng, n, uniform=None, **options):
         X = self.covariates(rng, n)
-        y = self.recorded(X @ SLOPES + LAWS[self.link].ppf(rng.random(n)))
+        errors = LAWS[self.link].ppf(rng.random(n) if uniform is None else uniform)
+        y = self.recorded(X @ SLOPES + errors)
         if self.kind == "brackets":
             outcome = cpmcore.Outcome.from_intervals(y * np.exp(-self.step / 2), y)
         else:
@@ -84,11 +86,11 @@ class World:
 
     def mean(self, X, low, high):
         eta = np.atleast_2d(X) @ SLOPES
-        if len(eta) == 1:
-            return self.recorded(eta + self.errors).clip(low, high).mean()
-        grid = np.linspace(eta.min(), eta.max(), 40)
-        means = self.recorded(grid[:, None] + self.errors).clip(low, high).mean(axis=1)
-        return np.interp(eta, grid, means).mean()
+        return np.interp(eta, ETAS, self.means(low, high)).mean()
+
+    @functools.cache  # noqa: B019
+    def means(self, low, high):
+        return self.recorded(ETAS[:, None] + self.errors).clip(low, high).mean(axis=1)
 
     def index(self, delta):
         return CDF[self.link](self.errors + delta).mean()
@@ -116,7 +118,7 @@ def without_frames(trial):
 
     @functools.wraps(trial)
     def run(rng, **setting):
-        with mock.patch.object(tidy, "frame", lambda columns: columns):
+        with mock.patch.object(tidy, "frame", lambda columns, *index: columns):
             yield from trial(rng, **setting)
 
     return run
@@ -159,8 +161,8 @@ def rows(rng, n, **setting):
     yield "contrast", covers(result.contrast(a, b), SLOPES @ b)
     yield "prob_index", covers(result.prob_index(a, b), index)
     if w.kind != "brackets":
-        names = [f"clipped mean, {row}" for row in ROWS]
-        yield from each(result.mean(new, clip=clip), names, means)
+        for (row, x), truth in zip(ROWS.items(), means, strict=True):  # each has its own warning
+            yield f"clipped mean, {row}", covers(result.mean(x, clip=clip), truth)
 
 
 @without_frames
@@ -169,12 +171,7 @@ def averages(rng, n, **setting):
     w = world(**setting)
     X, result = w.fit(rng, n)
     yield
-    a, b, y, clip = X * [1, 0], X * [1, 0] + [0, 1], w.typical(0.75), w.bounds()
-    yield "exceedance", covers(result.exceedance(X, y, average=True), 1 - w.cdf(X, y))
-    table = result.quantile(X, [0.5, 0.9], average=True)
-    yield from each(table, ["median", "0.9 quantile"], [w.quantile(X, p) for p in (0.5, 0.9)])
-    yield "clipped mean", covers(result.mean(X, clip=clip, average=True), w.mean(X, *clip))
-    yield from _comparisons(w, result, a, b, average=True)
+    yield from _averaged(w, result, X, average=True)
 
 
 @without_frames
@@ -183,10 +180,39 @@ def differences(rng, n, **setting):
     w = world(**setting)
     _, result = w.fit(rng, n)
     yield
-    yield from _comparisons(w, result, [0.0, 0.0], [0.5, 1.0], average=False)
+    yield from _comparisons(w, result, [0.0, 0.0], [0.5, 1.0])
 
 
-def _comparisons(w, result, a, b, average):
+@without_frames
+def designs(rng, kind, units):
+    """Weighted averages from fits with robust errors, a random intercept or strata. Units have five
+    rows and one value of g, and but for strata their errors are correlated by 0.4."""
+    w, unit = world("probit", censored=0.3), np.arange(units).repeat(5)
+    shared = 0.0 if kind == "strata" else 0.4
+    errors = shared**0.5 * rng.normal(size=units)[unit]
+    errors += (1 - shared) ** 0.5 * rng.normal(size=len(unit))
+    strata = {"strata": np.arange(len(unit)) % 3} if kind == "strata" else {}
+    options = {"groups": unit} if kind == "groups" else strata or {"cluster": unit, "cov": kind}
+    X, result = w.fit(rng, len(unit), special.ndtr(errors), **options)
+    yield
+    about = {"average": True, "weights": 1 + 2 * (X[:, 0] > 0), **strata}
+    yield from _averaged(w, result, X, **about)
+
+
+def _averaged(w, result, X, **about):
+    y, clip, ps, rows = w.typical(0.75), w.bounds(), (0.5, 0.9), _weighted(X, about)
+    yield "exceedance", covers(result.exceedance(X, y, **about), 1 - w.cdf(rows, y))
+    truths = [w.quantile(rows, p) for p in ps]
+    yield from each(result.quantile(X, ps, **about), ["median", "0.9 quantile"], truths)
+    yield "clipped mean", covers(result.mean(X, clip=clip, **about), w.mean(rows, *clip))
+    yield from _comparisons(w, result, X * [1, 0], X * [1, 0] + [0, 1], **about)
+
+
+def _weighted(X, about):
+    return np.repeat(X, about["weights"], axis=0) if "weights" in about else X
+
+
+def _comparisons(w, result, a, b, **about):
     y, clip = w.typical(0.75), w.bounds()
     questions = {
         "exceedances": ({"exceedance": y}, lambda X: 1 - w.cdf(X, y)),
@@ -194,9 +220,9 @@ def _comparisons(w, result, a, b, average):
         "clipped means": ({"mean": True, "clip": clip}, lambda X: w.mean(X, *clip)),
     }
     for name, (asked, truth) in questions.items():
-        A, B = truth(a), truth(b)
+        A, B = (truth(_weighted(X, about)) for X in (a, b))
         for word, value in (("difference", B - A), ("ratio", B / A)):
-            table = result.difference(a, b, average=average, ratio=word == "ratio", **asked)
+            table = result.difference(a, b, ratio=word == "ratio", **asked, **about)
             yield from each(table, [f"{word} of {name}"], [value])
 
 
@@ -242,11 +268,18 @@ COMPARED = [
     {"n": 200, "outcome": "rounded", "link": "probit"},
     {"n": 200, "censored": 0.3, "exposed": 0.02},
 ]
+DESIGNS = [
+    *(("jackknife", units) for units in (10, 30)),
+    ("sandwich", 200),
+    ("groups", 50),
+    ("strata", 40),
+]
 STUDIES = [
     *(Study(rows, s, 1000, 150 * (s == {"n": 200, "outcome": "twofold"})) for s in SETTINGS),
     *(Study(no_covariates, {"n": n, "censored": c}, 1000, 300 * (n == 20 and c == 0.5))
       for n in SIZES for c in (0.0, 0.5)),
     *(Study(means, {"n": n, "sigma": sigma}) for n in SIZES for sigma in (0.0, 0.5, 1.0)),
     *(Study(differences, s, 500) for s in COMPARED),
-    *(Study(averages, s, 500, 60 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
+    *(Study(averages, s, 500, 30 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
+    *(Study(designs, {"kind": kind, "units": units}, 300) for kind, units in DESIGNS),
 ]  # fmt: skip

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._errors import InputError, listed
-from cpmcore._inference import masses, means, probabilities, quantiles, tidy
+from cpmcore._inference import masses, means, probabilities, quantiles, shifts, tidy
 from cpmcore._inference.gradients import Gradient
 from cpmcore._inference.newrows import NewRows, outcome_values, require_pairs
 from cpmcore._typing import Array, Bools, Floats, Ints
@@ -80,31 +80,23 @@ def _paired(a: NewRows, b: NewRows) -> tuple[NewRows, NewRows]:
     return a, b.take(np.zeros(len(a), np.int64))
 
 
-def _smooth(values: list[Floats], gradients: list[Any], ratio: bool, level: Any) -> Columns:
-    """By the delta method. Ratios are left as logarithms."""
-    a, b = np.log(values) if ratio else values
-    error = z = np.full(len(a), np.nan)
-    if level is not None:
-        if ratio:
-            scales = [np.nan_to_num(1 / value, posinf=0.0) for value in values]
-            gradients = list(map(Gradient.times, gradients, scales))
-        gradient = gradients[1].minus(gradients[0])
-        error, z = np.where(np.isfinite(b - a), gradient.error(), np.nan), gradient.critical(level)
-    return tidy.with_interval(b - a, error, z)
+def _columns(found: Floats, ratio: bool) -> Columns:
+    columns = dict(zip(probabilities.COLUMNS, found, strict=True))
+    return tidy.exponentiated(columns) if ratio else columns
 
 
 def _of_means(a: NewRows, b: NewRows, clip: Any, ratio: bool, level: Any) -> Columns:
     steps = means.Steps.of([a, b], clip)
-    found = np.full((4, a.n_answers), np.nan)
+    found, lacking = np.empty((4, a.n_answers)), np.zeros(a.n_answers)
     for (answers, left), (_, right) in zip(means.parts(a), means.parts(b), strict=True):
-        pairs = [means.evaluate(part, steps, level is not None) for part in (left, right)]
-        values = [value / steps.unit for value, _ in pairs]
+        A, B = (means.smooth(part, steps, level) for part in (left, right))
         if ratio:
-            _require_positive(values, "means")
-        columns = _smooth(values, [gradient for _, gradient in pairs], ratio, level)
-        found[:, answers] = list(columns.values())
-    columns = dict(zip(probabilities.COLUMNS, found * (1 if ratio else steps.unit), strict=True))
-    return tidy.exponentiated(columns) if ratio else columns
+            _require_positive([A.value, B.value], "means")
+        found[:, answers] = shifts.compared(A, B, ratio, level)
+        for sign, part, side in ((-1, left, A), (1, right, B)):
+            lacking[answers] += sign * means.shortfall(part, steps) / (side.value if ratio else 1)
+    means.warn_of_shortfall(lacking, found[1])
+    return _columns(found, ratio)
 
 
 def _require_positive(values: Any, what: str) -> None:
@@ -115,20 +107,26 @@ def _require_positive(values: Any, what: str) -> None:
 def _of_probabilities(
     a: NewRows, b: NewRows, y: Floats, upper: bool, ratio: bool, level: Any
 ) -> Columns:
-    tables = [probabilities.tails(new, y, None, upper) for new in (a, b)]
-    cuts = [probabilities.Places.of(new, y, None).pick(new.stratum).least for new in (a, b)]
-    gradients = [] if level is None else list(map(_gradient, (a, b), cuts))
-    columns = _smooth([table[0] for table in tables], gradients, ratio, level)
+    A, B = (_probability(new, y, upper, level) for new in (a, b))
+    found = shifts.compared(A, B, ratio, level)
     # Inside a limit or beyond the data a side has no standard error, but it has bounds.
-    bounded = np.any([~((table[0] > 0) & (table[0] < 1)) for table in tables], axis=0)
+    bounded = ~((np.minimum(A.value, B.value) > 0) & (np.maximum(A.value, B.value) < 1))
     if level is not None and bounded.any():
         ends = np.array([probabilities.tails(new, y, level, upper)[2:] for new in (a, b)])
-        (a_low, a_high), (b_low, b_high) = np.log(ends) if ratio else ends
-        columns["conf_low"] = np.where(bounded, b_low - a_high, columns["conf_low"])
-        columns["conf_high"] = np.where(bounded, b_high - a_low, columns["conf_high"])
-    if ratio:
-        return tidy.exponentiated(columns)
-    return columns | {end: columns[end].clip(-1, 1) for end in ("conf_low", "conf_high")}
+        of_a, of_b = np.log(ends) if ratio else ends
+        found[2:] = np.where(bounded, of_b - of_a[::-1], found[2:])
+    return _columns(found, ratio)
+
+
+def _probability(new: NewRows, y: Floats, upper: bool, level: Any) -> shifts.Smooth:
+    places, rows = probabilities.Places.of(new, y, None).pick(new.stratum), np.arange(len(new))
+    t = np.where(places.least == places.most, new.model.cut[places.least] - new.eta, np.nan)
+
+    def at(rise: Any) -> Floats:
+        each = (new.law.survival if upper else new.law.cdf)(t + rise, rows)
+        return each if new.share is None else np.array([new.average(each)])
+
+    return shifts.Smooth(at, at(0.0), None if level is None else _gradient(new, places.least))
 
 
 def _gradient(new: NewRows, cuts: Ints) -> Gradient:

@@ -8,16 +8,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cpmcore._columns import several
-from cpmcore._errors import InputError, listed
-from cpmcore._inference import tidy
+from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._inference import masses, shifts, tidy
 from cpmcore._inference.gradients import Gradient, blocks
 from cpmcore._inference.newrows import NewRows, numbers_asked
 from cpmcore._inference.panels import Panels
+from cpmcore._inference.probabilities import COLUMNS
 from cpmcore._outcome import Anchors
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEW = 5  # results at an end of the data
+_MOST_SHORTFALL = 0.25  # in standard errors
 
 
 class Steps(NamedTuple):
@@ -26,6 +30,8 @@ class Steps(NamedTuple):
     first: Floats  # (strata,)
     rises: Floats  # (K + 1,), at each cut of the whole model
     unit: float
+    low: float  # the ends of `clip`
+    high: float
 
     @classmethod
     def of(cls, sets: list[NewRows], clip: Any) -> Steps:
@@ -37,7 +43,7 @@ class Steps(NamedTuple):
                 values = _clipped(model.anchors, low, high)
                 first[new.stratum[rows[:1]]], rises[span][1:-1] = values[0], np.diff(values)
         unit = float(rises.sum()) or 1.0
-        return cls(first, rises / unit, unit)
+        return cls(first, rises / unit, unit, low, high)
 
 
 def _range(clip: Any) -> tuple[float, float]:
@@ -78,13 +84,45 @@ def _clip_advice(anchors: Anchors) -> str:
 def mean(new: NewRows, clip: Any, level: Any) -> pd.DataFrame:
     tidy.critical_or_nan(level)
     steps = Steps.of([new], clip)
-    estimate, error, z = np.full((3, new.n_answers), np.nan)
+    found = np.empty((4, new.n_answers))
     for answers, part in parts(new):
-        estimate[answers], gradient = evaluate(part, steps, level is not None)
-        if gradient is not None:
-            error[answers], z[answers] = steps.unit * gradient.error(), gradient.critical(level)
-    columns = tidy.with_interval(estimate, error, z)
-    return tidy.frame({"row": np.arange(new.n_answers)} | columns)
+        found[:, answers] = shifts.interval(smooth(part, steps, level), level)
+    if level is not None:
+        warn_of_shortfall(shortfall(new, steps), found[1])
+    return tidy.frame({"row": np.arange(new.n_answers)} | dict(zip(COLUMNS, found, strict=True)))
+
+
+def shortfall(new: NewRows, steps: Steps) -> Floats:
+    """Roughly what each mean lacks because the fit has no mass beyond the data. As much may lie
+    there as on one outermost result, and as far out as the last few results are spread."""
+    found = np.zeros(len(new))
+    for rows, model, _ in new.chains():
+        if model.anchors.discrete:
+            continue
+        values, counts = model.anchors.values, masses.counts(model).clip(1)
+        ends = (1, steps.low, new.law.cdf, 1), (-1, steps.high, new.law.survival, -2)
+        for inward, end, tail, cut in ends:
+            count, outer = counts[::inward][:_FEW], inward * values[::inward][:_FEW]
+            outer = outer.repeat(count.clip(1, _FEW).astype(np.int64))[:_FEW]
+            reach = min(outer[-1] - outer[:-1].mean(), max(outer[0] - inward * end, 0.0))
+            found[rows] -= inward * reach * tail(model.cut[cut] - new.eta[rows], rows) / count[0]
+    return found if new.share is None else np.array([new.average(found)])
+
+
+def warn_of_shortfall(lacking: Floats, error: Floats) -> None:
+    if (biased := np.abs(lacking) > _MOST_SHORTFALL * error).any():
+        warn(
+            f"The mean{f' in {rows_at(biased)}' if len(biased) > 1 else ''} rests on the few most "
+            "extreme results, and on what lies unseen beyond them, so its interval may be too "
+            "narrow. Use clip= with a range inside the data, or a quantile."
+        )
+
+
+def smooth(new: NewRows, steps: Steps, level: Any) -> shifts.Smooth:
+    def at(rise: Any) -> Floats:
+        return _evaluate(new.shifted(rise), steps, False)[0]
+
+    return shifts.Smooth(at, *_evaluate(new, steps, level is not None), steps.unit)
 
 
 def parts(new: NewRows) -> Iterator[tuple[slice, NewRows]]:
@@ -94,7 +132,7 @@ def parts(new: NewRows) -> Iterator[tuple[slice, NewRows]]:
     return ((rows, new.take(rows)) for rows in blocks(len(new), len(new.model.cut)))
 
 
-def evaluate(new: NewRows, steps: Steps, derive: bool) -> tuple[Floats, Gradient | None]:
+def _evaluate(new: NewRows, steps: Steps, derive: bool) -> tuple[Floats, Gradient | None]:
     """The means, and the gradient of their negatives in the steps' unit."""
     passed, w, s = np.zeros((3, len(new)))
     h = np.zeros((new.n_answers if derive else 0, len(steps.rises)))

@@ -90,6 +90,10 @@ class NewRows:
         per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
         return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
 
+    def shifted(self, rise: Any) -> NewRows:
+        """As if every cut rose by this much, for each answer."""
+        return replace(self, eta=self.eta - rise)
+
     def same_as(self, other: NewRows) -> Bools:
         """For each answer, whether the other's rests on the very same rows."""
         if len(self) != len(other):

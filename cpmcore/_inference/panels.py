@@ -23,7 +23,7 @@ class Panels:
 
     def __init__(self, x: Floats, allowed: bool = True) -> None:
         self.nodes, self.exact = x, True
-        if allowed and len(x) > 1000:
+        if allowed and len(x) > 100:
             starts, self.panel = np.unique(np.floor(x / _WIDTH), return_inverse=True)
             if 2 * _ORDER * len(starts) < len(x):
                 self.nodes = _WIDTH * (starts[:, None] + (_NODES + 1) / 2).ravel()

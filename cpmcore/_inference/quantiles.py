@@ -31,6 +31,7 @@ _ROUNDING = 1e-11
 # "auto" interpolates only between values up to this `masses.heaviness`. An interval is stricter,
 # since a shift of a whole standard error would cost it its coverage.
 _LIGHT_FOR_ESTIMATES, _LIGHT_FOR_INTERVALS = 1.0, 1 / 3
+_FEW = 4  # values from an end of the data
 
 
 class Found(NamedTuple):
@@ -125,14 +126,17 @@ def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any
         pivots, critical = band.pivots(t, rows, level)
         pivots = pivots.within(chain.span)
 
-        def bound(z: Floats) -> Found:
+        def bound(direction: int) -> Found:
+            z = -direction * critical
             j = crossings(model.cut, *pivots, t - _ROUNDING, category_of(t), z)
-            return read(
+            end = read(
                 band, t, lambda at: model.cut[at] + z * pivots.error(at), j, _LIGHT_FOR_INTERVALS
             )
+            if method == "auto":
+                end = _held_back(model, end, j, direction)
+            return _outermost(end, estimate, direction)
 
-        low = _from_lower_end(anchors, _outermost(bound(critical), estimate, -1))
-        high = _outermost(bound(-critical), estimate, +1)
+        low, high = _from_lower_end(anchors, bound(-1)), bound(+1)
         low, high = _opened(anchors, low, -1), _opened(anchors, high, +1)
         if (unknown := np.isnan(critical)).any():
             low, high = _either(unknown, absent, low), _either(unknown, absent, high)
@@ -197,6 +201,19 @@ def _outermost(bound: Found, estimate: Found, direction: int) -> Found:
     return _either(short, estimate, bound)
 
 
+def _held_back(model: Model, bound: Found, j: Ints, direction: int) -> Found:
+    """A lower bound among the few highest values rests on a count so small that the band is too
+    narrow, by about one value against the binomial law. So too an upper bound among the lowest."""
+    a, last = model.anchors.values, len(model.anchors) - 1
+    heaviness, next_in = masses.heaviness(model), (j + direction).clip(0, last)
+    moves = (heaviness[j] <= _LIGHT_FOR_INTERVALS) & np.isfinite(heaviness[next_in])
+    inner = np.where(moves, next_in, j)
+    inner = np.maximum(inner, last - _FEW) if direction < 0 else np.minimum(inner, _FEW)
+    beyond = (bound.wide < 0) & (direction * bound.value < direction * a[inner])
+    thin = np.isfinite(heaviness[last if direction < 0 else 0])  # a limit may hold many rows
+    return bound._replace(value=np.where(beyond & thin, a[inner], bound.value))
+
+
 def _from_lower_end(anchors: Anchors, bound: Found) -> Found:
     """A lower bound that falls in a category such as [20, 50) is 20."""
     ends = np.vstack([anchors.ends, [-np.inf, np.inf]])[bound.wide]
@@ -206,11 +223,11 @@ def _from_lower_end(anchors: Anchors, bound: Found) -> Found:
 
 
 def _opened(anchors: Anchors, bound: Found, direction: int) -> Found:
-    """An interval that reaches the outermost measured value may go on past it."""
-    end = 0 if direction < 0 else len(anchors) - 1
-    if anchors.discrete or end in anchors.wide:
+    """An interval that reaches the outermost measured value, or bracket, may go on past it."""
+    if anchors.discrete or direction * np.inf in anchors.ends:
         return bound
-    reaches = (bound.wide < 0) & (direction * bound.value >= direction * anchors.values[end])
+    outermost = (direction * np.append(anchors.values[[0, -1]], anchors.ends)).max()
+    reaches = direction * bound.value >= outermost
     return bound._replace(side=np.where(reaches, direction, bound.side))
 
 

@@ -1,6 +1,7 @@
 """Averages, differences, clipped means and tables of probabilities, against dense algebra."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from textbook import LAWS, Textbook, gradient, ranges, simulate, theta
 
 import cpmcore
 from cpmcore import InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore:The mean.* rests on")
 
 Z = 1.959963984540054
 COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -67,10 +70,50 @@ def test_differences_and_ratios(name, weights, cluster):
     table = dense.result.difference(A / 4, B / 4, **asked)
     assert list(table) == list(dense.result.contrast(A, B))
     dense.check(table, lambda at: b(at) - a(at))
-    assert_allclose(table["conf_high"], table["estimate"] + Z * table["std_error"])
     table = dense.result.difference(A / 4, B / 4, ratio=True, **asked)
     dense.check(table, lambda at: np.log(b(at) / a(at)), np.exp)
-    assert_allclose(table["conf_low"], table["estimate"] * np.exp(-Z * table["std_error"]))
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+def test_a_differences_ends_are_its_extremes_on_the_ellipse_of_the_link_scale(ratio):
+    dense = Dense()
+    J = np.zeros((2, len(dense.theta)))
+    J[:, (dense.result.anchors <= 0.5).sum() - 1], J[:, -2:] = 1, [-A[0], -B[0]]
+    angle = np.linspace(0, 2 * np.pi, 2000)
+    moves = Z * np.linalg.cholesky(J @ dense.V @ J.T) @ [np.cos(angle), np.sin(angle)]
+    a, b = dense.law.sf((J @ dense.theta)[:, None] + moves)
+    found = dense.result.difference(A[0], B[0], exceedance=0.5, ratio=ratio).iloc[0]
+    change = b / a if ratio else b - a
+    ends = [change.min(), change.max()]
+    assert_allclose(found[["conf_low", "conf_high"]], ends, atol=0.015 * np.ptp(change))
+
+
+def test_in_large_samples_intervals_are_the_estimate_and_z_errors():
+    X, y, _ = simulate(80, limits=False)
+    result = cpmcore.fit(X, y, weights=np.full(80, 10**6))
+    for table in (result.mean(A), result.difference(A, B, mean=True, average=True)):
+        assert_allclose(table.conf_high - table.estimate, Z * table.std_error, rtol=1e-3)
+        assert_allclose(table.estimate - table.conf_low, Z * table.std_error, rtol=1e-3)
+
+
+def test_the_mean_of_two_values_has_the_interval_of_its_probability():
+    X, y, _ = simulate(80, limits=False)
+    result = cpmcore.fit(X, 1.0 * (y > 0))
+    assert_allclose(result.mean(3 * A)[COLUMNS], result.exceedance(3 * A, 0)[COLUMNS])
+
+
+def test_a_mean_that_reaches_beyond_the_data_warns():
+    X, y, _ = simulate(200, limits=False)
+    result, rows = cpmcore.fit(X, y), [[0, 0], [6, 0]]
+    with pytest.warns(UserWarning, match="mean in row 1 rests on.*clip="):
+        result.mean(rows)
+    with pytest.warns(UserWarning, match="mean rests on"):
+        result.difference(*rows, mean=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result.mean(rows, clip=(None, 2))
+        result.mean(X, average=True)
+        result.mean(rows, level=None)
 
 
 def test_an_average_of_copies_is_the_row_itself(link):
@@ -139,7 +182,8 @@ def test_a_difference_with_a_quantile_past_a_limit_is_a_bound():
     result = cpmcore.fit(X, cpmcore.Outcome.from_limits(np.exp(y), lower=1.0))
     low, high = [-2, 0], [2, 0]
     median = result.quantile(high, 0.5)["estimate"][0]
-    up, down, neither = result.difference([low, high, low], [high, low, low], quantile=0.5).iloc
+    a, b = [low, high, low], [high, low, [-3, 0]]
+    up, down, neither = result.difference(a, b, quantile=0.5).iloc
     assert (up.estimate, up.estimate_side, up.label[0]) == (median - 1, 1, ">")
     assert 0 < up.conf_low < up.estimate and (up.conf_high, up.conf_high_side) == (np.inf, 1)
     assert (down.estimate, down.estimate_side, down.conf_low) == (1 - median, -1, -np.inf)
@@ -203,7 +247,7 @@ def test_the_jackknife_widens_every_interval_by_students_t():
     slopes = result.tidy()[["conf_low", "conf_high"]]
     assert_allclose(result.contrast([0, 0], np.eye(2))[list(slopes)], slopes)
     for table in (result.mean(A), result.difference(A, B, cdf=0, average=True)):
-        assert (table.conf_high - table.estimate > 2.5 * table.std_error).all()
+        assert np.median((table.conf_high - table.conf_low) / table.std_error) > 2 * 2.5
     one = result.cdf(A[0], 0).iloc[0]
     error = one.std_error / (one.estimate * (1 - one.estimate))
     assert LAWS["logit"].ppf(one.conf_high) - LAWS["logit"].ppf(one.estimate) > 2.5 * error

@@ -54,7 +54,25 @@ def test_no_quantile_is_drawn_towards_a_limit():
 def test_auto_is_the_papers_rule_on_distinct_values(link):
     X, y, _ = simulate(40, link=link, limits=False)
     result = cpmcore.fit(X, y, link=link)
-    assert result.quantile(2 * X[:5], P).equals(result.quantile(2 * X[:5], P, "weighted"))
+    auto, papers = (result.quantile(2 * X[:5], P, method) for method in ("auto", "weighted"))
+    inside = (papers.conf_low <= result.anchors[-5]) & (papers.conf_high >= result.anchors[4])
+    assert auto["estimate"].equals(papers["estimate"]) and auto[inside].equals(papers[inside])
+    assert (auto.conf_low <= papers.conf_low).all() and (auto.conf_high >= papers.conf_high).all()
+
+
+def test_bounds_of_extreme_quantiles_are_no_tighter_than_the_binomial_law_allows():
+    n, tails = 200, np.array([0.0002, 0.001, 0.002, 0.004, 0.006])
+    result = cpmcore.fit(None, np.arange(1, n + 1))
+    exact = stats.binom.ppf(0.95, n, tails) + 1  # the rank that misses one time in twenty or less
+    assert (result.quantile(None, tails)["conf_high"] >= exact).all()
+    assert (result.quantile(None, 1 - tails)["conf_low"] <= n + 1 - exact).all()
+
+
+def test_an_interval_is_open_at_the_outermost_bracket():
+    brackets = Outcome.from_intervals([0, 10, 20], [10, 20, 30])
+    table = cpmcore.fit(None, brackets, weights=[10, 80, 10]).quantile(None, [0.01, 0.5, 0.99])
+    assert table[["conf_low", "conf_high"]].to_numpy().tolist() == [[0, 10], [10, 20], [20, 30]]
+    assert table[SIDES[1:]].to_numpy().tolist() == [[-1, -1], [0, -1], [0, 1]]
 
 
 def test_auto_steps_at_a_spike_and_interpolates_elsewhere():
