@@ -3,7 +3,7 @@ Limits with Semiparametric Cumulative Probability Models", and set the figures b
 
     python bench/simulations.py                                 # print all tables
     python bench/simulations.py single links --replications 500
-    python bench/simulations.py --n-jobs 4 --write              # update docs/simulations.md
+    python bench/simulations.py --n-jobs 4 --write              # write simulations.md and its picture
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from simstudy.experiments import STUDIES, Experiment, experiments
 from simstudy.scenarios import Floats
 from tqdm import tqdm
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "simulations.md"
+TABLES = Path(__file__).resolve().with_suffix(".md")
+PICTURE = TABLES.parents[1] / "docs" / "images" / "simulations.png"
 CHUNK = 100  # replications in one task
 
 
@@ -64,7 +65,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--seed", type=int, default=1)
     add("--n-jobs", type=int, default=1, help="processes; the figures do not depend on it")
     add("--cache", type=Path, help="a folder that keeps finished settings, to resume a run")
-    add("--write", action="store_true", help="put the tables into docs/simulations.md")
+    add("--write", action="store_true", help="write bench/simulations.md and the picture")
     options = parser.parse_args(argv)
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"no study is called {min(unknown)}; choose from {', '.join(STUDIES)}")
@@ -79,14 +80,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parse(argv)
     chosen = [e for e in experiments() if e.study in (options.studies or STUDIES)]
     records = run(chosen, options.replications, options.seed, options.n_jobs, options.cache)
-    blocks = report.tables(figures.beside_paper(figures.summarise(records)))
-    blocks["run"] = (
-        f"Each setting has {options.replications:,} replications, seed {options.seed}.\n"
-    )
+    table = figures.beside_paper(figures.summarise(records))
+    page = report.page(report.tables(table), options.replications, options.seed)
     if options.write:
-        PAGE.write_text(report.fill(PAGE.read_text("utf-8"), blocks), "utf-8")
+        TABLES.write_text(page, "utf-8")
+        report.draw(table, PICTURE)
     else:
-        print("\n".join(f"## {name}\n\n{text}" for name, text in blocks.items()))
+        print(page)
 
 
 if __name__ == "__main__":

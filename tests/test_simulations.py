@@ -19,8 +19,8 @@ pytest.importorskip("tqdm")
 sys.path.insert(0, str(Path(__file__).parents[1] / "bench"))
 
 import simulations
-from simstudy import comparators, figures, report
-from simstudy.experiments import FIELDS, STUDIES, Experiment, experiments
+from simstudy import comparators, figures
+from simstudy.experiments import FIELDS, Experiment, experiments
 from simstudy.scenarios import MULTIPLE, SINGLE, SQUARED, Scenario, Target
 
 
@@ -160,16 +160,20 @@ def test_every_published_figure_is_simulated():
     assert set(pd.MultiIndex.from_frame(published[figures.KEY])) <= ours
 
 
-def test_the_script_fills_every_table_of_the_page(monkeypatch, tmp_path):
-    page, before = tmp_path / "page.md", simulations.PAGE.read_text("utf-8")
-    page.write_text(before, "utf-8")
-    monkeypatch.setattr(simulations, "PAGE", page)
+def test_the_stored_tables_have_the_text_and_rows_that_the_script_writes(monkeypatch, tmp_path):
+    stored = simulations.TABLES.read_text("utf-8")
+    monkeypatch.setattr(simulations, "TABLES", tmp_path / "tables.md")
+    monkeypatch.setattr(simulations, "PICTURE", tmp_path / "picture.png")
     simulations.main(["--replications", "3", "--write"])
-    after = page.read_text("utf-8")
-    old, new = dict(report.BLOCK.findall(before)), dict(report.BLOCK.findall(after))
-    assert set(STUDIES) < old.keys()
-    assert all(new[name] != old[name] for name in old)
-    assert report.BLOCK.sub("", after) == report.BLOCK.sub("", before)
+    fresh = simulations.TABLES.read_text("utf-8").replace("has 3 repl", "has 10,000 repl")
+
+    def outline(page):
+        lines = page.splitlines()
+        settings = [line.split("|")[1:4] for line in lines if line.count("|") > 10]
+        return [line for line in lines if not line.startswith("|")], settings
+
+    assert outline(fresh) == outline(stored) and fresh != stored
+    assert simulations.PICTURE.read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("case", ["3", "4", "5"])

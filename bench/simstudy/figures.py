@@ -44,8 +44,6 @@ def _figures(records: Floats, truth: float, identified: bool) -> dict[str, float
         "spread": np.sqrt(_mean((error - _mean(error)[0]) ** 2)[0]),
         "wald_se": (high - low).mean() / (2 * Z) if len(error) else np.nan,
         "past_limit": _mean(side != 0)[0],
-        "zero": _mean(estimate == 0)[0],
-        "coverage_unless_zero": _mean(covered[estimate != 0])[0],
         "used": len(estimate),
         "warned": warned.sum(),
         "failed": failed.sum(),

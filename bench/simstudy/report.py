@@ -1,17 +1,18 @@
-"""The tables of docs/simulations.md, in Markdown."""
+"""The tables of bench/simulations.md, and the picture of docs/simulations.md."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
+from string import Template
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from simstudy.experiments import STUDIES
 from simstudy.figures import MEASURES
 
-BLOCK = re.compile(r"<!-- table: (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
 FAR = 3  # standard errors; at 2, chance alone would mark one figure in twenty
 TITLES = {"bias": "bias, %", "rmse": "RMSE", "coverage": "coverage"}
 
@@ -99,15 +100,6 @@ def _past_limits(table: pd.DataFrame) -> str:
     )
 
 
-def _zeros(table: pd.DataFrame) -> str:
-    return _markdown(
-        _place(row)
-        | {"estimates of 0": f"{row.zero:.1%}"}
-        | {"coverage in the other samples": f"{row.coverage_unless_zero:.3f}"}
-        for row in table[table.zero > 0].itertuples()
-    )
-
-
 def _faults(table: pd.DataFrame) -> str:
     fits = table.drop_duplicates(["study", "case", "n"]).assign(fits=lambda t: t.used + t.failed)
     counts = fits.groupby("study", sort=False)[["fits", "warned", "failed"]].sum()
@@ -122,13 +114,39 @@ def tables(table: pd.DataFrame) -> dict[str, str]:
     right_model = table[(table.method == "CPM") & ~table.study.isin(["links", "interpolation"])]
     return {str(study): _comparison(rows) for study, rows in table.groupby("study", sort=False)} | {
         "past_limits": _past_limits(table),
-        "zeros": _zeros(table),
         "slope": _slope_agreement(right_model),
         "coverage": _coverage(right_model),
         "faults": _faults(table),
     }
 
 
-def fill(page: str, blocks: Mapping[str, str]) -> str:
-    """Replace what stands between each `<!-- table: name -->` and its `<!-- end -->`."""
-    return BLOCK.sub(lambda m: f"<!-- table: {m[1]} -->\n\n{blocks[m[1]]}\n<!-- end -->", page)
+def page(blocks: Mapping[str, str], replications: int, seed: int) -> str:
+    """page.md with these tables in it."""
+    not_run = dict.fromkeys(STUDIES, "Not run.\n")
+    template = Template(Path(__file__).with_name("page.md").read_text("utf-8"))
+    text = template.substitute(not_run | dict(blocks), replications=f"{replications:,}", seed=seed)
+    return text.rstrip() + "\n"
+
+
+def draw(table: pd.DataFrame, path: Path) -> None:
+    """Our coverage and the slope's bias, against the published ones."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 4), layout="constrained")
+    slopes = table[table.target == "slope"]
+    panels = {"bias": "Bias of the slope, %", "coverage": "Coverage of its 95% interval"}
+    for ax, (measure, title) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for study, label in (("single", "one limit"), ("multiple", "several limits")):
+            rows = slopes[slopes.study == study]
+            x, y = rows[f"{measure}_paper"].astype(float), rows[measure]
+            ax.plot(x, y, "o", alpha=0.7, label=label)
+            for k in rows.index[rows[f"{measure}_z"].abs() > FAR]:
+                name = f"case {rows.case[k]}"
+                ax.annotate(name, (x[k], y[k]), (-4, 6), textcoords="offset points", size=8)
+        ends = [*ax.get_xlim(), *ax.get_ylim()]
+        ends = [min(ends), max(ends)]
+        ax.plot(ends, ends, "--", color="0.5", linewidth=0.8)
+        ax.set(title=title, xlabel="published", ylabel="cpmcore")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=100)
