@@ -3,7 +3,7 @@ Limits with Semiparametric Cumulative Probability Models", and set the figures b
 
     python bench/simulations.py                                 # print all tables
     python bench/simulations.py single links --replications 500
-    python bench/simulations.py --n-jobs 4 --write              # write simulations.md and its picture
+    python bench/simulations.py --n-jobs 4 --write              # write the tables and the picture
 """
 
 from __future__ import annotations
