@@ -92,10 +92,19 @@ def separating_columns(problem: Problem) -> list[int]:
     pairs, free = _OrderedPairs(problem), _unpenalised(problem)
     alone = [k for k in free.tolist() if pairs.ordered_by(problem.column(k))]
     X, rest = problem.matrix(), np.setdiff1d(free, alone)
-    while len(rest) > 1 and (used := _separating_blend(X[:, rest], pairs)) is not None:
-        alone += rest[used].tolist()
-        rest = np.delete(rest, used)
+    while len(rest) > 1 and (d := _separating_blend(X[:, rest], pairs)) is not None:
+        alone += rest[d != 0].tolist()
+        rest = rest[d == 0]
     return sorted(alone)
+
+
+def separating_direction(problem: Problem) -> Floats | None:
+    """One such d, if there is any, for a problem without a penalty."""
+    pairs, columns = _OrderedPairs(problem), map(problem.column, range(problem.n_slopes))
+    d = np.array([np.sign(x @ pairs.balance) * pairs.ordered_by(x) for x in columns])
+    if d.any():
+        return d
+    return _separating_blend(problem.matrix(), pairs) if len(d) > 1 else None
 
 
 class _OrderedPairs:
@@ -134,7 +143,7 @@ class _OrderedPairs:
         return abs(rise) > _ROUNDING and self.falls(np.sign(rise) * score)[0].max() <= _ROUNDING
 
 
-def _separating_blend(X: Any, pairs: _OrderedPairs) -> Ints | None:
+def _separating_blend(X: Any, pairs: _OrderedPairs) -> Floats | None:
     """Maximise the rises over sum |d| <= 1, which favours few columns. The linear programme has a
     constraint for every pair, so begin with a sample, and add those that its answers break."""
     from scipy.optimize import linprog
@@ -168,7 +177,7 @@ def _separating_blend(X: Any, pairs: _OrderedPairs) -> Ints | None:
             return None
         fall, lower = pairs.falls(X @ d)
         if fall.max() <= _ROUNDING:
-            return np.flatnonzero(np.abs(d) > 1e-7)
+            return np.where(np.abs(d) > 1e-7, d, 0.0)
         worst = np.argsort(-fall)[: 20 + p]
         worst = worst[fall[worst] > _ROUNDING]
         constraints = vstack([constraints, falls_between(lower[worst], pairs.upper[worst])])

@@ -175,7 +175,7 @@ def _stratum_sizes(problem: Problem) -> list[int]:
 def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
     """Rows, and how many each stands for. A cut near the r-th row from either end of its stratum
     rests on about r rows, so the tails are kept whole and the stride grows inwards."""
-    strides = []
+    strides: list[Ints] = []
     for n in sizes:
         widest = 16 if n < 400_000 else 32
         run = min(_RUN, n // 160)
@@ -184,6 +184,6 @@ def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
             continue
         tail = np.repeat(2 ** np.arange(widest.bit_length() - 1, dtype=np.int64), run)
         middle, rest = divmod(n - 2 * int(tail.sum()), widest)
-        strides += [tail, [widest + rest], np.full(middle - 1, widest), tail[::-1]]
+        strides += [tail, np.full(1, widest + rest), np.full(middle - 1, widest), tail[::-1]]
     counts = np.concatenate(strides)
     return np.cumsum(counts) - (counts + 1) // 2, counts
