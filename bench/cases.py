@@ -38,11 +38,15 @@ def lstsq(case: dict[str, Any]) -> object:
     return np.linalg.lstsq(case["X"], case["y"], rcond=None)
 
 
-def medians(*calls: Callable[[], object], rounds: int = 9, repeats: int = 1) -> list[float]:
-    """Each call's median seconds. After a warm-up they take turns, so drift hits all alike."""
+def medians(
+    *calls: Callable[[], object], rounds: int = 9, repeats: int = 1, pause: float = 0.0
+) -> list[float]:
+    """Each call's median seconds. After a warm-up they take turns, so drift hits all alike. A
+    `pause` before each turn lets the threads of the last one fall asleep."""
     seconds = np.empty((rounds + 1, len(calls)))
     for turn in seconds:
         for k, call in enumerate(calls):
+            time.sleep(pause)
             start = time.perf_counter()
             for _ in range(repeats):
                 call()

@@ -22,15 +22,17 @@ Row = tuple[str, str, list[float], float]  # a case, its yardstick, both times, 
 FORMULA = "y ~ rcs(age, 4) + site + regimen + x1 + x2"
 
 
-def against_lstsq(n: int, p: int, aim: float, link: str = "logit", rounds: int = 9) -> Row:
+def against_lstsq(n: int, p: int, aim: float, link: str = "logit", **clock: Any) -> Row:
     case, repeats = simulate(n, p, link), 1 + 2_000_000 // (n * p)
-    times = medians(partial(fit, case), partial(lstsq, case), rounds=rounds, repeats=repeats)
-    return f"n = {n:,}, p = {p:,}, {link}", "`lstsq`", times, aim
+    times = medians(partial(fit, case), partial(lstsq, case), repeats=repeats, **clock)
+    name = f"n = {n:,}, p = {p:,}, {link}" + ", after a pause" * ("pause" in clock)
+    return name, "`lstsq`", times, aim
 
 
 def small() -> Iterator[Row]:
     for n, aim in (1000, 2), (10_000, 2), (100_000, 1.25):
         yield against_lstsq(n, 10, aim)
+    yield against_lstsq(100_000, 10, 1.25, pause=0.2)
 
 
 def large() -> Iterator[Row]:
