@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from cpmcore._core import links, solver
 from cpmcore._core.problem import Problem
 from cpmcore._errors import warn
 from cpmcore._model import Model
@@ -19,25 +20,25 @@ _MOST_SIZE = 0.07  # of a 5% test
 
 def effective_rows(problem: Problem) -> float:
     """The number of distinct measured values whose ranks would vary as much as these rows'."""
-    weights, bounds = problem.row_weights(), problem.bounds()
-    stratum, size = problem.stratum_of(problem.first), problem.n_categories + 2
-    ended, begun = (
-        np.cumsum(np.bincount(k + 1, weights, size)) for k in (problem.last, problem.first)
-    )
-    start, stop = begun[bounds[stratum]], begun[bounds[stratum + 1]]
-    under, over = ended[problem.first] - start, stop - begun[problem.last + 1]
-    return 3 * float(weights @ ((under - over) / (stop - start)) ** 2)
+    null = solver.solve(problem.keep_columns(np.empty(0, np.int64))._replace(offset=None))
+    rows, cut = null.problem, null.solution.cut
+    ranks = links.cdf(rows.link, cut[rows.first]) - links.survival(rows.link, cut[rows.last + 1])
+    return 3 * float(rows.row_weights() @ ranks**2)
 
 
 def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
     """Warn if a likelihood-ratio test on any of these degrees of freedom would be too eager."""
     from scipy.special import chdtrc, chdtri
 
-    rows, p = effective_rows(model.rows("A count").coded), len(model.beta)
-    q = np.array([df for df in dfs if df], np.float64)
-    shrunk = np.maximum(1 - (p + 2 - q / 2) / max(rows, 1e-9), 0.0)
-    if (chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any():
+    problem, p, q = model.rows("A count").coded, len(model.beta), np.array([d for d in dfs if d])
+
+    def too_few(m: float) -> bool:
+        shrunk = np.maximum(1 - (p + 2 - q / 2) / max(m, 1e-9), 0.0)
+        return bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
+
+    # The rows are worth at least as many as there are intercepts, which often spares a fit.
+    if too_few(problem.n_intercepts) and too_few(m := effective_rows(problem)):
         warn(
             f"Few rows for {p:,} slope{'s' * (p != 1)}: with their ties and limits, the results "
-            f"are worth {rows:,.0f} distinct values. So {fault}. {remedy}"
+            f"are worth {m:,.0f} distinct values. So {fault}. {remedy}"
         )

@@ -147,7 +147,8 @@ def _past(link: str, cuts: Floats, way: int, eta: Floats) -> tuple[Floats, Float
     """(cuts, rows): the log of the probability of lying past a cut, and the hazard there."""
     t = np.clip(cuts - eta, *_REACH.get(link, (-np.inf, np.inf)))
     own, end = t.ravel(), np.full(t.size, way * np.inf)
-    terms = links.terms(link, *((end, own) if way > 0 else (own, end)), np.zeros(t.size))
+    high, low = (end, own) if way > 0 else (own, end)
+    terms = links.terms(link, high, low, np.zeros(t.size))
     return terms.log_p.reshape(t.shape), np.abs(terms.g_eta).reshape(t.shape)
 
 

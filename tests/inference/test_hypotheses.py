@@ -9,6 +9,7 @@ from textbook import Textbook, ranges, simulate, theta
 import cpmcore
 from cpmcore import InputError
 from cpmcore._core import solver
+from cpmcore._inference import scarcity
 
 DATA = cpmcore.datasets.viral_load(300, seed=2)
 
@@ -123,7 +124,7 @@ def test_score_scan_matches_dense_algebra(link):
     X, y, flags = simulate(150, link=link, digits=1)
     rng = np.random.default_rng(0)
     G, weights = rng.integers(0, 3, (150, 101)), rng.uniform(0.5, 2, 150)
-    null = cpmcore.fit(X, y, link=link, weights=weights, **flags)
+    null = cpmcore.fit(X, y, link=link, weights=weights, cov="model", **flags)
     found = null.score_scan(G + 1e6)["statistic"]
     for dtype in ("i1", "u1", "f4", ">f8", "i8", object):
         assert_allclose(null.score_scan(G.astype(dtype))["statistic"], found)
@@ -150,3 +151,50 @@ def test_candidates_that_cannot_be_tested():
         table = fit("age").score_scan(G)
     assert table["status"].str[:2].tolist() == ["ok", "no", "no", "mi"]
     assert table["p_value"].isna().tolist() == [False, True, True, True]
+
+
+@pytest.mark.parametrize("test", ["lr", "wald", "score"])
+def test_a_variable_is_tested_with_every_term_that_holds_it(test):
+    result = fit("rcs(cd4, 4) * sex + log(age) + age:year")
+    by_term, table = result.anova(test), result.anova(test, by="variable", nonlinear=True)
+    degrees = {"cd4": 6, "cd4: nonlinear": 4, "sex": 4, "age": 2, "year": 1}
+    assert table["df"].to_dict() == degrees
+    assert (by_term["note"] != "").tolist() == [True, True, True, False, False]
+    if test == "lr":
+        assert_allclose(table.loc["sex"], result.lr_test(fit("rcs(cd4, 4) + log(age) + age:year")))
+    moved = fit("I(cd4 - 500) * sex").anova(test, by="variable")
+    assert_allclose(moved, fit("cd4 * sex").anova(test, by="variable"), rtol=1e-6)
+
+
+@pytest.mark.parametrize("option", [{"strata": "site"}, {"groups": "patient"}])
+def test_tests_and_profiles_with_strata_or_a_random_intercept(option):
+    data = DATA.assign(patient=DATA.viral_load.rank(method="first") // 60 * 10 + DATA.index % 10)
+    large, small = fit("age + regimen", data, **option), fit("age", data, **option)
+    assert_allclose(large.anova()["statistic"]["regimen"], 2 * (large.loglik - small.loglik), 1e-4)
+    assert_allclose(large.lr_test(small), large.anova().loc["regimen"], rtol=1e-4)
+    wald = large.beta[1:] @ np.linalg.solve(large.beta_cov[1:, 1:], large.beta[1:])
+    assert_allclose(large.anova("wald")["statistic"]["regimen"], wald)
+    end = large.profile_intervals("age")["conf_high"].iloc[0]
+    held = fit("regimen", data, offset=end * data.age, **option)
+    assert_allclose(2 * (large.loglik - held.loglik), stats.chi2.ppf(0.95, 1), rtol=1e-3)
+
+
+def test_ties_and_limits_make_rows_count_for_less():
+    def worth(y, **options):
+        return scarcity.effective_rows(cpmcore.fit(None, y, **options)._model.sample.coded)
+
+    assert worth(np.arange(50)) == pytest.approx(50 - 1 / 50)
+    assert worth(["<1"] * 45 + list("23456")) == pytest.approx(50 * (1 - 0.9**3 - 5 / 50**3))
+    assert worth([1, 2], weights=[30, 10]) == pytest.approx(40 * (1 - 0.75**3 - 0.25**3))
+    assert worth(np.arange(50), strata=np.arange(50) % 5) == pytest.approx(5 * (10 - 1 / 10))
+
+
+@pytest.mark.filterwarnings("error")
+def test_few_rows_for_the_slopes_bring_a_warning():
+    X, y, _ = simulate(50, limits=False)
+    enough = cpmcore.fit(X, y)
+    few = cpmcore.fit(X, cpmcore.Outcome.from_limits(y, lower=np.quantile(y, 0.9)))
+    for ask in (cpmcore.CPMResult.anova, cpmcore.CPMResult.profile_intervals):
+        ask(enough)
+        with pytest.warns(UserWarning, match="Few rows for 2 slopes.*worth 14"):
+            ask(few)

@@ -1,0 +1,68 @@
+"""What `joblib.parallel_config` asks for is done, and shared rows travel once."""
+
+import os
+import threading
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+from textbook import simulate
+
+import cpmcore
+from cpmcore._batch import bootstrap
+
+X, Y, FLAGS = simulate(200)
+RESULT = cpmcore.fit(X, Y, **FLAGS)
+G = np.random.default_rng(1).binomial(2, 0.1, (200, 400)).astype(np.int8)
+
+
+def test_the_configured_number_of_workers_is_used():
+    meeting = threading.Barrier(2, timeout=30)
+
+    def in_pairs(refit):
+        return -1 if threading.current_thread() is threading.main_thread() else meeting.wait()
+
+    with joblib.parallel_config(n_jobs=2):
+        assert sorted(RESULT.bootstrap(4, seed=1, statistic=in_pairs).statistic) == [0, 0, 1, 1]
+        assert (RESULT.bootstrap(4, seed=1, statistic=in_pairs, n_jobs=1).statistic == -1).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_multiprocessing_backend():
+    serial = RESULT.bootstrap(8, seed=1), RESULT.score_scan(G), cpmcore.fit_many(X, G[:, :4])
+    with joblib.parallel_config("multiprocessing", n_jobs=2):
+        draws = RESULT.bootstrap(8, seed=1, statistic=lambda refit: os.getpid())
+        assert_frame_equal(RESULT.score_scan(G), serial[1])
+        assert_frame_equal(cpmcore.fit_many(X, G[:, :4]), serial[2])
+    assert_array_equal(draws.beta, serial[0].beta)
+    assert os.getpid() not in draws.statistic
+
+
+def test_shared_rows_go_to_each_dask_worker_once(monkeypatch):
+    distributed, array = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
+    copies = []
+
+    def arrive(resampler, state):
+        copies.append(vars(resampler).update(state))
+
+    monkeypatch.setattr(bootstrap._Resampler, "__setstate__", arrive, raising=False)
+    serial = RESULT.bootstrap(32, seed=1), RESULT.score_scan(G)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with (
+        distributed.LocalCluster(n_workers=2, processes=False, **options) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config("dask", n_jobs=-1),
+    ):
+        assert_array_equal(RESULT.bootstrap(32, seed=1).beta, serial[0].beta)
+        assert len(copies) == 2
+        assert_frame_equal(RESULT.score_scan(array.from_array(G, (100, 50))), serial[1])
+        left = client.run(lambda dask_worker: [n for n in dask_worker.plugins if "cpmcore" in n])
+        assert list(left.values()) == [[], []]
+
+
+@pytest.mark.parametrize("n_jobs", [0, 1.5, True, "all"])
+def test_a_number_of_workers_that_is_none(n_jobs):
+    with pytest.raises(cpmcore.InputError, match="n_jobs"):
+        RESULT.score_scan(G, n_jobs=n_jobs)
