@@ -12,7 +12,7 @@ from cpmcore._core import diagnosis
 from cpmcore._core.problem import Problem
 from cpmcore._core.solver import maximize
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import refits, scarcity, tidy
+from cpmcore._inference import refits, scarcity, separation, tidy
 from cpmcore._inference.refits import likelihood_sample, supremum, twice_the_gain
 from cpmcore._inference.scores import Scorer
 from cpmcore._inference.tails import ScoreLaw
@@ -152,19 +152,20 @@ def _score(model: Model, columns: Sequence[int]) -> float:
     """The Newton decrement of the whole model at the fit without `columns`, or what `tails` makes
     of it."""
     refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
-    sample, others = likelihood_sample(model, "A score test"), _others(model, columns)
-    whole = sample.unreduced
-    if (null := sample.refit(whole.keep_columns(others))) is None:
+    sample = likelihood_sample(model, "A score test")
+    rest = refits.solvable(model, sample.unreduced.keep_columns(_others(model, columns)))
+    if rest is None or (null := sample.refit(rest.problem)) is None:
         return np.nan
     problem, (cut, slopes, V, *_) = null.problem, null.solution
-    X = whole.X if null.rows is None else whole.X[null.rows]
+    G = sample.unreduced.X[:, columns][rest.rows]
+    G = G if null.rows is None else G[null.rows]
     if len(columns) == 1:
-        scorer = Scorer(problem, cut, slopes, V, np.arange(len(X), dtype=np.int64))
-        return float(scorer(X[:, columns]).statistic[0])
-    beta = np.zeros(len(model.beta))
-    beta[others] = slopes
-    usual = maximize(problem._replace(X=X), cut.copy(), beta, 0).decrement
-    return ScoreLaw(problem, problem.terms(cut, slopes).g_eta).joint_test(X[:, columns], usual)
+        scorer = Scorer(problem, cut, slopes, V, np.arange(len(G), dtype=np.int64))
+        return float(scorer(G).statistic[0])
+    if (wider := separation.widened(problem, G)) is None:
+        return np.nan
+    usual = maximize(wider, cut.copy(), np.append(slopes, np.zeros(len(columns))), 0).decrement
+    return ScoreLaw(problem, problem.terms(cut, slopes).g_eta).joint_test(G, usual)
 
 
 def nested(one: Model, other: Model) -> pd.Series:

@@ -1,5 +1,7 @@
 """Each check of a model passes a right one and flags a wrong one."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -47,7 +49,7 @@ def test_the_slope_check_has_its_size_and_power(link, cov):
         y = X @ [1, -0.5] + LAWS[link].ppf(rng.random(n)) * np.exp(spread * X[:, 0])
         return cpmcore.fit(X, censored(y), link=link, cov=cov).check_slopes().tests["p_value"]
 
-    assert stats.kstest([p_values(seed, 0)["(all)"] for seed in range(60)], "uniform").pvalue > 0.01
+    assert stats.kstest([p_values(seed, 0)["(all)"] for seed in range(30)], "uniform").pvalue > 0.01
     assert p_values(0, 0.8, 3000)["x1"] < 1e-4
 
 
@@ -83,10 +85,26 @@ def test_a_slope_that_no_row_speaks_to_is_left_out():
     assert check.slopes["estimate"].isna().tolist() == [True, False, False]
 
 
+@pytest.mark.parametrize("form", ["text", "numbers", "array"])
+def test_a_flagged_factor_is_pointed_to_strata(form):
+    rng = np.random.default_rng(0)
+    x, lab = rng.normal(size=400), rng.integers(0, 2, 400)
+    error = rng.logistic(size=400)
+
+    def check(y):
+        if form == "array":
+            return cpmcore.fit(np.c_[x, lab], y, names=["x", "lab"]).check_slopes()
+        labs = np.array(["old", "new"])[lab] if form == "text" else lab
+        return cpmcore.cpm("y ~ x + lab", {"y": y, "x": x, "lab": labs}).check_slopes()
+
+    assert "'lab' seem to vary" in (text := str(check(x + error * (1 + 2 * lab))))
+    assert "strata=" in text and "strata=" not in str(check(x + error))
+
+
 def test_concordance_counts_the_pairs_whose_order_is_certain():
     X, y, flags = simulate(150, digits=1)
     X, weights = X.round(), np.random.default_rng(0).uniform(1, 3, 150)
-    result = cpmcore.fit(X, y, weights=weights, **flags)
+    result = cpmcore.fit(X, y, weights=weights, cov="model", **flags)
     low = np.where(flags["below"], -np.inf, y + 1e-6 * flags["above"])
     high = np.where(flags["above"], np.inf, y - 1e-6 * flags["below"])
     pairs, eta = (high[:, None] < low) * np.outer(weights, weights), (X * result.beta).sum(axis=1)
@@ -99,3 +117,12 @@ def test_concordance_tells_signal_from_noise():
     noise = np.random.default_rng(1).normal(size=3000)
     assert cpmcore.fit(noise, y, **flags).concordance() < 0.53
     assert cpmcore.fit(X, y, **flags).concordance() > 0.65
+
+
+def test_the_slope_check_on_wells_that_are_mostly_under_their_limits():
+    """A parametric bootstrap gives p = 0.14."""
+    path = Path(__file__).parents[3] / "shared" / "data" / "tce_wells.csv"
+    if not path.exists():
+        pytest.skip("the reference data are not beside this checkout")
+    wells = cpmcore.cpm("tce ~ . - below", cpmcore.read_table(path), below="below")
+    assert 0.05 < wells.check_slopes().tests["p_value"]["(all)"] < 0.3

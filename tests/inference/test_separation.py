@@ -44,6 +44,7 @@ def test_the_test_comes_from_the_supremum(link, way):
     assert_allclose(gain, stats.chi2.ppf(0.95, 1), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Few rows")
 def test_a_two_by_two_table_against_a_direct_profile():
     def loglik(slope):  # none of 20 detected, against 6 of 20
         def loss(a):
@@ -56,21 +57,46 @@ def test_a_two_by_two_table_against_a_direct_profile():
     assert_allclose(found["conf_low"], optimize.brentq(lambda b: loglik(b) - least, 0, 9), 1e-6)
 
 
-@pytest.mark.parametrize("hidden", ["a", "c", "ab"])
-def test_the_other_slopes_are_those_of_the_other_rows(hidden):
+@pytest.mark.parametrize(
+    ("hidden", "link"), [("a", "probit"), ("c", "loglog"), ("ab", "logit"), ("ab", "cauchit")]
+)
+def test_the_other_slopes_are_those_of_the_other_rows(hidden, link):
     rng = np.random.default_rng(0)
     x, site = rng.normal(size=160), np.array(list("abcd")).repeat(40)
     seen = ~np.isin(site, list(hidden))
     y = np.where(seen, x + rng.logistic(size=160), -9).round(2)
     data = {"y": y.clip(-1), "x": x, "site": site, "low": y < -1}
-    whole = cpmcore.cpm("y ~ x + site", data, below="low")
-    rest = cpmcore.cpm("y ~ x + site", {k: v[seen] for k, v in data.items()}, below="low")
-    assert_allclose(whole.anova().loc["x"], rest.anova().loc["x"], rtol=1e-6)
+    whole, rest = (
+        cpmcore.cpm("y ~ x + site", {k: v[rows] for k, v in data.items()}, below="low", link=link)
+        for rows in (slice(None), seen)
+    )
+    for test in ("lr", "score"):
+        assert_allclose(whole.anova(test).loc["x"], rest.anova(test).loc["x"], rtol=1e-6)
     found = whole.profile_intervals()
     assert_allclose(found.loc["x"], rest.profile_intervals().loc["x"], rtol=1e-5)
     expected = {"a": [np.inf] * 3, "c": [0, -np.inf, 0], "ab": [np.nan, np.inf, np.inf]}[hidden]
     estimates = found["estimate"][1:]
     assert_allclose(np.where(np.isfinite(estimates), 0, estimates), expected)
+
+
+def test_groups_that_do_not_overlap_are_strata_in_the_limit():
+    rng = np.random.default_rng(0)
+    x, a, b = rng.normal(size=80), rng.integers(0, 2, 80), rng.integers(0, 2, 80)
+    y, weights = x + rng.logistic(size=80) + 100 * (a - b), rng.integers(1, 4, 80)
+    result = cpmcore.fit(np.c_[x, a, b], y, weights=weights)
+    strata = cpmcore.fit(np.c_[x, a], y, weights=weights, strata=a - b)
+    assert_allclose(result.anova().iloc[0], strata.anova().iloc[0], rtol=1e-6)
+    found = result.profile_intervals()
+    assert_allclose(found.iloc[0], strata.profile_intervals().iloc[0], rtol=1e-6)
+    assert found["estimate"].tolist()[1:] == [np.inf, -np.inf]
+
+
+def test_a_column_that_orders_every_result():
+    y = np.arange(30.0)
+    result = cpmcore.fit(np.c_[y, np.cos(y)], y)
+    null = cpmcore.fit(np.cos(y), y)
+    assert_allclose(result.anova()["statistic"], [-2 * null.loglik, 0])
+    assert_allclose(result.profile_intervals("x2").iloc[0], [np.nan, -np.inf, np.inf])
 
 
 def test_robust_errors_leave_a_separated_fit_without_a_test():
