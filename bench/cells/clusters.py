@@ -30,6 +30,10 @@ def clustered(
     mixed = rng.normal(size=(n, 3)) * 0.6**0.5 + rng.normal(size=(clusters, 3))[cluster] * 0.4**0.5
     X = np.column_stack([cluster < exposed, mixed[:, :2]])
     y = _outcome(rng, X @ BETA + law.ppf(stats.norm.cdf(mixed[:, 2])), censored, values)
+    if cov == "ignored":  # for contrast, and not judged
+        naive = covers(cpmcore.fit(X, y, link=link).tidy()[:1], BETA[0])
+        yield "exposure", naive._replace(measure="share covered")
+        return
     result = cpmcore.fit(X, y, link=link, cluster=cluster, cov=cov)
     yield
     table = result.tidy()
@@ -103,6 +107,7 @@ STUDIES = [
         for cov in COVS
         for G, exposed in DESIGNS
     ),
+    Study(clustered, {"cov": "ignored", "clusters": 200, "exposed": 100}),
     *(
         Study(clustered, {"cov": "jackknife", "clusters": 30, "exposed": 5} | variant)
         for variant in VARIANTS
