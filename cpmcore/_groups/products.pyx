@@ -41,7 +41,8 @@ def add_to(total, const double[:, ::1] U, coefficients, int threads):
 
 def in_order(const int64_t[::1] codes, const int64_t[::1] starts):
     """The stable order that sorts the codes, given where each code's rows will start."""
-    cdef int64_t[::1] order = np.empty(codes.shape[0], np.int64), place = np.array(starts)
+    cdef int64_t[::1] order = np.empty(codes.shape[0], np.int64)
+    cdef int64_t[::1] place = np.array(starts, np.int64)
     cdef int64_t i
     for i in range(codes.shape[0]):
         order[place[codes[i]]] = i

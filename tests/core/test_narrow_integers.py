@@ -25,6 +25,7 @@ QUESTIONS = {
     "intervals": lambda: cpmcore.fit(X, BRACKETS, cov="sandwich").alpha_se,
     "few intervals": lambda: cpmcore.fit(X[:60], BRACKETS[:60]).alpha_se,
     "strata": lambda: fitted(strata=LABELS % 3, cov="sandwich").stratum(1).alpha_se,
+    "groups": lambda: fitted(groups=LABELS).alpha_se,
     "jackknife": lambda: fitted(cluster=LABELS, cov="jackknife").alpha_se,
     "scan": lambda: fitted().score_scan(X**2).select_dtypes(float),
     "concordance": lambda: fitted().concordance(),
