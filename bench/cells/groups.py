@@ -67,8 +67,6 @@ def questions(rng, groups, size, sd):
     found = result.group_effects()
     ends = found["estimate"].to_numpy() + np.outer([-1.96, 1.96], found["std_error"])
     yield "a group's effect", covers(tuple(ends), effects)
-    centred = ends - found["estimate"].mean()
-    yield "a group's effect, less the mean", covers(tuple(centred), effects - effects.mean())
 
 
 def boundary(rng, groups, size, sd, censored):
@@ -128,8 +126,8 @@ VARIANTS = [
 STUDIES = [
     Study(mixed, USUAL, quick=40),
     *(Study(mixed, USUAL | variant) for variant in VARIANTS),
-    Study(questions, {"groups": 50, "size": 5, "sd": 1.5}, 500),
-    Study(questions, {"groups": 50, "size": 30, "sd": 1.5}, 300),
+    Study(questions, {"groups": 50, "size": 5, "sd": 1.5}),
+    Study(questions, {"groups": 50, "size": 30, "sd": 1.5}),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.3}),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.7}, 500),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.6, "censored": 0.3}, 500),

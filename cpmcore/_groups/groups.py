@@ -206,11 +206,12 @@ class Groups:
         return Law(link, sd, findings.posteriors, *shared, band)
 
     def effects(self) -> dict[str, Array]:
-        """The posterior mean and standard deviation of each group's effect, and its rows."""
-        mean, variance = self.findings.moments
+        """Each group's posterior mean and its rows. The error adds, to the posterior's variance,
+        that of the mean as the estimates vary, which in large groups is the greater part."""
+        doubt, loadings = self.findings.effects()
         return {
-            "estimate": self.sd * mean + 0.0,  # never -0.0
-            "std_error": self.sd * np.sqrt(variance),
+            "estimate": self.sd * self.findings.moments[0] + 0.0,  # never -0.0
+            "std_error": np.sqrt(doubt + self.findings.covariance.of_loadings(loadings)),
             "n_obs": self.findings.sizes.copy(),
         }
 

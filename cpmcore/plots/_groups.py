@@ -16,8 +16,8 @@ _MOST_NAMES = 40
 def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each group's estimated effect with an interval, from the lowest to the highest.
 
-    An interval is the posterior mean plus or minus a multiple of the posterior's standard
-    deviation. Up to 40 groups are named. Of more than 1,000, evenly spaced ranks are shown.
+    The intervals are normal ones from `CPMResult.group_effects`. Up to 40 groups are named. Of more
+    than 1,000, evenly spaced ranks are shown.
 
     >>> visits = cpmcore.datasets.repeated_loads(30)
     >>> mixed = cpmcore.cpm("viral_load ~ month + (1 | patient)", visits, below="undetectable")

@@ -33,6 +33,11 @@ def true_cdf(brute, theta, given):
         return (brute.law.cdf(t[..., None] - theta[-1] * brute.z) * weights[:, None]).sum(axis=2)
 
 
+def posterior_variance(brute):
+    posterior, u = brute.posterior(brute.theta), brute.theta[-1] * brute.z
+    return posterior @ u**2 - (posterior @ u) ** 2
+
+
 def test_estimates_and_effects(link):
     result = cpmcore.fit(**simulate(1, SIZES, 2.0, link, decimals=0))
     brute, y = BruteForce(result, nodes=601), result.anchors[3]
@@ -50,7 +55,6 @@ def test_estimates_and_effects(link):
     posterior, u = brute.posterior(brute.theta), result.group_sd * brute.z
     effects = result.group_effects()
     assert_allclose(effects.estimate, posterior @ u, atol=1e-7)
-    assert_allclose(effects.std_error**2, posterior @ u**2 - (posterior @ u) ** 2, atol=1e-7)
     assert effects.n_obs.tolist() == SIZES
 
 
@@ -68,7 +72,7 @@ def test_errors_by_the_delta_method(given, robust):
         gradient = brute.derivative(lambda theta: f(true_cdf(brute, theta, own)))
         variance = np.diag(gradient @ cov @ gradient.T)
         if given == "group":
-            F, doubt = true_cdf(brute, brute.theta, own), result.group_effects().std_error[GROUPS]
+            F, doubt = true_cdf(brute, brute.theta, own), np.sqrt(posterior_variance(brute))[GROUPS]
             for row, sd in enumerate(doubt):
                 shifted = F + (np.arange(2) == row)[:, None] * F * (1 - F)  # f is linear
                 variance = variance + (sd * (f(shifted) - f(F))) ** 2
@@ -81,6 +85,10 @@ def test_errors_by_the_delta_method(given, robust):
         (result.mean(NEW, **options), lambda F: np.diff(F) @ result.anchors),
     ]:
         assert_allclose(found.std_error, expected(f), rtol=2e-3)
+    if given == "group":
+        gradient = brute.derivative(lambda theta: theta[-1] * brute.posterior(theta) @ brute.z)
+        variance = posterior_variance(brute) + np.diag(gradient @ cov @ gradient.T)
+        assert_allclose(result.group_effects().std_error ** 2, variance, rtol=1e-3)
 
 
 @pytest.mark.parametrize("strata", [False, True])
