@@ -6,6 +6,7 @@ Each figure is the median over processes that take turns. Peak memory needs Linu
 """
 
 import argparse
+import compileall
 import gzip
 import os
 import subprocess
@@ -16,6 +17,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from cases import medians
+
+import cpmcore
 
 TEN = "y ~ " + " + ".join(f"x{k}" for k in range(10))
 # Rows, columns, the covariates' decimals, whether the outcome is lab text, and the formula.
@@ -105,6 +108,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5, help="0 only writes the files")
     parser.add_argument("--folder", type=Path, help="where to keep the files between runs")
     options = parser.parse_args()
+    # An installed package has its bytecode, as pandas does, but a checkout may not.
+    compileall.compile_dir(Path(cpmcore.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.folder or Path(scratch)
         for name in options.cases:

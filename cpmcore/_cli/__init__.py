@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -16,6 +18,9 @@ FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130  # argparse exits with 2
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parser().parse_args(argv)
+    if argv is None:  # the process is ours, and most of its objects last until it ends
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     file = getattr(options, "file", "")
     options.rows = None  # the file's rows that are in use, if not all
     told: set[str] = set()

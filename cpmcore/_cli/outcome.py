@@ -96,12 +96,14 @@ def _lab_results(
     shared = {"unit": options.unit, "decimal": study.decimal, "censor": options.censor}
     shared["vocabulary"] = dict(options.vocabulary or ())
 
+    results = y if y.kind == "text" else cells  # a column need not be looked over again
+
     def parsed(group: Any, rows: Ints | slice) -> tuple[Floats, Codes, Floats | None]:
         own = {name: item[rows] if np.ndim(item) else item for name, item in by_row.items()}
         within = strata and strata._replace(codes=strata.codes[rows])
         note = found.notes.setdefault(group, []).append
         try:
-            return parse_results(cells[rows], **own, **shared, within=within, note=note)
+            return parse_results(results[rows], **own, **shared, within=within, note=note)
         except InputError as error:
             raise InputError(f"{error}{advice.hint(study, cells[rows], error)}") from None
 

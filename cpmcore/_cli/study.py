@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,6 @@ from cpmcore._cli.console import flag
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
 from cpmcore._errors import InputError, listed
-from cpmcore._formula import parse
 from cpmcore._labtext.beside import could_matter
 from cpmcore._labtext.results import parse_results
 from cpmcore._labtext.shapes import distinct_texts
@@ -36,7 +38,10 @@ class Study:
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
-        self._table = table = inputs.opened(options)
+        with _meanwhile_importing("formulaic", "scipy.special"):
+            self._table = table = inputs.opened(options)
+        from cpmcore._formula import parse
+
         self.names = table.names
         self.row_wise = {name: getattr(options, name) for name in ROW_WISE}
         self.limits = {name: _limit(table, name, getattr(options, name)) for name in LIMITS}
@@ -157,6 +162,21 @@ class Study:
             )
         coded = pd.Categorical.from_codes(np.array(places)[codes], levels, ordered=True)
         self.columns[self.outcome] = pd.Series(coded)
+
+
+@contextmanager
+def _meanwhile_importing(*modules: str) -> Iterator[None]:
+    """These take as long to import as a large file takes to survey, which frees the GIL."""
+
+    def work() -> None:
+        with suppress(ImportError):  # which comes again where they are needed
+            list(map(import_module, modules))
+
+    (thread := Thread(target=work)).start()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def _limit(table: Table, name: str, text: str | None) -> str | float | None:

@@ -20,12 +20,12 @@ from typing import Any
 import numpy as np
 
 from cpmcore._columns import read
+from cpmcore._labtext.digits import code_points, shape_codes
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import Readings, evaluate, plain
 from cpmcore._labtext.words import Notation, Vocabulary
 from cpmcore._typing import Array, Bools, Ints
 
-_ZEROED = bytes.maketrans(b"123456789", b"000000000")
 _BATCH = 1 << 15  # texts at a time, so that their characters stay in the cache
 _PATIENCE = 200  # unreadable texts, after which a column is plainly not one of results
 
@@ -61,11 +61,11 @@ def scan(cells: Array, vocabulary: Vocabulary) -> Scan:
     found = Scan(
         np.zeros(n, np.int32), Readings(*np.full((2, n), np.nan)), np.full(n, -1, np.int32)
     )
-    rows, texts = np.arange(n), cells
+    rows, texts = np.arange(n), [] if cells.dtype.kind == "f" else cells.tolist()
     if cells.dtype.kind == "f":
         found.claims[~np.isnan(cells)] = Claim.NUMBER
-        found.readings, texts = Readings(cells.copy(), cells.copy()), cells[:0]
-    elif not set(map(type, cells.tolist())) <= {str}:
+        found.readings = Readings(cells.copy(), cells.copy())
+    elif not set(map(type, texts)) <= {str}:
         rows, texts = _set_numbers_aside(cells, found)
     unreadable = 0
     for members, notation, characters in _notations(texts, vocabulary):
@@ -100,7 +100,7 @@ def distinct_texts(cells: Array) -> tuple[Ints, list[str]]:
     return codes, [as_text(cell).strip() for cell in distinct]
 
 
-def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, Array]:
+def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, list[str]]:
     """Record the real numbers, which need no decimal mark. Return the other rows, as text."""
     codes, types = factorize(list(map(type, cells.tolist())))
     is_text = np.array([kind is str for kind in types])[codes]
@@ -111,12 +111,12 @@ def _set_numbers_aside(cells: Array, found: Scan) -> tuple[Ints, Array]:
     numbers = np.fromiter(map(_as_float, cells[real].tolist()), np.float64)
     texts = cells.copy()
     other = present & ~real & ~is_text
-    texts[other] = list(map(as_text, cells[other]))
+    texts[other] = [str.__str__(as_text(cell)) for cell in cells[other]]  # not a subclass
     found.claims[real] = Claim.NUMBER
     for reading in found.readings:
         reading[real] = numbers
     rows = np.flatnonzero(present & ~real)
-    return rows, texts[rows]
+    return rows, texts[rows].tolist()
 
 
 def _apply_codes(found: Scan, vocabulary: Vocabulary) -> None:
@@ -136,28 +136,22 @@ def _as_float(number: Any) -> float:
         return np.inf
 
 
-def _same_shapes(texts: Array) -> Iterator[Ints]:
+def _same_shapes(texts: list[str]) -> Iterator[Ints]:
     """Batches of rows whose texts differ only in their digits."""
-    if not len(texts):
-        return
-    joined = "\0".join(texts.tolist())
-    if joined.count("\0") >= len(texts):
-        joined = "\0".join(text.replace("\0", "\1") for text in texts)
-    codes, shapes = factorize(joined.encode(errors="surrogatepass").translate(_ZEROED).split(b"\0"))
-    order = np.argsort(codes.astype(np.min_scalar_type(len(shapes))), kind="stable")
+    codes = shape_codes(texts)
+    counts = np.bincount(codes)
+    order = np.argsort(codes.astype(np.min_scalar_type(len(counts))), kind="stable")
     start = 0
-    for end in np.cumsum(np.bincount(codes)).tolist():
+    for end in np.cumsum(counts).tolist():
         for first in range(start, end, _BATCH):
             yield order[first : min(first + _BATCH, end)]
         start = end
 
 
-def _notations(texts: Array, vocabulary: Vocabulary) -> Iterator[tuple[Ints, Notation, Array]]:
+def _notations(texts: list[str], vocabulary: Vocabulary) -> Iterator[tuple[Ints, Notation, Array]]:
     """Rows that share one notation, with that notation and their code points."""
     for rows in _same_shapes(texts):
-        joined = "".join(texts[rows].tolist())
-        points = np.frombuffer(joined.encode("utf-32-le", "surrogatepass"), "<u4")
-        characters = points.reshape(len(rows), len(points) // len(rows))
+        characters = code_points(texts, rows)
         while len(rows):
             text = texts[rows[0]]
             notation = vocabulary.read_result(text)

@@ -148,7 +148,7 @@ class Column:
         if set(map(type, cells)) != {str} and mark != "," and "," not in "".join(map(str, cells)):
             cells = list(map(str, cells))
         elif missing.isdisjoint(cells):
-            return self.cells[self.codes]
+            return self.cells if len(self.cells) == len(self.codes) else self.cells[self.codes]
         texts = [np.nan if cell in missing else cell for cell in cells]
         return np.array(texts, dtype=object)[self.codes]
 

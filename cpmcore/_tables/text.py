@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import islice
@@ -31,6 +31,16 @@ _DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
 _COMMENTS = re.compile(rb"(?:#(?!\d)[^\n]*\n\s*?(?=#(?!\d|N/A)))*")
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
+
+
+class _Undecoded:
+    """A file that pandas hands to its parser as it is. It would decode a BytesIO, and encode it."""
+
+    def __init__(self, content: bytes) -> None:
+        self.read = io.BytesIO(content).read
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.read().splitlines(keepends=True))
 
 
 class TextGrid(Grid):
@@ -82,34 +92,53 @@ class TextGrid(Grid):
         if not wanted or not len(at):
             return {k: np.empty(0, dtype=object) for k in wanted}
         numeric = {k for k in numeric if self._last[1, k] < self.lines[at[0]] and mark != self.sep}
+        texts = [k for k in wanted if k not in numeric]
+        few = self._few_valued(at, texts)
         options = {
-            "dtype": {k: object for k in wanted if k not in numeric},
+            "dtype": {k: "category" if k in few else object for k in texts},
             "na_values": dict.fromkeys(numeric, MISSING),
             "usecols": list(wanted),
             "decimal": mark if numeric else ".",
         }
-        parts: dict[int, list[Array]] = {k: [] for k in wanted}
+        # Each block is copied into place at once, so that the next can use its memory.
+        found = {k: np.empty(len(at), np.float64 if k in numeric else object) for k in wanted}
+        kinds: dict[int, set[str]] = {k: set() for k in numeric}
+
+        def fill(block: slice) -> None:
+            frame = self._parsed(options, at[block])
+            if len(frame) != len(at[block]):
+                raise InputError("The file's quotes leave its rows in doubt. Save it again.")
+            for k, column in frame.items():
+                if k in few:
+                    levels = self._cleaner.tidied(column.cat.categories.to_numpy(object))
+                    found[k][block] = levels[column.array.codes]
+                elif k not in numeric:
+                    found[k][block] = self._cleaner.tidied(column.to_numpy())
+                else:
+                    kinds[k].add(kind := _number_kind(column.to_numpy()))
+                    found[k][block] = column.to_numpy() if kind else np.nan
+
         blocks = self._blocks(at)
         with ThreadPoolExecutor(min(len(blocks), threads.available(None), _MOST_THREADS)) as pool:
-            for frame in pool.map(partial(self._parsed, options), blocks):
-                for k, column in frame.items():
-                    if k in parts and k in numeric and not _plain_numbers(column.to_numpy()):
-                        del parts[k]
-                    elif k in parts:
-                        parts[k].append(column.to_numpy())
-        found = self.columns(at, [k for k in wanted if k not in parts])
-        for k in list(parts):
-            whole = np.concatenate(parts.pop(k))
-            if len(whole) != len(at):
-                raise InputError("The file's quotes leave its rows in doubt. Save it again.")
-            found[k] = whole if k in numeric else self._cleaner.tidied(whole)
-        return found
+            list(pool.map(fill, blocks))
+        for k in (k for k in numeric if kinds[k] == {"i"}):
+            found[k] = found[k].astype(np.int64)
+        # What was not plain numbers after all is read again, as text.
+        return found | self.columns(at, [k for k in numeric if "" in kinds[k]])
 
-    def _blocks(self, at: Ints) -> list[Ints]:
+    def _few_valued(self, at: Ints, columns: list[int]) -> set[int]:
+        """In a long file, the columns that are quicker to read as codes. pandas can do that only
+        with valid UTF-8."""
+        if len(at) < 10_000 or not columns or not _is_utf8(self._content):
+            return set()
+        top = self._parsed({"dtype": object, "usecols": columns}, at[:500])
+        return {k for k in columns if len(set(top[k])) <= 50}
+
+    def _blocks(self, at: Ints) -> list[slice]:
         """These rows in parts, never so short that a wide file would have very many."""
         size = int(self._spans[at[-1], 1] - self._spans[at[0], 0])
         count = max(2000, _BLOCK * int(at[-1] - at[0] + 1) // size)
-        return [at[first : first + count] for first in range(0, len(at), count)]
+        return [slice(first, first + count) for first in range(0, len(at), count)]
 
     def _parsed(self, options: dict[str, Any], at: Ints) -> pd.DataFrame:
         starts, ends = self._spans[at].T
@@ -119,7 +148,7 @@ class TextGrid(Grid):
         # The leading space keeps pandas from taking a cell's start for a byte-order mark.
         block = b"".join([b" ", *(view[start:end] for start, end in runs)])
         return pd.read_csv(
-            io.BytesIO(block),
+            _Undecoded(block),
             sep=self.sep,
             header=None,
             engine="c",
@@ -168,9 +197,19 @@ def _regular(content: bytes) -> bytes:
     return content + (b"\r\n" if b"\r\n" in content[:100_000] else b"\n")
 
 
-def _plain_numbers(values: Array) -> bool:
-    """Whether pandas read numbers, and none that is infinite or that a float may have rounded."""
-    return values.dtype.kind in "if" and not ((values >= 2**53) | (values <= -(2**53))).any()
+def _is_utf8(content: bytes) -> bool:
+    try:
+        return content.isascii() or bool(content.decode())
+    except UnicodeError:
+        return False
+
+
+def _number_kind(values: Array) -> str:
+    """The dtype's, but none for text, or for numbers that are infinite or may be rounded."""
+    if values.dtype.kind not in "if":
+        return ""
+    large = np.fmax.reduce(values) >= 2**53 or np.fmin.reduce(values) <= -(2**53)
+    return "" if large else values.dtype.kind
 
 
 def _find_separator(text: str) -> str:

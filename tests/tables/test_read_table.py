@@ -281,3 +281,16 @@ def test_an_empty_line_in_a_single_column_is_not_dropped_in_silence(tmp_path):
     (path := tmp_path / "ages.csv").write_text("age\n30\n\n50\n\n")
     with pytest.warns(UserWarning, match="line 3"):
         assert read_table(path)["age"].tolist() == [30, 50]
+
+
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_what_comes_late_in_a_long_file_counts(read, encoding, monkeypatch):
+    """It is parsed in blocks, each of which has its own idea of a column's type."""
+    monkeypatch.setattr("cpmcore._tables.text._BLOCK", 1)
+    rows = [f"{k % 7},{k},{k % 5},{k},north,{k}" for k in range(10_000)]
+    lines = ["y,x,code,id,site,n", *rows, f"<0.5,0.5,007,{2**53 + 1}, Zürich ,3"]
+    frame = read("\n".join(lines).encode(encoding))
+    assert frame.iloc[-1].tolist() == ["<0.5", 0.5, "007", str(2**53 + 1), "Zürich", 3]
+    assert frame.iloc[9999].tolist() == ["3", 9999, "4", "9999", "north", 9999]
+    assert frame["n"].dtype == np.int64

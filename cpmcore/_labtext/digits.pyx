@@ -1,0 +1,56 @@
+"""Texts that differ only in their digits, found and laid out without making new Python objects."""
+
+import numpy as np
+
+from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND, PyUnicode_READ
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+
+cdef inline uint32_t zeroed(str text, Py_ssize_t at) noexcept:
+    cdef uint32_t point = PyUnicode_READ(PyUnicode_KIND(text), PyUnicode_DATA(text), at)
+    return 48 if point - 48 < 10 else point
+
+
+cdef inline bint same_shape(str one, str other) noexcept:
+    cdef Py_ssize_t at, length = PyUnicode_GET_LENGTH(one)
+    if length != PyUnicode_GET_LENGTH(other):
+        return False
+    for at in range(length):
+        if zeroed(one, at) != zeroed(other, at):
+            return False
+    return True
+
+
+def shape_codes(list texts):
+    """A code for each text's shape, from 0 in the order of appearance."""
+    cdef int64_t[::1] codes = np.empty(len(texts), np.int64)
+    cdef int64_t[::1] seen = np.full(256, -1, np.int64)  # by hash, a row whose code is known
+    cdef Py_ssize_t row, at
+    cdef uint64_t key
+    cdef str text
+    known = {}
+    zeros = str.maketrans("123456789", "000000000")
+    for row in range(len(texts)):
+        text, key = texts[row], 0
+        for at in range(PyUnicode_GET_LENGTH(text)):
+            key = (key + zeroed(text, at)) * 0x9E3779B97F4A7C15ULL
+        key >>= 56
+        if seen[key] >= 0 and same_shape(text, texts[seen[key]]):
+            codes[row] = codes[seen[key]]
+        else:
+            codes[row] = known.setdefault(text.translate(zeros), len(known))
+            seen[key] = row
+    return np.asarray(codes)
+
+
+def code_points(list texts, const int64_t[::1] rows):
+    """(rows, characters) of the texts in these rows, which have one length."""
+    cdef Py_ssize_t k, at, length = len(texts[rows[0]])
+    points = np.empty((len(rows), length), np.uint32)
+    cdef uint32_t[:, ::1] view = points
+    cdef str text
+    for k in range(len(rows)):
+        text = texts[rows[k]]
+        for at in range(min(length, PyUnicode_GET_LENGTH(text))):
+            view[k, at] = PyUnicode_READ(PyUnicode_KIND(text), PyUnicode_DATA(text), at)
+    return points
