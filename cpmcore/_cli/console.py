@@ -44,7 +44,7 @@ _WORDING = {
     r"^clip must be \(low, high\) with low under high.*": "--clip needs LOW under HIGH.",
     r"level=None": "--no-intervals",
     r"^below and above\b": "--below and --above",
-    rf"\b({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{flag(m[1])} {m[2] or ''}".rstrip(),
+    rf"(?<![\w-])({_OPTIONS})=({_QUOTED}|\d+)?": lambda m: f"{flag(m[1])} {m[2] or ''}".rstrip(),
     rf"(?:^|(?<=but ))({_OPTIONS})(?= (?:is|has|must|maps) )": lambda m: flag(m[1]),
     r"(?<=Raise )max_iter": "--max-iter",
     r"^(?:data|new)(?= has | gives )|(?<=['\"] of )(?:data|new|a|b)\b": "{file}",

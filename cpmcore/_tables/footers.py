@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from cpmcore._errors import InputError
 from cpmcore._tables.grid import Cell, Grid, Row, lines_at
 from cpmcore._tables.looks import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Array, Floats, Ints
 
 _NAME = (
     r"totals?|sum|mean|average|avg|median|count|min(imum)?|max(imum)?|range|variance|overall|"
@@ -26,7 +27,7 @@ _BARE = re.compile(
     rf"{_START}({_NAME})(\W+({_NAME}|values?|of|all|samples|sites|freq\w*|\(.*))*\W*|{_SHORT}",
     re.IGNORECASE,
 )
-_MOST_ROWS = 20_000  # of a table whose last rows are checked against its columns' means
+_MOST_CELLS = 200_000  # of a table whose last rows are checked against its columns' means
 
 
 def check_footer(grid: Grid, body: Ints, names: int) -> None:
@@ -58,6 +59,7 @@ class _Search:
         """`rows` are the first and the last of `body`."""
         self.grid, self.body, self.rows, self.names = grid, body, rows, names
         self.nearest = max(1, len(rows) - 2 * NEARBY)
+        self._read: dict[int, Array] = {}
 
     def footer(self) -> list[int]:
         """Its lines."""
@@ -80,12 +82,11 @@ class _Search:
     def _repeats(self, found: list[int]) -> list[int]:
         """The lines with these rows' labels, in all of a long table."""
         labels = {_label(self.rows[at]) for at in found if self._among_ids(at)}
-        if not labels or len(self.body) == len(self.rows):
-            return []
-        regular = self.body[self.grid.widths[self.body] == self.grid.widths[self.body[0]]]
-        cells = self.grid.columns(regular, sorted({k for k, _ in labels}))
-        same = np.any([cells[k] == label for k, label in labels], axis=0)
-        return self.grid.lines[regular[same]].tolist()
+        lines = []
+        for column, label in labels if len(self.body) > len(self.rows) else ():
+            regular, cells = self._whole(column)
+            lines += self.grid.lines[regular[cells == label]].tolist()
+        return lines
 
     def _is_statistic(self, at: int) -> bool:
         """Whether a row is numbers under a label such as Mean, which is not one of its levels."""
@@ -108,25 +109,25 @@ class _Search:
         if shape in {re.sub(r"\d+", "0", str(cell)) for cell in above}:
             return False  # "Total" may be a level, as against "Dissolved"
         short = len(label) <= 3 and all(re.fullmatch(r"[^\W\d]{1,3}", str(c)) for c in above)
-        return not short and not self._recurs(at, column, label)  # SD may be South Dakota
+        return not short and label not in self._column_above(at, column)  # SD may be South Dakota
 
     def _repeats_values(self, at: int) -> bool:
         """Whether each of a row's numbers stands above it too, as a maximum would."""
         return all(value in above for value, above, _ in self._numbers(at))
 
-    def _recurs(self, at: int, column: int, label: str) -> bool:
-        """Whether the label is among the rows of a long table that were not looked at."""
+    def _column_above(self, at: int, column: int) -> list[Cell]:
         if len(self.body) == len(self.rows):
-            return False
-        return label in self._columns_above(at, [column])[0]
+            return cells_of(self.rows[:at], column)
+        regular, cells = self._whole(column)
+        return cells[self.grid.lines[regular] < self.rows[at].line].tolist()
 
-    def _columns_above(self, at: int, columns: list[int]) -> list[list[Cell]]:
-        above = self.body[: np.searchsorted(self.grid.lines[self.body], self.rows[at].line)]
-        width = self.grid.widths[above[0]]
-        found = self.grid.columns(
-            above[self.grid.widths[above] == width], [k for k in columns if k < width]
-        )
-        return [found[k].tolist() if k in found else [] for k in columns]
+    def _whole(self, column: int) -> tuple[Ints, Array]:
+        """The rows that are as wide as the first, and their cells in a column."""
+        width = self.grid.widths[self.body[0]]
+        regular = self.body[(self.grid.widths[self.body] == width) & (column < width)]
+        if column not in self._read:
+            self._read |= self.grid.columns(regular, [column])
+        return regular, self._read[column]
 
     def _ends_table(self, at: int) -> bool:
         """Whether the last row is a statistic or a note."""
@@ -163,16 +164,13 @@ class _Search:
         unlike = _are_ids(above) and bool(named) and not any(_are_ids([label]) for label in named)
         return unlike or 2 * known > len(block) or (apart and 4 * known >= len(block))
 
-    def _numbers(self, at: int) -> list[tuple[float, Floats, float]]:
+    def _numbers(self, at: int) -> Iterator[tuple[float, Floats, float]]:
         """A row's first few numbers, each with those above it and the size of its last digit."""
         cells = self.rows[at].cells
-        own = [k for k, cell in enumerate(cells) if np.isfinite(_rough_value(cell))][:8]
-        found = []
-        for k, above in zip(own, self._columns_above(at, own), strict=True):
-            values = np.array(list(map(_rough_value, above)))
+        for k in [k for k, cell in enumerate(cells) if np.isfinite(_rough_value(cell))][:8]:
+            above = np.array(list(map(_rough_value, self._column_above(at, k))))
             step = 10.0 ** -min(len(str(cells[k]).replace(",", ".").partition(".")[2]), 9)
-            found.append((_rough_value(cells[k]), values[np.abs(values) < 1e100], step))
-        return found
+            yield _rough_value(cells[k]), above[np.abs(above) < 1e100], step
 
     def _adds_up(self, at: int) -> bool:
         """Whether a number in a row is the sum of three or more above it."""
@@ -189,7 +187,10 @@ class _Search:
         row, before = self.rows[at], self.rows[at - 1]
         column, label = _label(before)
         odd = (row.apart and not before.apart) or (is_word(label) and _label(row)[0] > column)
-        if at < max(4, len(self.rows) - (12 if odd else 4)) or len(self.body) > _MOST_ROWS:
+        if (
+            at < max(4, len(self.rows) - (12 if odd else 4))
+            or len(self.body) * self.names > _MOST_CELLS
+        ):
             return False
         chance = 1.0
         for value, above, step in self._numbers(at):

@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -92,10 +91,8 @@ class TextGrid(Grid):
         if not wanted or not len(at):
             return {k: np.empty(0, dtype=object) for k in wanted}
         numeric = {k for k in numeric if self._last[1, k] < self.lines[at[0]] and mark != self.sep}
-        texts = [k for k in wanted if k not in numeric]
-        few = self._few_valued(at, texts)
         options = {
-            "dtype": {k: "category" if k in few else object for k in texts},
+            "dtype": {k: object for k in wanted if k not in numeric},
             "na_values": dict.fromkeys(numeric, MISSING),
             "usecols": list(wanted),
             "decimal": mark if numeric else ".",
@@ -109,10 +106,7 @@ class TextGrid(Grid):
             if len(frame) != len(at[block]):
                 raise InputError("The file's quotes leave its rows in doubt. Save it again.")
             for k, column in frame.items():
-                if k in few:
-                    levels = self._cleaner.tidied(column.cat.categories.to_numpy(object))
-                    found[k][block] = levels[column.array.codes]
-                elif k not in numeric:
+                if k not in numeric:
                     found[k][block] = self._cleaner.tidied(column.to_numpy())
                 else:
                     kinds[k].add(kind := _number_kind(column.to_numpy()))
@@ -125,14 +119,6 @@ class TextGrid(Grid):
             found[k] = found[k].astype(np.int64)
         # What was not plain numbers after all is read again, as text.
         return found | self.columns(at, [k for k in numeric if "" in kinds[k]])
-
-    def _few_valued(self, at: Ints, columns: list[int]) -> set[int]:
-        """In a long file, the columns that are quicker to read as codes. pandas can do that only
-        with valid UTF-8."""
-        if len(at) < 10_000 or not columns or not _is_utf8(self._content):
-            return set()
-        top = self._parsed({"dtype": object, "usecols": columns}, at[:500])
-        return {k for k in columns if len(set(top[k])) <= 50}
 
     def _blocks(self, at: Ints) -> list[slice]:
         """These rows in parts, never so short that a wide file would have very many."""
@@ -195,13 +181,6 @@ def _regular(content: bytes) -> bytes:
     if content.endswith(b"\n"):
         return content
     return content + (b"\r\n" if b"\r\n" in content[:100_000] else b"\n")
-
-
-def _is_utf8(content: bytes) -> bool:
-    try:
-        return content.isascii() or bool(content.decode())
-    except UnicodeError:
-        return False
 
 
 def _number_kind(values: Array) -> str:

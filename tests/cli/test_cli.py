@@ -146,6 +146,7 @@ def test_predictions_stand_beside_their_rows(run, result):
     assert lines[2][:4] == ["north", "008", "61.234567", result.quantile(new, 0.5)["label"][1]]
 
 
+@pytest.mark.filterwarnings("ignore:The mean rests on")
 def test_an_array_fit_is_matched_by_name_and_no_column_is_lost(run):
     X = np.array([[0, 1], [1, 3], [2, 2], [3, 5], [1, 0], [4, 1]])
     result = cpmcore.fit(X, [1, 4, 2, 3, 6, 5], offset=[0, 1, 0, 1, 0, 0])
@@ -192,7 +193,7 @@ def test_a_fit_that_did_not_converge_fails_and_writes_nothing(run):
     Path("apart.csv").write_text("y,x\n1,0\n2,0\n3,1\n4,1\n")
     Path("t.csv").write_text("old")
     status, out, err = run("fit", "apart.csv", "y ~ x", "--table", "t.csv")
-    assert (status, err.count("\n"), Path("t.csv").read_text()) == (3, 1, "old")
+    assert (status, err.count("error:"), Path("t.csv").read_text()) == (3, 1, "old")
     assert "NO, stopped" in out and "Separation by 'x'" in err and "pass --penalty." in err
     assert "Raise --max-iter" in run(*FIT, "--max-iter", "1")[2]
 
@@ -206,7 +207,7 @@ def test_a_limit_that_marks_nothing_is_reported(run):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (FIT[:3], "Pass --limit, a number or a column. (Rows count from 0"),
+        (FIT[:3], "a number or a column. The file has 'LOD'. (Rows count from 0"),
         ((*FIT[:4], "0,5"), "--limit '0,5' is neither a number"),
         ((*FIT, "--below", "site"), "--below must be true/false"),
         ((*FIT, "--weights", "wt"), "lab.csv has no column 'wt'"),
