@@ -21,7 +21,7 @@ from cpmcore._typing import Bools, Floats
 
 _REOPENINGS = 4  # solves after which gaps are only shut, which must come to an end
 _ALL_BUT_SHUT = 1e-4  # the share of a gap that a step leaves, if it is on its way to zero
-_ROWS = 4096
+_ROWS = 256  # in a block of a long sum
 
 
 class Step(NamedTuple):
@@ -62,10 +62,10 @@ class Quadratic:
                 break
             shut = shut ^ changed
             d = self._with_ties(shut, gap, d)
-        if d @ (self.g + self._forces(d)) < -self.enough[0]:  # twice the model's gain
+        if _inner(self.g + self._forces(d), d) < -self.enough[0]:  # twice the model's gain
             d, shut = self._to_first_contact(gap, free)
-        beta = self.per_L.T @ (self.h + self.Y.T @ d)
-        return Step(d, beta, shut, float(self.g @ d + self.h @ self.h))
+        beta = self.per_L.T @ (self.h + _inner(self.Y, d))
+        return Step(d, beta, shut, float(_inner(self.g, d) + self.h @ self.h))
 
     def _to_first_contact(self, gap: Floats, d: Floats) -> tuple[Floats, Bools]:
         """A step that is sure to gain: tie only cuts that touch already, and go until more do."""
@@ -112,12 +112,22 @@ class Quadratic:
         """B' inverse(A) B, where B holds Y and the cuts' gradient."""
         B, precondition = np.column_stack([self.Y, self.g_cut]), self.A.preconditioner()
         M = conjugate_gradients(self.A.times, precondition, B, 1e-15 * dots(B, precondition(B)))
-        return B.T @ M + M.T @ (B - self.A.times(M))  # whose error is the square of that in M
+        return _inner(B, M) + _inner(M, B - self.A.times(M))  # its error is the square of M's
 
 
 def _less(A: Springs, Y: Floats) -> Operator:
-    """The product with A - Y Y'."""
-    return lambda d: A.times(d) - Y @ (Y.T @ d)
+    """The product of A - Y Y' with one column."""
+    return lambda d: A.times(d) - Y @ _inner(Y, d[:, 0])[:, None]
+
+
+def _inner(A: Floats, B: Floats) -> Floats:
+    """A' B. BLAS would split so long a sum in a way that depends on its number of threads."""
+    if B.ndim == 1:
+        return np.einsum("i...,i->...", A, B)
+    total = np.zeros((A.shape[1], B.shape[1]))
+    for start in range(0, len(A), _ROWS):
+        total += A[start : start + _ROWS].T @ B[start : start + _ROWS]
+    return total
 
 
 def _root(matrix: Floats) -> Floats:
@@ -133,11 +143,8 @@ def _root(matrix: Floats) -> Floats:
 def _slopes_part(problem: Problem, terms: Terms) -> tuple[Floats, Floats, Floats]:
     """Z, D and the gradient of the slopes. A coded factor's columns are never written out."""
     X, e, factor = problem.X, terms.e_low + terms.e_high, problem.factor
-    Z, g = at_cuts(problem, terms.e_low, terms.e_high, X), terms.g_eta @ X
-    D = np.zeros((X.shape[1], X.shape[1]))
-    for start in range(0, len(X), _ROWS):
-        rows = slice(start, start + _ROWS)
-        D += X[rows].T @ (X[rows] * e[rows, None])
+    Z, g = at_cuts(problem, terms.e_low, terms.e_high, X), _inner(X, terms.g_eta)
+    D = _inner(X, X * e[:, None])
     if factor is None:
         return Z, D, g
 

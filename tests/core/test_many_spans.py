@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from optimality import assert_no_cut_can_gain
 from textbook import LAWS, Textbook, errors, theta
 
@@ -108,6 +108,17 @@ def test_weights_offsets_and_a_penalty(exact, monkeypatch):
     assert many.labels == few.labels
     assert_allclose(theta(many), theta(few), atol=1e-8)
     assert_allclose(errors(many), errors(few), rtol=1e-6)
+
+
+def test_the_threads_of_blas_change_no_bit():
+    limits = pytest.importorskip("threadpoolctl").threadpool_limits
+    X, outcome = cohort(25_000, exact=0.5)
+    X, fits = np.c_[X, np.random.default_rng(0).normal(size=(len(X), 8))], []
+    for count in 1, 2:
+        with limits(count):
+            fits.append(cpmcore.fit(X, outcome))
+    for name in "alpha", "beta", "beta_cov", "loglik":
+        assert_array_equal(*(getattr(fit, name) for fit in fits))
 
 
 def test_a_coded_factor_is_its_columns():
