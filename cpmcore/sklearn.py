@@ -119,7 +119,8 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         1.0
         """
         require_same_order(X=X, y=y, sample_weight=sample_weight)
-        X, outcome = self._checked(X), _outcome(y)[0]
+        X = self._checked(X)
+        outcome = as_outcome(y, levels=self.result_._model.anchors.levels)
         eta = self.result_.linear_predictor(X)
         validation.check_consistent_length(eta, outcome)
         weights = None if sample_weight is None else as_weights(sample_weight, len(eta))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from cpmcore import _formula
 from cpmcore._batch import screen
-from cpmcore._columns import Frame, several
+from cpmcore._columns import Frame, Matrix, has_rows, several, spelled_alike
 from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._estimation import Coded, Settings
 
@@ -35,6 +35,8 @@ def long(
     labels = frame.column(by, coded=True).labels()
     if (blank := labels.codes < 0).any():
         warn(f"Column {by!r} is missing in {rows_at(blank)}, which no fit includes.")
+    if alike := spelled_alike(labels.names):
+        warn(f"The values {listed(alike)} of {by!r} differ only in case or spacing.")
     return [
         Analyte(name, parsed, frame.take(rows), options, levels) for name, rows in labels.rows()
     ]
@@ -47,14 +49,18 @@ def wide(
     if left.strip():
         raise InputError(f"With outcomes=, the formula has no left side: write '~{right}'.")
     labels = several(outcomes, "outcomes")
-    own = {
-        k: v
-        for k, v in options.items()
-        if k in ("below", "above", "limit") and isinstance(v, Mapping)
-    }
-    for option, values in own.items():
-        if unknown := [label for label in values if label not in labels]:
-            raise InputError(f"{option} has {listed(unknown)}, which is not among the outcomes.")
+    own = {}
+    for option in ("below", "above", "limit"):
+        values = options[option]
+        if isinstance(values, Mapping):
+            own[option] = values
+            if unknown := [label for label in values if label not in labels]:
+                raise InputError(f"{option} has {listed(unknown)}, which is not an outcome.")
+        elif has_rows(values) and Matrix(values, option).shape != (frame.n, 1):
+            raise InputError(
+                f"{option} must have one value per row. To give each outcome its own, pass a dict "
+                f"such as {option}={{{labels[0]!r}: ...}}."
+            )
     each = [
         options | {option: values.get(label) for option, values in own.items()} for label in labels
     ]

@@ -11,9 +11,9 @@ from cpmcore._columns.arguments import (
     frozen,
     require_choice,
 )
-from cpmcore._columns.column import Column, Labels, plain_levels
-from cpmcore._columns.containers import index_of, read, require_same_order
-from cpmcore._columns.dates import is_date
+from cpmcore._columns.column import Column, Labels, plain_levels, spelled_alike
+from cpmcore._columns.containers import decimal_of, index_of, read, require_same_order
+from cpmcore._columns.dates import day_order, is_date
 from cpmcore._columns.design import (
     Design,
     Variable,
@@ -39,6 +39,8 @@ __all__ = [
     "as_matrix",
     "as_vector",
     "as_weights",
+    "day_order",
+    "decimal_of",
     "frozen",
     "has_rows",
     "index_of",
@@ -51,4 +53,5 @@ __all__ = [
     "require_finite_columns",
     "require_same_order",
     "several",
+    "spelled_alike",
 ]

@@ -57,12 +57,13 @@ class Column:
     missing: Bools
     levels: list[Any] | None = None
     index: Any = None  # of a pandas object
+    decimal: str | None = None  # the decimal mark of its text, as `read_table` found it
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> Column:
-        return Column(self.name, self.kind, self.values[rows], self.missing[rows], self.levels)
+        return replace(self, values=self.values[rows], missing=self.missing[rows], index=None)
 
     def per_row(self, n: int | None = None, *, scalar: bool = False) -> Column:
         """As a vector, of length `n` if given. With `scalar`, one value serves every row."""
@@ -189,7 +190,7 @@ class Column:
         """As codes into levels."""
         codes, names = self.labels(keep)
         kind: Kind = self.kind if self.kind in ("category", "ordered") else "text"
-        return Column(self.name, kind, codes, codes < 0, names)
+        return Column(self.name, kind, codes, codes < 0, names, decimal=self.decimal)
 
     def among(self, levels: list[Any]) -> Ints:
         """Each value's place among `levels`, where "3" is 3. Any other value is an error."""
@@ -255,6 +256,15 @@ def plain_levels(levels: list[Any]) -> list[Any]:
     if all(isinstance(item, float) and item.is_integer() for item in items):
         return list(map(int, items))
     return [item if isinstance(item, (str, int, float)) else as_text(item) for item in items]
+
+
+def spelled_alike(labels: list[Any]) -> list[str]:
+    """The first set of labels that differ only in case or spacing, if there is one."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            spellings.setdefault(" ".join(label.casefold().split()), []).append(label)
+    return next((alike for alike in spellings.values() if len(alike) > 1), [])
 
 
 def as_text(cell: object) -> str:

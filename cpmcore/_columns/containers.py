@@ -201,7 +201,7 @@ def from_pandas(series: Any, name: str, coded: bool) -> Column:
         column = _from_array(series.to_numpy(), name)
     else:
         column = _from_typed(wrapped(series), name)
-    column.index = series.index
+    column.index, column.decimal = series.index, decimal_of(series)
     return column
 
 
@@ -215,13 +215,11 @@ def _from_typed(series: Any, name: str) -> Column:
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.replace_time_zone(None)
     absent = np.asarray(series.is_null().to_numpy(), bool)
-    present = series.drop_nulls() if absent.any() else series
     inexact = dtype in (nw.Decimal, nw.Int128, nw.UInt128, nw.Object, nw.Unknown, nw.Time)
-    if inexact or dtype.is_nested() or not len(present):
-        array = np.fromiter(present.to_list(), object, len(present))
-    else:
-        array = present.to_numpy()
-    return _scattered(_from_array(array, name), absent)
+    if inexact or dtype in (nw.String, nw.Binary) or dtype.is_nested() or absent.all():
+        return _from_objects(np.fromiter(series.to_list(), object, len(series)), name)
+    present = series.drop_nulls() if absent.any() else series
+    return _scattered(_from_array(present.to_numpy(), name), absent)
 
 
 def _from_categories(series: Any, name: str) -> Column:
@@ -258,6 +256,11 @@ def index_of(item: Any) -> Any:
     if isinstance(item, Column):
         return item.index
     return item.index if is_a(item, "pandas.core.generic", "NDFrame") else None
+
+
+def decimal_of(item: Any) -> str | None:
+    """The decimal mark that `read_table` left on a frame, and pandas on each of its columns."""
+    return item.attrs.get("decimal") if is_a(item, "pandas.core.generic", "NDFrame") else None
 
 
 def require_same_order(index: Any = None, whose: str = "the fitted rows", /, **inputs: Any) -> None:

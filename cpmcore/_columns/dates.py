@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from contextlib import suppress
 from datetime import datetime
@@ -39,6 +40,15 @@ def decimal_years(dates: Array) -> Floats:
 def is_date(text: str) -> bool:
     """Whether a text is a date under some order of day, month and year."""
     return any(_moment(text, order) is not None for order in ORDERS)
+
+
+def day_order(texts: list[str]) -> str | None:
+    """Of texts that are all dates: "dmy" or "mdy", if only that order reads them."""
+    for text in itertools.filterfalse(_ISO.match, texts):
+        for order, other in (("dmy", "mdy"), ("mdy", "dmy")):
+            if _moment(text, other) is None:
+                return order
+    return None
 
 
 def parse_dates(texts: list[str], name: str, order: str | None) -> Array:

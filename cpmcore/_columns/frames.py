@@ -75,7 +75,6 @@ class Frame:
             n = next((size for size in map(has_rows, data.values()) if size is not None), 1)
             self.index = next((i for i in map(index_of, data.values()) if i is not None), None)
         self.n = self.n_given = n
-        self.decimal = data.attrs.get("decimal") if index_of(data) is not None else None
         self.labels: dict[str, list[int]] = {}
         for k, label in enumerate(labels):
             self.labels.setdefault(str(label), []).append(k)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._columns import Column, Frame, as_floats, read, require_same_order
+from cpmcore._columns import Column, Frame, as_floats, has_rows, read, require_same_order
 from cpmcore._core.problem import Factor
 from cpmcore._errors import InputError, rows_at
 from cpmcore._formula import factors, variables
@@ -42,6 +42,9 @@ def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, li
     require_same_order(frame.index, "data", **options)
     for name in {*parsed.outcome.variables, *named_columns(options), parsed.groups} - {None}:
         frame.raw(str(name))
+    for option, value in options.items():
+        if has_rows(value) is not None:
+            read(value, option).per_row(frame.n)
     dates = variables.dates_in(parsed.factors)
     columns = {name: variables.in_data(frame, name, dates) for name in parsed.covariates}
     levels = {}
@@ -115,6 +118,7 @@ def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDes
     )
     design = FormulaDesign(parsed.text, parsed.outcome.text, offset, parsed.factors, parsed.terms)
     design.strata_name, design.groups_name, design.index = strata, groups, frame.index
+    design.day_orders = variables.day_orders(frame, parsed.factors)
     return design
 
 

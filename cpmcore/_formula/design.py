@@ -35,6 +35,7 @@ class FormulaDesign(Design):
         self.factors, self.products = factors, products
         self.variables = {}
         self.levels: dict[str, list[Any]] = {}  # of the factors that are categorical
+        self.day_orders: dict[str, str] = {}  # as the fitted dates were written
         self.widths: list[int] = []  # each term's number of columns
         # The columns that are left out, each as a sum of others. The constant's name is "".
         self.repeats: dict[str, dict[str, float]] = {}
@@ -174,7 +175,7 @@ class FormulaDesign(Design):
 
     def columns(self, frame: Frame, names: list[str]) -> dict[str, Column]:
         """These variables of new rows."""
-        dates = variables.dates_in(self.factors)
+        dates = variables.dates_in(self.factors) | self.day_orders
         return {
             name: variables.in_new_rows(frame, name, self.variables[name], dates.get(name))
             for name in dict.fromkeys(names)

@@ -17,6 +17,7 @@ from formulaic.transforms import TRANSFORMS
 
 from cpmcore._columns import Column
 from cpmcore._errors import InputError
+from cpmcore._formula.flags import OPERANDS, convert_operands
 from cpmcore._formula.transforms import decimal_year, rcs
 from cpmcore._outcome import Outcome
 
@@ -76,6 +77,7 @@ class Expression:
         self.states: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
         self.learned = False
+        self.counts_flags = True  # but not in a file of version 1, whose fit took + for "or"
         self.coded: str | None = None
         self.dates: dict[str, str | None] = {}
         if is_column:
@@ -148,7 +150,7 @@ class Expression:
 
     def evaluate(self, columns: Mapping[str, Column]) -> Any:
         states = {k: dict(state) for k, state in self.states.items()}
-        space = {**FUNCTIONS, **self.context, "_states": states}
+        space = {**FUNCTIONS, **self.context, **OPERANDS, "_states": states}
         tree = copy.deepcopy(self.tree)
         if self.coded is not None and isinstance(tree, ast.Call):
             # As it is, since floats would merge long identifiers.
@@ -171,17 +173,31 @@ class Expression:
                     states.setdefault(k, {})
                     state = ast.parse(f"_states[{k}]", mode="eval").body
                     call.keywords.append(ast.keyword("_state", state))
+            if self.counts_flags:
+                convert_operands(tree)
             with np.errstate(all="ignore"):  # what comes out not finite is reported by row
                 value = run(ast.fix_missing_locations(tree))
         except InputError:
             raise
         except Exception as error:  # the user's own code may raise anything
-            raise InputError(f"Cannot evaluate {self.text!r}: {error}") from error
+            hint = self._hint(columns)
+            raise InputError(f"Cannot evaluate {self.text!r}: {error}{hint}") from error
         if not self.learned:
             self.states, self.learned = states, True
         elif any(state.keys() - self.states.get(k, {}) for k, state in states.items()):
             raise self.forgotten()  # a transform did not find what it had kept, and learned anew
         return value
+
+    def _hint(self, columns: Mapping[str, Column]) -> str:
+        if hidden := sorted(self.context.keys() & FUNCTIONS.keys()):
+            return f". Your own {hidden[0]!r} hides the built-in one: pass context={{}}."
+        if "^" in self.text:
+            return ". A power is written **."
+        if any(isinstance(value, Outcome) for value in self.context.values()):
+            return ". Only the order of an Outcome matters, so leave any transform out."
+        if dates := [name for name in self.variables if columns[name].kind == "date"]:
+            return f". Dates are decimal years here, so the year is np.floor({dates[0]})."
+        return ""
 
     def forgotten(self) -> InputError:
         return InputError(
@@ -228,7 +244,9 @@ def _series(column: Column) -> pd.Series:
         codes, levels = column.labels(column.levels)
         return pd.Series(pd.Categorical.from_codes(codes, levels, column.kind == "ordered"))
     if column.kind == "text":
-        return pd.Series(column.cells(), dtype=object, copy=True)
+        texts = pd.Series(column.cells(), dtype=object, copy=True)
+        texts.attrs["decimal"] = column.decimal
+        return texts
     if column.kind == "flag" and not column.missing.any():
         return pd.Series(column.values, copy=True)
     return pd.Series(column.numbers(dates=True), copy=True)

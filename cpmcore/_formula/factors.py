@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._columns import Column, is_date, plain_levels, read, several
+from cpmcore._columns import Column, is_date, plain_levels, read, several, spelled_alike
 from cpmcore._core.machine import usable_memory
 from cpmcore._errors import InputError, listed
 from cpmcore._formula.expressions import Coded, Expression
@@ -120,13 +120,9 @@ def doubts(factor: Expression, levels: list[Any], columns: dict[str, Column]) ->
     is_text = factor.is_column and columns[factor.text].kind == "text"
     if is_text and (fault := _numbers_as_text(factor.text, levels, columns[factor.text].levels)):
         yield fault
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
-    if twins := [alike for alike in spellings.values() if len(alike) > 1]:
+    if alike := spelled_alike(levels):
         yield (
-            f"The levels {listed(twins[0])} of {factor.text!r} differ only in case or spacing, "
+            f"The levels {listed(alike)} of {factor.text!r} differ only in case or spacing, "
             "and each gets a slope of its own. If they are one level, spell them one way."
         )
 

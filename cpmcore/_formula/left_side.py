@@ -10,7 +10,7 @@ import numpy as np
 from cpmcore._censoring import is_under
 from cpmcore._columns import Column, Frame, index_of, read, require_same_order
 from cpmcore._errors import InputError, rows_at
-from cpmcore._formula.expressions import Expression
+from cpmcore._formula.expressions import Coded, Expression
 from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._typing import Bools, Floats
 
@@ -22,7 +22,7 @@ def outcome_of(left: Expression, frame: Frame, marks: dict[str, Any], doubts: li
     name = left.text
 
     def marked(y: Any, limit: Any = marks["limit"]) -> Outcome:
-        return as_outcome(y, **marks | {"limit": limit}, name=name, decimal=frame.decimal)
+        return as_outcome(y, **marks | {"limit": limit}, name=name)
 
     if left.is_column:
         given = frame.raw(name)
@@ -33,6 +33,8 @@ def outcome_of(left: Expression, frame: Frame, marks: dict[str, Any], doubts: li
     if not columns or isinstance(y, Outcome):
         y = y if isinstance(y, Outcome) else read(y, name).per_row()
         return marked(y if columns else frame.own_rows(y))
+    if isinstance(y, Coded):
+        raise InputError(f"{name} has no order. Make the outcome an ordered categorical.")
     result = read(y, name).per_row(frame.n)
     inputs = {v: c.numbers() for v, c in columns.items() if c.kind in _NUMERIC}
     if result.kind not in _NUMERIC or not inputs:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import re
 import sys
+import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
 from functools import lru_cache
@@ -14,10 +15,18 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Factor
 
 from cpmcore._columns import Frame, has_rows
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._formula.expressions import QUOTED, Expression
 
 _ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
+_NAME = re.compile(QUOTED.pattern + r"|[\w.]+")
+_FROM_R = {
+    "offset": "Pass it as offset=.",
+    "strata": "Pass it as strata=.",
+    "cluster": "Pass it as cluster=.",
+    "factor": "Write C(x) for a factor.",
+    "ns": "Write rcs(x, 4) for a natural spline.",
+}
 
 
 class Parsed(NamedTuple):
@@ -41,7 +50,11 @@ def scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, Any]) -> Parsed:
     """`.` stands for every column but the outcome's, the group and the `reserved` ones."""
     left, right = sides(formula)
+    if re.search(r"[-+*/^]", _outline(left := left.strip())):
+        mend = f"Write `{left}` in backticks" if left in frame else f"To compute, write I({left})"
+        raise InputError(f"The formula must be one outcome, '~', and the terms. {mend}.")
     right, group = _random_intercept(right)
+    _review(right, frame)
 
     def terms_of(text: str, others: list[str]) -> tuple[tuple[Factor, ...], ...]:
         available = [_ONE if name == "1" else name for name in others] if "." in text else []
@@ -88,6 +101,17 @@ def _outline(text: str) -> str:
     return "".join(shown)
 
 
+def _review(right: str, frame: Frame) -> None:
+    """Warn of what is valid in a formula, but does nothing."""
+    outline = _outline(right)
+    if power := re.search(r"(?<![\w.])([^\W\d][\w.]*) *(?:\^|\*\*) *([2-9])", outline):
+        name = right[slice(*power.span(1))]
+        warn(f"In a formula, a power of {name} is {name} itself. Write I({name}**{power[2]}).")
+    for gone in re.finditer(r"- *([^\W\d_][\w.]*)(?![\w.(])", outline):
+        if gone[1] not in frame:
+            warn(f"The formula leaves out {gone[1]}, but {frame.absent(gone[1])}")
+
+
 def _random_intercept(right: str) -> tuple[str, str | None]:
     """The terms without `(1 | group)`, and that group."""
     outline, groups = _outline(right), []
@@ -120,11 +144,25 @@ def _random_intercept(right: str) -> tuple[str, str | None]:
 @lru_cache(maxsize=64)
 def _terms(text: str, available: tuple[str, ...]) -> tuple[tuple[Factor, ...], ...] | None:
     """Each term's factors, without the intercept: the cuts hold that."""
-    context = {"__formulaic_variables_available__": list(available)}
+    # Python would read the µ of µg as another letter, and ³ as 3, so such names go in disguise.
+    odd: dict[str, str] = {}
+
+    def disguised(name: str, otherwise: str) -> str:
+        plain = unicodedata.is_normalized("NFKC", name)
+        return otherwise if plain else odd.setdefault(name, f"odd_name_{len(odd)}_")
+
+    def restored(factor: Factor) -> Factor:
+        text = factor.expr
+        for name, disguise in odd.items():
+            text = text.replace(disguise, name if text == disguise else f"`{name}`")
+        return Factor(text, eval_method=factor.eval_method)
+
+    text = _NAME.sub(lambda found: found[1] or disguised(found[2] or found[0], found[0]), text)
+    context = {"__formulaic_variables_available__": [disguised(name, name) for name in available]}
     terms = Formula.from_spec(f"~ {text}", context=context)
     if not isinstance(terms, SimpleFormula):
         return None
-    return tuple(tuple(term.factors) for term in terms if str(term) != "1")
+    return tuple(tuple(map(restored, term.factors)) for term in terms if str(term) != "1")
 
 
 def _expression(
@@ -140,8 +178,7 @@ def _expression(
         result = Expression(result.variables[0], True, frame)
     unknown = result.capture(scope)
     if functions := [name for name in unknown if re.search(rf"\b{name}\(", factor.expr)]:
-        options = [f"Pass it as {name}=." for name in ("offset", "strata") if name in functions]
-        hint = options[0] if options else "Pass it in context=."
+        hint = _FROM_R.get(functions[0], "Pass it in context=.")
         raise InputError(f"The formula calls {listed(functions)}, which is unknown. {hint}")
     if not is_outcome:  # an array from outside could not follow its rows into a prediction
         unknown += [name for name, value in result.context.items() if has_rows(value) == frame.n]

@@ -32,6 +32,7 @@ def to_record(design: Any) -> dict[str, Any]:
     fields = {
         text: {
             "is_column": factor.is_column,
+            "counts_flags": factor.counts_flags,
             "variables": factor.variables,
             "constants": _plain(factor.context),
             "states": _plain(factor.states),
@@ -48,6 +49,7 @@ def to_record(design: Any) -> dict[str, Any]:
         "levels": design.levels,
         "entangled": design.entangled,
         "repeats": design.repeats,
+        "day_orders": design.day_orders,
         "checks": _checks(design) if design.checks is None else design.checks,
     }
 
@@ -59,7 +61,7 @@ def from_record(
     for text, fields in record["factors"].items():
         found[text] = factor = Expression(text, fields["is_column"], fields["variables"])
         factor.context, factor.states = _revived(fields["constants"]), _revived(fields["states"])
-        factor.learned = True
+        factor.learned, factor.counts_flags = True, fields.get("counts_flags", False)
         if part := factor.unsafe_part():
             raise InputError(f"The saved formula uses {part!r}, which is not allowed in a file.")
         if not set(factor.variables) <= known.keys():
@@ -72,6 +74,9 @@ def from_record(
     design.names, design.widths, design.variables = names, widths, known
     design.levels, design.entangled = record["levels"], record["entangled"]
     design.repeats, design.checks = record.get("repeats", {}), record.get("checks")
+    design.day_orders = record.get("day_orders", {})
+    if not set(design.day_orders.values()) <= {"dmy", "mdy"}:
+        raise ValueError("an order of day and month is unknown")
     if not {name for rule in design.repeats.values() for name in rule} <= {*names, ""}:
         raise ValueError("a repeated column refers to an unknown one")
     design.changed = next((t for t in design.checks or () if not _unchanged(design, t)), None)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpmcore._columns import Column, Frame, Variable, number_variable, read
+from cpmcore._columns import Column, Frame, Variable, day_order, number_variable, read
 from cpmcore._errors import InputError, rows_at
 from cpmcore._formula.expressions import Expression
 from cpmcore._typing import Floats
@@ -15,6 +15,18 @@ from cpmcore._typing import Floats
 def dates_in(factors: dict[str, Expression]) -> dict[str, str | None]:
     """The columns that decimal_year reads, each with the order of its day and month if given."""
     return {name: order for factor in factors.values() for name, order in factor.dates.items()}
+
+
+def day_orders(frame: Frame, factors: dict[str, Expression]) -> dict[str, str]:
+    """The order of day and month of each column of text that settled it by itself."""
+    unstated = [name for name, order in dates_in(factors).items() if order is None]
+    texts = {name: frame.column(name, coded=True) for name in unstated}
+    found = {
+        name: day_order(list(map(str, column.labels().names)))
+        for name, column in texts.items()
+        if column.kind in ("text", "category", "ordered")
+    }
+    return {name: order for name, order in found.items() if order is not None}
 
 
 def in_data(frame: Frame, name: str, dates: dict[str, str | None]) -> Column:
@@ -32,6 +44,8 @@ def in_new_rows(frame: Frame, name: str, known: Variable, order: str | None) -> 
     if known.kind == "date":
         return column.dated(order).complete()
     if known.kind == "number":
+        if column.kind == "date" and not 1000 <= min(known.values) <= max(known.values) <= 3000:
+            raise InputError(f"{column.name} holds dates, but the fit had other numbers.")
         return _finite(column).complete()
     if known.kind == "flag":
         return column.flags().complete()

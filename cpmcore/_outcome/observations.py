@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpmcore import _censoring as censoring
-from cpmcore._columns import Column, Design, Labels, as_labels, as_vector, as_weights, read
-from cpmcore._errors import InputError, rows_at
+from cpmcore._columns import (
+    Column,
+    Design,
+    Labels,
+    as_labels,
+    as_vector,
+    as_weights,
+    read,
+    spelled_alike,
+)
+from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._outcome.outcome import RECORD, Outcome, kinds_from_flags, on_its_scale
 from cpmcore._typing import Bools, Floats, Ints
 
@@ -52,6 +62,12 @@ class Observations(NamedTuple):
     def reviewed(self, design: Design) -> list[str]:
         """Note in `design` how the outcome was read, and return what deserves a warning."""
         design.notes += self.outcome._notes
+        doubts = self._idle_limits(design)
+        if self.strata is not None and (alike := spelled_alike(self.strata.names)):
+            doubts.append(f"The strata {listed(alike)} differ only in case or spacing.")
+        return doubts
+
+    def _idle_limits(self, design: Design) -> list[str]:
         y = self.outcome if self.used is None else self.outcome[self.used]
         if not len(y) or y._kind[y._values.argmax()] != censoring.BELOW or y._levels is not None:
             return []
@@ -68,8 +84,9 @@ class Observations(NamedTuple):
         if 5 * count < np.count_nonzero(below):  # a few diluted samples, more likely than a mistake
             return []
         return [
-            f"{fact} Check its units. If those results lie over the limit, as a Ct that is not "
-            f"detected does, write them as '>{limit}', or read them with "
+            f"{fact} Check its units, and that a flag marks the limits and not the rest. "
+            f"If those results lie over the limit, as a Ct that is not detected does, write them "
+            f"as '>{limit}', or read them with "
             "vocabulary={'Not detected': 'above'} and upper_limit=."
         ]
 
@@ -81,18 +98,21 @@ def as_outcome(
     limit: Any = None,
     *,
     name: str = "y",
-    decimal: str | None = None,
     dropped: Bools | None = None,
     strata: Any = None,
+    levels: Sequence[str] | None = None,
 ) -> Outcome:
     """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked.
-    Lab text may have other units in each of the `strata`."""
+    Lab text may have other units in each of the `strata`. `levels` are those of an ordered outcome
+    that has been fitted, which text may then name."""
     if not isinstance(y, Outcome):
         column = read(y, name).per_row()
+        if levels is not None and _is_text(column):
+            column = read(Labels(column.among(list(levels)), list(levels)), name)
         if column.values.dtype.names == RECORD.names:
             y = _from_records(column)
         elif _is_text(column):
-            y, limit = _parsed(column, limit, decimal, strata), None
+            y, limit = _parsed(column, limit, strata), None
         else:
             values, levels = on_its_scale(column)
             kind = kinds_from_flags(len(values), below, above)
@@ -121,16 +141,16 @@ def _from_records(column: Column) -> Outcome:
     return Outcome._of(values, kind, None if np.isneginf(high).all() else high)
 
 
-def _parsed(texts: Column, limit: Any, decimal: str | None, strata: Any) -> Outcome:
+def _parsed(texts: Column, limit: Any, strata: Any) -> Outcome:
     cells = texts.cells()
     if strata is not None:
         strata = read(strata, "strata", coded=True).per_row(len(cells)).labels()
     try:
-        return Outcome._parsed(cells, limit=limit, decimal=decimal, within=strata)
+        return Outcome._parsed(cells, limit=limit, decimal=texts.decimal, within=strata)
     except InputError as error:
         if any(character.isdigit() for text in cells[:1000] for character in str(text)):
             raise
-        raise InputError(f"{error} Named grades need an ordered categorical.") from None
+        raise InputError(f"Named grades need an ordered categorical. {error}") from None
 
 
 def _flagged(y: Outcome, below: Any, above: Any, name: str, dropped: Bools | None) -> Outcome:

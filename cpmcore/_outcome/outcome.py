@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpmcore import _censoring as censoring
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
-from cpmcore._columns import Column, as_flags, frozen, read, require_same_order
+from cpmcore._columns import Column, as_flags, decimal_of, frozen, read, require_same_order
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._typing import Array, Bools, Codes, Floats
 
@@ -154,7 +154,8 @@ class Outcome:
             A column of units, and the unit to convert metric multiples to: by default the
             commonest. A row's own limit is in that row's unit, and a single limit in `unit`.
         decimal
-            ``"."`` or ``","``, where the column leaves the decimal mark ambiguous.
+            ``"."`` or ``","``, where the column leaves the decimal mark ambiguous. By default, the
+            mark that `read_table` found.
         vocabulary
             Further words, each mapped to ``"below"``, ``"above"``, ``"between"``,
             ``"measured"``, ``"missing"`` or ``"unit"``.
@@ -165,6 +166,7 @@ class Outcome:
         by_row = {"limit": limit, "upper_limit": upper_limit, "remarks": remarks, "units": units}
         by_row["quantitation_limit"] = quantitation_limit
         require_same_order(texts=texts, **by_row)
+        decimal = decimal_of(texts) if decimal is None else decimal
         return cls._parsed(texts, **by_row, unit=unit, decimal=decimal, vocabulary=vocabulary)
 
     @classmethod

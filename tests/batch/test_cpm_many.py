@@ -88,7 +88,7 @@ def test_workers_in_other_processes():
         ("~ age", {"by": "site"}, "left side"),
         ("~ agee", {"outcomes": ["cd4"]}, "Did you mean 'age'"),
         ("~ age", {"outcomes": ["cd8"]}, "no column 'cd8'"),
-        ("~ age", {"outcomes": ["cd4"], "limit": {"cd8": 1}}, "not among the outcomes"),
+        ("~ age", {"outcomes": ["cd4"], "limit": {"cd8": 1}}, "not an outcome"),
         ("cd4 ~ 1", {"by": "site"}, "no covariate"),
     ],
 )

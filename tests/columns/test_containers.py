@@ -157,7 +157,7 @@ def test_dates_that_leave_doubt():
     assert_allclose(years(["01/02/2021"], "mdy"), 2021 + 1 / 365, 1e-15)
     assert_allclose(years([20210102]), 2021 + 1 / 365, 1e-15)
     for odd in (["13/02/2021", "02/13/2021"], ["2021-02-30"], ["2021-07"], [44_000]):
-        with pytest.raises(InputError, match="not a date"):
+        with pytest.raises(InputError, match="not a date|count of days"):
             years(odd)
     with pytest.warns(UserWarning, match="two digits.*2045-11-15"):
         years(["11/15/45"])
@@ -182,3 +182,34 @@ def test_lab_text_may_have_its_own_units_in_each_stratum():
 def test_what_is_no_sequence_is_refused_as_a_column(y):
     with pytest.raises(InputError, match="y must be a list or an array"):
         cpmcore.fit(None, y)
+
+
+def test_the_decimal_mark_of_a_file_reaches_every_entry_point(tmp_path):
+    (tmp_path / "lab.csv").write_text("y;x\n<20;1\n2.016;3\n350;2\n1.200;5\n45;4\n")
+    data = cpmcore.read_table(tmp_path / "lab.csv", decimal=",")
+    expected = cpmcore.fit(data.x, ["<20", "2016", "350", "1200", "45"]).beta
+    for found in (
+        cpmcore.fit(data.x, data.y).beta,
+        cpmcore.fit(data.x, Outcome.parse(data.y)).beta,
+        cpmcore.cpm("y ~ x", data).beta,
+        cpmcore.cpm("Outcome.parse(y) ~ x", data).beta,
+        cpmcore.fit_many(data.x, data[["y"]])["estimate"],
+        cpmcore.cpm_many("y ~ x", data.assign(a=1), by="a")["estimate"],
+    ):
+        assert_allclose(found, expected)
+
+
+def test_arrows_views_of_text_may_have_gaps():
+    site = ["a", None, "b", "a", "b", "a"]
+    data = {"y": [1, 2, 3, 4, 5, 6], "site": site}
+    viewed = pa.table(data | {"site": pa.array(site, pa.string_view())})
+    assert_array_equal(cpmcore.cpm("y ~ site", viewed).beta, cpmcore.cpm("y ~ site", data).beta)
+
+
+def test_a_regressor_scores_the_levels_that_it_predicts():
+    from cpmcore.sklearn import CPMRegressor
+
+    grade = pd.Categorical(["lo", "hi", "mid", "lo", "mid", "hi"], ["lo", "mid", "hi"], True)
+    X = np.arange(6.0)[:, None]
+    model = CPMRegressor().fit(X, grade)
+    assert model.score(X, list(grade)) == model.score(X, grade)

@@ -80,3 +80,78 @@ def test_a_stray_word_in_a_dropped_row_does_not_quietly_make_a_factor():
 def test_a_spreadsheets_day_numbers_are_named():
     with pytest.raises(InputError, match="count of days"):
         cpm("y ~ decimal_year(day)", {"y": [1, 3, 2], "day": [44200, 44300, 44400]})
+
+
+def flags(n=120):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.random(n) < 0.5, "b": rng.random(n) < 0.5, "x": rng.random(n)})
+    return data.assign(y=data.x + data.a + data.b + rng.logistic(size=n))
+
+
+@pytest.mark.parametrize("kind", [bool, int, float, "boolean"])
+def test_flags_and_their_numbers_mean_the_same_in_any_expression(kind):
+    data = flags()
+    a, b = data.a.to_numpy(int), data.b.to_numpy(int)
+    for term, column in {
+        "a + b": a + b,
+        "a - (x > 0.5)": a - (data.x > 0.5),
+        "a & ~b": a * (1 - b),
+        "a | b": np.maximum(a, b),
+    }.items():
+        found = cpm(f"y ~ I({term})", data.astype({"a": kind, "b": kind}))
+        assert_array_equal(found.beta, cpmcore.fit(column, data.y).beta)
+
+
+@pytest.mark.parametrize("name", ["µg/L", "µg", "m³", "PM₂₅"])
+def test_names_that_python_would_respell(name, tmp_path):
+    data = flags().rename(columns={"x": name})
+    result = cpm(f"y ~ . + log(`{name}` + 1) - a - b", data)
+    assert result.names == (name, f"log(`{name}` + 1)")
+    assert_array_equal(result.beta, cpm("y ~ x + log(x + 1)", flags()).beta)
+    result.save(tmp_path / "model.cpm")
+    assert cpmcore.load(tmp_path / "model.cpm").cdf(data, 1).equals(result.cdf(data, 1))
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        ("y - x ~ a", r"write I\(y - x\)"),
+        ("y ~ I(x^2)", r"A power is written \*\*"),
+        ("y ~ factor(a)", r"Write C\(x\)"),
+        ("C(a) ~ x", "ordered categorical"),
+    ],
+)
+def test_habits_from_r_are_refused_with_their_mend(formula, message):
+    with pytest.raises(InputError, match=message):
+        cpm(formula, flags())
+
+
+@pytest.mark.parametrize(
+    "formula, message", [("y ~ x + x^2", r"I\(x\*\*2\)"), ("y ~ . - xx", "no column 'xx'")]
+)
+def test_what_does_nothing_is_warned_of(formula, message):
+    with pytest.warns(UserWarning, match=message):
+        cpm(formula, flags())
+
+
+def test_new_rows_are_read_in_the_order_of_day_and_month_that_the_fit_settled(tmp_path):
+    data = flags().assign(day=pd.date_range("2021-01-04", periods=120, freq="5D"))
+    expected = cpm("y ~ day", data).linear_predictor(data[:1])
+    data["day"] = data.day.dt.strftime("%d/%m/%Y")
+    cpm("y ~ decimal_year(day)", data).save(tmp_path / "model.cpm")
+    assert_array_equal(cpmcore.load(tmp_path / "model.cpm").linear_predictor(data[:1]), expected)
+
+
+def test_a_date_is_no_value_for_an_age():
+    with pytest.raises(InputError, match="holds dates"):
+        cpm("y ~ x", flags()).cdf({"x": np.datetime64("2020-01-01")}, 1)
+
+
+def test_strata_and_analytes_that_differ_only_in_case():
+    data = flags().assign(lab=["north", "North "] * 60)
+    with pytest.warns(UserWarning, match="only in case"):
+        cpm("y ~ x", data, strata="lab")
+    with pytest.warns(UserWarning, match="only in case"):
+        cpmcore.cpm_many("y ~ x", data, by="lab")
+    with pytest.raises(InputError, match="pass a dict"):
+        cpmcore.cpm_many("~ x", data, outcomes=["y"], below=["a", "b"])
