@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -261,9 +262,8 @@ def plain_levels(levels: list[Any]) -> list[Any]:
 def spelled_alike(labels: list[Any]) -> list[str]:
     """The first set of labels that differ only in case or spacing, if there is one."""
     spellings: dict[str, list[str]] = {}
-    for label in labels:
-        if isinstance(label, str):
-            spellings.setdefault(" ".join(label.casefold().split()), []).append(label)
+    for label in itertools.takewhile(lambda label: isinstance(label, str), labels):
+        spellings.setdefault(" ".join(label.casefold().split()), []).append(label)
     return next((alike for alike in spellings.values() if len(alike) > 1), [])
 
 

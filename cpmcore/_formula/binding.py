@@ -126,6 +126,8 @@ def _option(frame: Frame, option: str, value: Any) -> Column:
     coded = option in _LABELS
     if isinstance(value, str):
         column = replace(frame.column(value, coded=coded), name=option)
+    elif isinstance(value, list) and 0 < len(value) < frame.n and str(value[0]) in frame:
+        raise InputError(f"{option} takes the name of one column, not a list. Combine them first.")
     else:
         column = read(value, option, coded=coded)
         column = frame.own_rows(column.per_row(frame.n_given, scalar=option in (*_FLAGS, "limit")))

@@ -125,8 +125,8 @@ def _random_intercept(right: str) -> tuple[str, str | None]:
             raise InputError(f"({inside}) asks for random slopes. Only (1 | group) is offered.")
         if not re.fullmatch(r"`[^`]*`|[\w.]+", group):
             raise InputError(
-                f"({inside}) must name one column: several grouping factors are not offered. "
-                "For groups within clusters, use (1 | group) with cluster=."
+                f"({inside}) must name one column, as in (1 | group): several grouping factors are "
+                "not offered. For groups within clusters, add cluster=."
             )
         before, after = outline[:start].rstrip()[-1:], outline[stop:].lstrip()[:1]
         if before not in "+" or after not in "+-":

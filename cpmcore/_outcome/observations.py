@@ -34,6 +34,7 @@ class Observations(NamedTuple):
     n_dropped: int = 0
     strata: Labels | None = None  # of these two, some names may have no row that is used
     groups: Labels | None = None
+    doubts: tuple[str, ...] = ()  # on the labels
 
     @classmethod
     def of(
@@ -42,14 +43,22 @@ class Observations(NamedTuple):
         """Rows of weight zero are left out."""
         n = len(outcome)
         weights = None if weights is None else as_weights(weights, n)
+        given = {"cluster": cluster, "strata": strata, "groups": groups}
+        labels = {name: as_labels(v, name, n) for name, v in given.items() if v is not None}
         return cls(
             outcome,
             weights,
             None if offset is None else as_vector(offset, "offset", n),
-            None if cluster is None else as_labels(cluster, "cluster", n).codes,
+            None if cluster is None else labels["cluster"].codes,
             None if weights is None or weights.all() else np.flatnonzero(weights),
-            strata=None if strata is None else as_labels(strata, "strata", n),
-            groups=None if groups is None else as_labels(groups, "groups", n),
+            strata=labels.get("strata"),
+            groups=labels.get("groups"),
+            doubts=tuple(
+                f"The labels {listed(alike)} of {name} differ only in case or spacing, and are "
+                "kept apart. If they are one, spell them one way."
+                for name, found in labels.items()
+                if (alike := spelled_alike(found.names))
+            ),
         )
 
     def without(self, missing: Bools) -> Observations:
@@ -62,10 +71,7 @@ class Observations(NamedTuple):
     def reviewed(self, design: Design) -> list[str]:
         """Note in `design` how the outcome was read, and return what deserves a warning."""
         design.notes += self.outcome._notes
-        doubts = self._idle_limits(design)
-        if self.strata is not None and (alike := spelled_alike(self.strata.names)):
-            doubts.append(f"The strata {listed(alike)} differ only in case or spacing.")
-        return doubts
+        return [*self.doubts, *self._idle_limits(design)]
 
     def _idle_limits(self, design: Design) -> list[str]:
         y = self.outcome if self.used is None else self.outcome[self.used]

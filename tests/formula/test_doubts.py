@@ -147,10 +147,14 @@ def test_a_date_is_no_value_for_an_age():
         cpm("y ~ x", flags()).cdf({"x": np.datetime64("2020-01-01")}, 1)
 
 
-def test_strata_and_analytes_that_differ_only_in_case():
+def test_labels_that_differ_only_in_case_and_lists_of_columns():
     data = flags().assign(lab=["north", "North "] * 60)
-    with pytest.warns(UserWarning, match="only in case"):
-        cpm("y ~ x", data, strata="lab")
+    patients = [f"p{k}" for k in range(59)] * 2 + ["P1", "p2 "]
+    for option in ({"strata": "lab"}, {"cluster": patients}, {"groups": patients}):
+        with pytest.warns(UserWarning, match="only in case"):
+            cpm("y ~ x", data, **option)
+    with pytest.raises(InputError, match="one column, not a list"):
+        cpm("y ~ x", data, strata=["a", "b"])
     with pytest.warns(UserWarning, match="only in case"):
         cpmcore.cpm_many("y ~ x", data, by="lab")
     with pytest.raises(InputError, match="pass a dict"):
