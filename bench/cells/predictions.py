@@ -279,7 +279,7 @@ STUDIES = [
     *(Study(no_covariates, {"n": n, "censored": c}, 1000, 300 * (n == 20 and c == 0.5))
       for n in SIZES for c in (0.0, 0.5)),
     *(Study(means, {"n": n, "sigma": sigma}) for n in SIZES for sigma in (0.0, 0.5, 1.0)),
-    *(Study(differences, s, 500) for s in COMPARED),
-    *(Study(averages, s, 500, 30 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
-    *(Study(designs, {"kind": kind, "units": units}, 300) for kind, units in DESIGNS),
+    *(Study(differences, s, 400) for s in COMPARED),
+    *(Study(averages, s, 300, 30 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
+    *(Study(designs, {"kind": kind, "units": units}, 200) for kind, units in DESIGNS),
 ]  # fmt: skip

@@ -9,7 +9,7 @@ import numpy as np
 from cpmcore._errors import InputError, listed
 from cpmcore._inference import masses, means, probabilities, quantiles, shifts, tidy
 from cpmcore._inference.gradients import Gradient
-from cpmcore._inference.newrows import NewRows, outcome_values, require_pairs
+from cpmcore._inference.newrows import NewRows, doubt_units, outcome_values, require_pairs
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ def difference(
         raise InputError(f"ratio must be True or False, not {ratio!r}.")
     name, value = _quantity(asked, clip)
     a, b = _paired(a, b)
+    if (a.stratum[: a.n_answers] != b.stratum[: a.n_answers]).any():
+        doubt_units(a.model, "difference")
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if name == "mean":
             columns = _of_means(a, b, clip, ratio, level)

@@ -37,13 +37,17 @@ def heaviness(model: Model) -> Floats:
     """Each category's share of the sample, in standard errors of the CDF there.
 
     Interpolating past a value moves the CDF by up to that share, so it is harmless where this is
-    small. It is 0 for a value seen once, and infinite for a range such as `<20`."""
+    small. It is 0 for a value seen once, and infinite for a range such as `<20`. Where many of the
+    values are heavy, as titres are, those seen rarely lie on the same scale and count as heavy."""
     if model not in _HEAVINESS:
         count = counts(model)
         found, tied = np.zeros(len(count)), np.flatnonzero(count > 1.5)
         under, total = np.cumsum(count)[tied] - count[tied] / 2, count.sum()
         found[tied] = count[tied] / np.sqrt(under * (1 - under / total))
-        found[model.anchors.wide] = np.inf
+        wide = model.anchors.wide
+        found[wide] = np.inf
+        if (found > 1).sum() - len(wide) >= max(3, (len(found) - len(wide)) / 3):
+            found = np.maximum(found, 2.0)
         _HEAVINESS[model] = found
     return _HEAVINESS[model]
 

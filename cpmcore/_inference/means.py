@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cpmcore._columns import several
+from cpmcore._columns import has_rows, read
 from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._inference import masses, shifts, tidy
 from cpmcore._inference.gradients import Gradient, blocks
-from cpmcore._inference.newrows import NewRows, numbers_asked
+from cpmcore._inference.newrows import NewRows
 from cpmcore._inference.panels import Panels
 from cpmcore._inference.probabilities import COLUMNS
 from cpmcore._outcome import Anchors
@@ -47,14 +47,14 @@ class Steps(NamedTuple):
 
 
 def _range(clip: Any) -> tuple[float, float]:
-    ends = [None, None] if clip is None else several(clip, "clip")
-    if len(ends) != 2:
+    ends = (None, None) if clip is None else clip
+    if has_rows(ends) != 2:
         raise InputError(f"clip must be (low, high), where either may be None, not {clip!r}.")
     low, high = (
-        far if end is None or end == far or end != end else numbers_asked(end, "clip").item()
+        far if end is None else read(end, "clip").per_row(1, scalar=True).numbers().item()
         for end, far in zip(ends, (-np.inf, np.inf), strict=True)
     )
-    if low >= high:
+    if not low < high:
         raise InputError(f"clip must be (low, high) with low under high, not {clip!r}.")
     return low, high
 

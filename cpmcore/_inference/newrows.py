@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +21,9 @@ from cpmcore._columns import (
     several,
 )
 from cpmcore._core import links
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._inference.tidy import root
-from cpmcore._model import Model
+from cpmcore._model import Model, Stratum
 from cpmcore._typing import Bools, Floats, Ints
 
 GIVEN = ("population", "typical", "group")
@@ -61,6 +62,8 @@ class NewRows:
     def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
         per_row = ("offset", "strata", "groups", "weights")
         require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
+        if new is None and model.design.names:
+            raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
         X, carried = model.design.matrix(new, name)
         Z, source = np.ascontiguousarray(model.scaled(X)), _Source(new, name, len(X))
         eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
@@ -73,7 +76,12 @@ class NewRows:
         stratum, group = source.strata(model, about.strata), source.groups(model, about)
         share = source.shares(about)
         rows = cls(model, Z, eta, stratum, about.given, group, share)
-        return rows if share is None or share.all() else rows.take(np.flatnonzero(share))
+        if share is None:
+            return rows
+        rows = rows if share.all() else rows.take(np.flatnonzero(share))
+        if np.ptp(rows.stratum):
+            doubt_units(model, "average")
+        return rows
 
     def __len__(self) -> int:
         return len(self.eta)
@@ -176,7 +184,21 @@ class _Source(NamedTuple):
             return self._codes(labels, "strata", model.design.strata_name, model.strata.names)
         if labels is not None:
             raise InputError("strata= is given, but this fit has no strata. Leave it out.")
+        if isinstance(model, Stratum):
+            self._doubt_strata(model)
         return np.zeros(self.n, np.int64)
+
+    def _doubt_strata(self, model: Stratum) -> None:
+        frame, column = as_frame(self.new, self.name), model.design.strata_name
+        if frame is None or column is None or column not in frame:
+            return
+        codes, names = frame.column(column).labels()
+        others = [k for k, name in enumerate(names) if str(name) != str(model.name)]
+        if (elsewhere := np.isin(codes, others)).any():
+            warn(
+                f"{self.name} has another {column!r} in {rows_at(elsewhere)}, but the answers are "
+                f"for stratum {listed([model.name])}. Ask the whole fit for each row's own."
+            )
 
     def groups(self, model: Model, about: About) -> Ints | None:
         require_given(model, about.given)
@@ -216,6 +238,16 @@ class _Source(NamedTuple):
             raise InputError(f"{self.name} has no rows to average, or none that has any weight.")
         weights = weights / weights.max()
         return weights / weights.sum()
+
+
+def doubt_units(model: Model, what: str) -> None:
+    """For an answer that mixes strata. The notes on how lab text was read name their units."""
+    units = set(re.findall(r"Results are in (.+?)(?:; |\.$)", "\n".join(model.design.notes), re.M))
+    if len(units) > 1:
+        warn(
+            f"This {what} mixes strata, and the fit's strata are in different units: "
+            f"{listed(sorted(units))}. Ask within each stratum, or convert the results to one unit."
+        )
 
 
 def require_pairs(a: int, b: int) -> None:
@@ -306,6 +338,10 @@ def outcome_values(model: Model, y: Any) -> tuple[Floats, Any]:
     given by its name, or by its position if no name could be taken for a number."""
     levels = model.chains[0].levels
     if levels is None:
+        column = read(y, "y")
+        texts = several(column, "y") if column.kind == "text" else []
+        if labels := [text for text in texts if str(text).startswith(("<", ">"))]:
+            raise InputError(f"y has {listed(labels)}, which is a range. Give the number alone.")
         values = numbers_asked(y, "y")
         return values, values
     asked = np.array(several(y, "y"), dtype=object)

@@ -224,7 +224,8 @@ class Predictor:
         """
         require_same_order(new=new, y=y, below=below, above=above, limit=limit, offset=offset)
         rows = NewRows.of(self._model, new, About(offset, strata, groups, given))
-        return probabilities.log_likelihood(rows, as_outcome(y, below, above, limit))
+        outcome = as_outcome(y, below, above, limit, levels=self._model.chains[0].levels)
+        return probabilities.log_likelihood(rows, outcome)
 
     def contrast(
         self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
@@ -242,7 +243,8 @@ class Predictor:
         self, a: Any, b: Any, level: float | None = 0.95, *, given: str = "population"
     ) -> pd.DataFrame:
         """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
-        intercept they come from two groups, or with ``given="typical"`` from one.
+        intercept they come from two groups, or with ``given="typical"`` from one. Unlike `contrast`,
+        it counts the offsets that the rows carry.
 
         >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
         >>> index["estimate"].round(2).tolist()

@@ -63,7 +63,8 @@ class CPMResult(Predictor):
         uses what the data say of each row's own group.
     average, weights
         ``average=True`` gives one answer for the mixture of all the rows, whose covariates count as
-        fixed. `weights` are their sampling weights, or the name of a column of them.
+        fixed. `weights` are their sampling weights, or the name of a column of them. The weights of
+        the fit are not used unless they are given here.
 
     The examples use this fit:
 
@@ -144,7 +145,7 @@ class CPMResult(Predictor):
         return CPMResult(self._model.stratum(self._model.strata.index(name)))
 
     def group_effects(self) -> pd.DataFrame:
-        """Each group's random intercept: its posterior mean and standard deviation.
+        """Each group's random intercept: its posterior mean, and that estimate's standard error.
 
         >>> visits = cpmcore.fit(None, [1, 3, 2, 6, 4, 7, 5, 8], groups=list("aabbccdd"))
         >>> visits.group_effects()["n_obs"].to_dict()

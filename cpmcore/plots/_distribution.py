@@ -71,6 +71,9 @@ def cdf(
         columns = curve[["estimate", "conf_low", "conf_high"]].to_numpy().T
         estimate, low, high = np.pad(columns, ((0, 0), (len(y) - len(curve), 0)))
         (line,) = ax.step(y, estimate, where="post", label=canvas.entry(label))
+        gaps = np.isnan(np.pad(estimate, 1, mode="edge"))
+        if (alone := gaps[2:] & gaps[:-2] & ~gaps[1:-1]).any():  # as at the ends of brackets
+            ax.plot(y[alone], estimate[alone], "o", color=line.get_color(), markersize=4)
         if level is not None:
             ax.fill_between(y, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
     name = canvas.literal(model.design.outcome_name)

@@ -82,9 +82,12 @@ def quantile(
     for k, (label, table) in enumerate(curves):
         y, low, high = table[_COLUMNS].to_numpy(copy=True).T
         hidden = table["estimate_side"].to_numpy() != 0
-        for point in np.flatnonzero(hidden):
-            if strip := scale.strips.get(table["label"].iloc[point]):
-                y[point] = strip.middle
+        for name in table["label"][hidden].unique():
+            points = np.flatnonzero(table["label"] == name)
+            if strip := scale.strips.get(name):
+                y[points] = strip.middle
+            else:  # strata with different limits have no strips
+                sweep.note(ax, name, points[len(points) // 2], y)
         # An interval that is open at one end runs off the axes.
         low[table["conf_low_side"] < 0], high[table["conf_high_side"] > 0] = scale.far
         curve = _Curve(label, y, low, high, hidden)
@@ -236,6 +239,10 @@ class _Sweep(NamedTuple):
         else:
             step: Any = "mid" if steps else None
             ax.fill_between(x, low, high, step=step, color=color, alpha=0.2, linewidth=0)
+
+    def note(self, ax: Axes, text: str, point: int, y: Floats) -> None:
+        place = point if self.discrete else self.values[point], y[point]
+        ax.annotate(canvas.literal(text), place, (4, 4), textcoords="offset points", size="small")
 
     def finish(self, ax: Axes, quantity: str) -> None:
         if self.discrete:

@@ -273,6 +273,9 @@ def test_the_jackknife_widens_every_interval_by_students_t():
         (lambda r: r.cdf(A, 0, groups=1), "given='group'"),
         (lambda r: r.cdf(A, 0, strata=1), "no strata"),
         (lambda r: r.mean(A, clip=(2, 1)), "low under high"),
+        (lambda r: r.mean(A, clip=(np.nan, 1)), "low under high"),
+        (lambda r: r.cdf(None, 0, average=True), "Give rows"),
+        (lambda r: r.cdf(A, "<1"), "number alone"),
         (lambda r: r.mean(A, clip=1), "low, high"),
     ],
 )

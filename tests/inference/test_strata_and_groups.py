@@ -84,6 +84,8 @@ def test_rows_name_their_strata_or_are_refused(data):
     assert result.quantile(NEW.assign(lab="b"), [0.2, 0.7]).equals(alone)
     assert result.quantile(NEW[["x"]], [0.2, 0.7], strata="b").equals(alone)
     assert result.quantile(NEW, [0.2, 0.7])[2:4].equals(alone[2:4])
+    with pytest.warns(UserWarning, match="another 'lab' in rows 0, 2"):
+        assert result.stratum("b").quantile(NEW, [0.2, 0.7]).equals(alone)
     assert result.strata == ("a", "b") and result.grid(lab=["b", "a"]).lab.tolist() == ["b", "a"]
     assert_allclose(result.linear_predictor(NEW[["x"]]), NEW.x * result.beta[0])
     for ask, message in [
@@ -96,6 +98,15 @@ def test_rows_name_their_strata_or_are_refused(data):
     ]:
         with pytest.raises(InputError, match=message):
             ask()
+
+
+def test_mixing_strata_that_were_read_in_different_units_warns():
+    rows = pd.DataFrame({"y": ["1 mg/L", "2 mg/L", "1 IU/mL", "3 IU/mL"], "lab": list("aabb")})
+    result = cpmcore.cpm("y ~ 1", rows, strata="lab")
+    with pytest.warns(UserWarning, match="average mixes strata.*'IU/mL', 'mg/L'"):
+        result.cdf(rows, 1, average=True)
+    with pytest.warns(UserWarning, match="difference mixes strata"):
+        result.difference(rows[:1], rows[3:], cdf=1)
 
 
 def test_an_average_over_strata_whose_limits_differ():

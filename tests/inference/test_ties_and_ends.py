@@ -30,6 +30,11 @@ def test_the_median_stays_on_a_heavy_value(y, weights, median, papers):
     assert result.quantile(None, 0.5, "weighted")["estimate"][0] == pytest.approx(papers, abs=0.05)
 
 
+def test_rare_titres_are_not_interpolated_either():
+    result = cpmcore.fit(None, TITRES, weights=[3, 3, 2, 2, 1, 1])
+    assert set(result.quantile(None, P)[INTERVAL].to_numpy().ravel()) == set(TITRES)
+
+
 def test_counts_need_not_be_whole():
     result = cpmcore.fit(None, TITRES, weights=np.add(COUNTS, 0.5), cov="model")
     assert result.quantile(None, [0.5, 0.88])["estimate"].tolist() == [40, 160]
@@ -144,6 +149,7 @@ def test_levels_that_fall_are_asked_for_by_name():
     result = cpmcore.fit(None, grades)
     for y in (["3", "2"], [3, 2], np.float32([3, 2])):
         assert_allclose(result.cdf(None, y)["estimate"], [1 / 3, 2 / 3])
+    assert_allclose(result.log_likelihood(np.empty((2, 0)), ["3", "1"]), np.log(1 / 3))
     covariate = pd.DataFrame({"grade": grades})
     result = cpmcore.fit(covariate, np.arange(12))
     grid = result.grid(grade=["3", "2"])

@@ -368,3 +368,19 @@ def test_an_interval_open_at_the_end_of_the_data_runs_off_the_axes(ax):
     fit = cpmcore.fit(X, Outcome.from_limits(y, lower=-1.0))
     plots.quantile(fit, "x1", 0.99, ax=ax)
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() > ax.get_ylim()[1]
+
+
+def test_a_limit_without_a_strip_is_named_on_the_curve(ax):
+    x, latent = simulated(200)
+    data = pd.DataFrame({"x": x[:, 0], "lab": np.tile(["a", "b"], 100)})
+    data = data.assign(y=np.exp(latent).clip(np.tile([1, 2], 100)))
+    plots.quantile(
+        cpmcore.cpm("y ~ x", data, strata="lab", below=data.y > np.exp(latent)), "x", 0.3, ax=ax
+    )
+    assert [text.get_text() for text in ax.texts] == ["<1", "<2"]
+
+
+def test_the_cdf_of_brackets_is_marked_at_their_ends(ax):
+    brackets = cpmcore.Outcome.from_intervals([0, 10, 20], [10, 20, np.inf])
+    plots.cdf(cpmcore.fit(None, brackets, weights=[20, 30, 50]), ax=ax)
+    assert ax.lines[1].get_xydata()[-2:] == pytest.approx(np.array([[10, 0.2], [20, 0.5]]))
