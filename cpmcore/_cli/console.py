@@ -35,6 +35,7 @@ _WORDING = {
     r"cdf\(\)": "--cdf",
     r"probabilities\(\)": "--probabilities",
     r"clip=\(([^,()]+), ([^,()]+)\)": lambda m: f"--clip {m[1].lower()} {m[2].lower()}",
+    r"leave them blank so that limit= is used": "add --censor",
     r"ratio=True": "--ratio",
     r"Use ratio=False": "Leave it out",
     r"\b(exceedance|cdf|clip)=": lambda m: flag(m[1]),

@@ -72,7 +72,7 @@ def _check_options(options: Namespace) -> None:
         raise InputError("--against chooses what --plot draws. Add --plot, with a file's name.")
     if not options.average and (stray := _given(options, *answers.OPTIONS, "output")):
         raise InputError(f"{stray} is for averages over the fitted rows. Add --average.")
-    if options.by is not None and (single := _given(options, "save", "against", "average")):
+    if options.by and (single := _given(options, "save", "against", "average")):
         raise InputError(f"{single} is for one model, and --by fits many. Pick one with --where.")
     if options.censor and options.limit is None and options.upper_limit is None:
         raise InputError("--censor needs --limit or --upper-limit.")

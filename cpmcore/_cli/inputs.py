@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from argparse import Namespace
 
 import numpy as np
@@ -22,9 +23,14 @@ def opened(options: Namespace) -> Table:
     """The table. `options.rows` then says which of the file's rows it has, for the messages."""
     with about(options.file):
         table = open_table(options.file, *(getattr(options, name) for name in _READING))
-        if wanted := assignments(table, options.where, "--where"):
-            cells = table.read(Request((), written=list(map(table.position, wanted)))).written
-            tests = [_matching(name, cells[table.position(name)], wanted[name]) for name in wanted]
+        if options.where:
+            wanted = conditions(table, options.where, "--where")
+            places = [table.position(name) for name, _ in wanted]
+            cells = table.read(Request((), written=places)).written
+            tests = [
+                _matching(name, cells[table.position(name)], values) == keep
+                for (name, keep), values in wanted.items()
+            ]
             table = table.keeping(np.logical_and.reduce(tests))
             if not len(table.rows):
                 raise InputError("No row meets every --where. Leave one out.")
@@ -37,16 +43,19 @@ def read(table: Table, request: Request, options: Namespace) -> Contents:
         return table.read(request)
 
 
-def assignments(table: Table, texts: list[str], option: str) -> dict[str, list[str]]:
-    """The values that texts such as "site=north" give each column. Both may hold a = too."""
-    found: dict[str, list[str]] = {}
+def conditions(table: Table, texts: list[str], option: str) -> dict[tuple[str, bool], list[str]]:
+    """The values that texts such as "site=north" give each column, with False for "site!=north".
+    Both the name and the value may hold a = too."""
+    found: dict[tuple[str, bool], list[str]] = {}
     for text in texts:
-        cuts = [at for at, char in enumerate(text) if char == "="]
-        if not cuts:
-            raise InputError(f"{option} {text!r} is not of the form COLUMN=VALUE.")
-        cut = next((at for at in cuts if _name(text[:at]) in table), cuts[0])
-        table.position(name := _name(text[:cut]))
-        found.setdefault(name, []).append(tidy_text(text[cut + 1 :]))
+        signs = list(re.finditer("!?=", text))
+        sign = next((own for own in signs if _name(text[: own.start()]) in table), None)
+        if sign is None and (not signs or re.search("[<>]=", text)):
+            other = " or COLUMN!=VALUE" * (option == "--where")
+            raise InputError(f"{option} {text!r} is not of the form COLUMN=VALUE{other}.")
+        sign = sign or signs[0]
+        table.position(name := _name(text[: sign.start()]))
+        found.setdefault((name, sign[0] == "="), []).append(tidy_text(text[sign.end() :]))
     return found
 
 
@@ -70,8 +79,8 @@ def _matching(name: str, cells: Array, values: list[str]) -> Bools:
     others = (text for text, keep in zip(texts, kept, strict=True) if not keep)
     if near := [text for text in others if text.casefold() in folded or as_number(text) in numbers]:
         warn(
-            f"--where left out the rows whose {name!r} is written {listed(near)}. "
-            "To keep them, give a --where for each spelling."
+            f"--where does not match the rows whose {name!r} is written {listed(near)}. "
+            "If it should, give a --where for each spelling."
         )
     return kept[codes]
 

@@ -19,10 +19,21 @@ _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _LAST_LINE = 2**31 - 2
 
 
+class _Once(argparse.Action):
+    """Stores a value. argparse's own action would let a second one replace it without a word."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, option: str | None = None) -> None:
+        seen = vars(options).setdefault("seen", {})
+        if seen.setdefault(self.dest, value) != value:
+            parser.error(f"{option} is given twice. Keep one.")
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when an option is added.
         super().__init__(allow_abbrev=False, **settings)
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         console.complain(f"cpmcore: error: {message}\nSee '{self.prog} --help'.")
@@ -54,7 +65,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
         "formula", metavar="FORMULA", help="such as 'load ~ age + `study site` + (1 | id)'"
     )
 
-    command.add_argument("--by", metavar="COLUMN", help="one fit for each value, such as analyte")
+    by = "one fit for each value, such as analyte; may be repeated"
+    command.add_argument("--by", metavar="COLUMN", help=by, **_REPEATED)
 
     add = command.add_argument_group("limits (a LIMIT is a number or a column)").add_argument
     add("--below", metavar="COLUMN", help="1 or true where the value is a lower limit")
@@ -63,6 +75,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--upper-limit", metavar="LIMIT", help="of results such as 'TNTC'")
     add("--quantitation-limit", metavar="LIMIT", help="of results such as 'BLQ' and 'DNQ'")
     add("--censor", action="store_true", help="numbers under --limit or over --upper-limit")
+    add("--blank", choices=("below", "above"), help="a result that is missing is past its limit")
     add("--remarks", metavar="COLUMN", help="such as '<' or 'ND'; may be repeated", **_REPEATED)
     add(
         "--vocabulary",
@@ -138,7 +151,7 @@ def _predict(command: argparse.ArgumentParser) -> None:
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
-    where = "keep these rows; repeat it for more values or more columns"
+    where = "keep these rows, or with != the others; may be repeated"
     command.add_argument("--where", metavar="COLUMN=VALUE", help=where, **_REPEATED)
     add = command.add_argument_group("reading FILE, where it leaves doubt").add_argument
     add("--sheet", metavar="NAME", help="of a workbook")

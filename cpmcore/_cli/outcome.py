@@ -18,7 +18,16 @@ from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
-_PARSING = ("upper_limit", "quantitation_limit", "remarks", "vocabulary", "units", "unit", "censor")
+_PARSING = (
+    "upper_limit",
+    "quantitation_limit",
+    "remarks",
+    "vocabulary",
+    "units",
+    "unit",
+    "censor",
+    "blank",
+)
 
 
 class Prepared(NamedTuple):
@@ -51,8 +60,9 @@ def prepared(study: Study) -> Prepared:
     elif y.kind in ("number", "integer"):
         values, kind = y.numbers(), flags
     else:
+        advice.on_levels(study, y)
         return found
-    advice.on_neighbours(study, values, kind, _comparable(by, strata, len(y)))
+    advice.on_results(study, values, kind, _comparable(by, strata, len(y)))
     if left.is_column and not found.faults:
         advice.on_idle_limits(study, values, kind)
     return found
@@ -92,6 +102,8 @@ def _lab_results(
         if flags.any():
             cells, signs = _as_remarks(cells, flags, by_row["limit"])
             remarks.append(signs)
+    if options.blank:
+        remarks.append(_signs_of_blanks(options.blank, y.missing, by_row))
     by_row |= {"remarks": _joined(remarks), "units": _units(study, cells)}
     shared = {"unit": options.unit, "decimal": study.decimal, "censor": options.censor}
     shared["vocabulary"] = dict(options.vocabulary or ())
@@ -124,6 +136,14 @@ def _as_remarks(values: Floats, flags: Codes, limit: Any) -> tuple[Floats, Array
     stand_in = (flags == BELOW) & np.isfinite(np.nan if limit is None else limit)
     signs = np.array(["", "<", ">"], dtype=object)[flags * (stand_in | ~np.isnan(values))]
     return np.where(stand_in, np.nan, values), signs
+
+
+def _signs_of_blanks(side: str, blank: Bools, limits: dict[str, Any]) -> Array:
+    """A blank that has no limit stays missing."""
+    option, sign = ("limit", "<") if side == "below" else ("upper_limit", ">")
+    if limits[option] is None:
+        raise InputError(f"--blank {side} needs {flag(option)}.")
+    return np.where(blank & np.isfinite(limits[option]), sign, "").astype(object)
 
 
 def _joined(remarks: list[Array]) -> Array | None:

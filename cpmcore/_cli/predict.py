@@ -66,7 +66,9 @@ def _request(model: Model, table: Table, options: Namespace) -> Request:
     names += filter(None, (getattr(options, option) for option in _ROW_WISE))
     texts = [name for name in names if any(isinstance(own, str) for own in levels.get(name, ()))]
     typed, as_text = (list(map(table.position, dict.fromkeys(own))) for own in (names, texts))
-    return Request(typed, texts=as_text, written=() if options.average else range(len(table.names)))
+    written = () if options.average else range(len(table.names))
+    kept = {table.position(name): levels[name] for name in texts}  # NA may be one of the levels
+    return Request(typed, texts=as_text, written=written, kept=kept)
 
 
 def _echo(cells: Array, as_json: bool) -> list[Any]:

@@ -19,6 +19,8 @@ from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
 from cpmcore._errors import InputError, listed
 from cpmcore._labtext.beside import could_matter
+from cpmcore._labtext.headings import Heading
+from cpmcore._labtext.lexicon import word_key
 from cpmcore._labtext.results import parse_results
 from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._tables.grid import MISSING
@@ -27,6 +29,7 @@ from cpmcore._typing import Array
 
 ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata", "groups")
 LIMITS = ("limit", "upper_limit", "quantitation_limit")
+_JOIN = " / "
 
 
 class Study:
@@ -45,13 +48,18 @@ class Study:
         self.names = table.names
         self.row_wise = {name: getattr(options, name) for name in ROW_WISE}
         self.limits = {name: _limit(table, name, getattr(options, name)) for name in LIMITS}
-        self._references = inputs.assignments(table, options.reference, "--reference")
+        references = inputs.conditions(table, options.reference, "--reference")
+        if not all(equal for _, equal in references):
+            raise InputError("--reference must be of the form COLUMN=LEVEL.")
+        self._references = {name: values for (name, _), values in references.items()}
+        self._by = list(dict.fromkeys(options.by))
+        options.by = _JOIN.join(self._by) or None  # the name of one column, once that is read
 
-        named = (*self.row_wise.values(), *self.limits.values(), options.by)
+        named = (*self.row_wise.values(), *self.limits.values(), *self._by)
         self._named = [name for name in named if isinstance(name, str)]
         self._as_written = [*options.remarks, *options.units]
-        chosen = inputs.assignments(table, options.where, "--where")
-        constant = [name for name, values in chosen.items() if len(values) == 1]
+        chosen = inputs.conditions(table, options.where, "--where")
+        constant = [name for (name, equal), values in chosen.items() if equal and len(values) == 1]
         heads = Frame({name: np.empty(0) for name in table.names}, "data")
         try:
             reserved = {*self._named, *self._as_written, *constant}
@@ -88,7 +96,7 @@ class Study:
             *self._references,
         }
         texts = {self.outcome} if options.ordinal else set()
-        texts |= {options.by} - {*self.covariates, *self.row_wise.values()}
+        texts |= {*self._by} - {*self.covariates, *self.row_wise.values()}
         numbers = {options.below, options.above, options.weights, options.offset}
 
         def places(names: Any) -> list[int]:
@@ -101,13 +109,32 @@ class Study:
             places(texts & used),
             places(numbers & used - set(self.covariates)),
             written,
+            {table.position(name): words for name, words in self._kept_words().items()},
         )
         self.columns, cells, self.decimal = inputs.read(table, request, options)
         self.written = {table.names[k]: cells[k] for k in written}
         del self._table
         self._set_references()
+        if len(self._by) > 1:
+            self._join_by()
         if options.ordinal:
             self._set_levels()
+
+    def _kept_words(self) -> dict[str, set[str]]:
+        """Those that would pass for missing: sodium as NA, or an N/A that --vocabulary explains."""
+        kept = {name: {"NA"} for name in self._by if Heading.of(name).names_analytes}
+        own = {word_key(word) for word, _ in self.options.vocabulary or ()}
+        if self.parsed.outcome.is_column:
+            kept[self.outcome] = {word for word in MISSING if word and word_key(word) in own}
+        return {name: words for name, words in kept.items() if words}
+
+    def _join_by(self) -> None:
+        """Several columns of --by as one. A blank is a value too, as a sample's fraction may be."""
+        parts = (distinct_texts(self.column(name).cells()) for name in self._by)
+        rows = zip(*(np.array(texts, dtype=object)[codes] for codes, texts in parts), strict=True)
+        for name in set(self._by) - {*self.covariates, *self.row_wise.values()}:
+            del self.columns[name]  # which a formula's `.` must not take
+        self.columns[self.options.by] = np.array(list(map(_JOIN.join, rows)), dtype=object)
 
     def _neighbours(self, used: set[str]) -> list[int]:
         """The unused columns that may say something about the outcome."""
@@ -183,7 +210,7 @@ def _limit(table: Table, name: str, text: str | None) -> str | float | None:
     """A column's name, or else a number."""
     if text is None or text in table:
         return text
-    if (number := as_number(text)) is None:
+    if (number := as_number(text.removeprefix("1:"))) is None:  # a titre is its reciprocal
         raise InputError(
             f"{flag(name)} {text!r} is neither a number, such as 0.5, nor one of "
             f"the columns {listed(table.names, 12)}."

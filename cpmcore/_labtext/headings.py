@@ -17,11 +17,12 @@ _JOBS = {
         r"q(?! \d)|qual|qualifiers?|flags?|remarks?|rmk",
         r"signs?|operator|op|modifier|condition|notes?|comments?|status|range|interp\w*|detection",
     ),
-    "censored": (
-        r"(?:left|right)?cens(?:or\w*)?|cen|(?:non|not|un) ?detect\w*|(?:bdl|blo?q|bql)(?:f[ln])?",
+    "censored": (r"(?:left|right)?cens(?:or\w*)?|cen", r"imputed"),
+    "nondetect": (
+        r"(?:non|not|un) ?detect\w*|(?:bdl|blo?q|bql)(?:f[ln])?",
         r"below|under|nd|lt|less than|l?lo[dq]",
     ),
-    "detected": (r"detect(?:s|ed)?", r"detection"),
+    "detected": (r"detect(?:s|ed|able)?|quantifi(?:ed|able)|above l?lo[dq]", r"detection"),
     "unit": (r"units?|(?:result|conc)units?|uom", r"u"),
     "detection limit": (r"l?lo[dq]|mdl|detection limit|limit of detection", r"dl"),
     "limit": (r"u?l?lo[dq]|limits?|mdl|mrl|pql", r"dl|rl"),
@@ -53,7 +54,9 @@ class Heading(NamedTuple):
         if outcome and re.fullmatch(rf"(?i){re.escape(outcome)}[a-z]+", name):  # as in tcecen
             name = f"{outcome} {name[len(outcome) :]}"
         if re.fullmatch(r"(LB|UR)D\w+LC", name):  # NHANES: LBDBPBLC flags LBXBPB
-            name = f"{name[:2]}X{name[3:-2]} censored"
+            name = f"{name[:2]}X{name[3:-2]} nondetect"
+        if outcome and name.lower() == f"d_{outcome}".lower():  # ProUCL
+            name = f"{outcome} detected"
         name = re.sub(r"[(\[][^)\]]*/.*", "", name)  # a unit, as in "Zinc (mg/dL)"
         words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-zA-Z])(?=[A-Z][a-z])", " ", name).lower())
         text = re.sub(r"^[pr] (?=\d{5}$)", "", " ".join(words))  # USGS: r00618 remarks on p00618
@@ -78,6 +81,10 @@ class Heading(NamedTuple):
     @property
     def names_analytes(self) -> bool:
         return _ANALYTE.fullmatch(self.words) is not None
+
+    @property
+    def is_duration(self) -> bool:
+        return self._has(r"\w*time|days|weeks|months|years|surv\w*|follow ?up")
 
     def is_elsewhere(self, outcome: Heading) -> bool:
         return any(map(_ELSEWHERE.fullmatch, self.subject - outcome.subject))

@@ -118,7 +118,7 @@ WORDS = _table(
 )
 WORDS |= _table(  # WQX's detection conditions, and CDISC's and plate readers' words
     {
-        Claim.UNDETECTED: "<ND, <BDL, *non-detect, not present, no peak, N/F",
+        Claim.UNDETECTED: "<ND, <BDL, *non-detect, not present, no peak, N/F, N/D",
         Claim.UNDETECTED | Claim.READING: "<min, not detected at detection limit, "
         "not detected at reporting limit," + _phrases(_UNDER, f"{_REPORTING}, {_CURVE}"),
         Claim.UNQUANTIFIED: "<BLQ, <BLOQ, <BQL, NQ, not quantifiable, < titer min",

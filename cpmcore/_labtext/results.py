@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED, is_under
 from cpmcore._columns import Labels, read
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._labtext.conversion import convert, refuse_mixture
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
@@ -144,6 +144,8 @@ def _resolved(
     )
     if censor:
         _censor(values, kind, limits, column)
+    elif limits.detection is not None and column.remarks is not None:
+        _report_stand_ins(values, limits.detection, (kind == BELOW) & found.has(Claim.NUMBER))
     return values, kind, high
 
 
@@ -261,7 +263,7 @@ def _lift_readings(found: Scan, values: Floats, kind: Codes, limits: _Limits) ->
 
 
 def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> None:
-    """Censor the raw readings that lie outside their limits."""
+    """Censor the readings, and any stand-ins, that lie outside their limits."""
     low, high = (
         np.full(len(values), np.nan) if limit is None else limit
         for limit in (limits.detection, limits.upper)
@@ -271,7 +273,7 @@ def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> Non
         (BELOW, low, is_under(values, low)),
         (ABOVE, high, is_under(high, values)),
     ):
-        rows = past & (kind == MEASURED) & np.isfinite(limit)
+        rows = past & ((kind == MEASURED) | (kind == side)) & np.isfinite(limit)
         values[rows], kind[rows] = limit[rows], side
 
 
@@ -285,6 +287,18 @@ def _check_fillers(found: Scan, values: Floats, column: Quoted) -> None:
             "The number of %s looks like a filler, not a limit. Write the limit with its sign, or "
             f"pass limit= and vocabulary={{'{filler}': 'missing'}}.",
         )
+
+
+def _report_stand_ins(values: Floats, limits: Floats, marked: Bools) -> None:
+    """A number that is marked as below is taken as the limit, but some labs write half of that."""
+    rows = marked & (limits > 0)
+    shares = values[rows] / limits[rows]
+    for share, words in (0, "zero"), (0.5, "half their limit"), (0.5**0.5, "their limit over √2"):
+        if len(shares) > 2 and np.mean(np.abs(shares - share) < 0.01) > 0.9:
+            warn(
+                f"The numbers that are marked as below are {words}, and are themselves taken as "
+                "the limits. If they only stand in, leave them blank so that limit= is used."
+            )
 
 
 def _limit_at(rows: Bools, limit: Floats | None, name: str, column: Quoted) -> Floats:

@@ -64,14 +64,17 @@ class Vocabulary:
 
     def read_remark(self, text: str) -> Claim:
         """The claims of a cell in the column of remarks."""
-        key = word_key(text)
+        key = word_key(text.strip("'\"") or text)  # a sign may be quoted, lest a spreadsheet run it
         if key in BLANKS:
             return self.own.get(key, Claim.NOTHING)
         for known in self._qualifiers, SIGNS, REMARKS:
             if key in known:
                 return known[key]
-        parts = re.split(r";" if ";" in text else r",", text)  # several codes, as in "U;J"
-        return reduce(or_, map(self.read_remark, parts)) if len(parts) > 1 else Claim.UNKNOWN
+        codes = _codes_in(text)
+        return reduce(or_, map(self.read_remark, codes)) if len(codes) > 1 else Claim.UNKNOWN
+
+    def unknown_codes(self, remark: str) -> list[str]:
+        return [code for code in _codes_in(remark) if Claim.UNKNOWN in self.read_remark(code)]
 
     def read_result(self, text: str) -> Notation:
         """Take a result apart into what it claims, its number and its unit."""
@@ -130,6 +133,11 @@ class Vocabulary:
         if self.own.get(key) == Claim.UNIT:
             return known_unit(text) or key
         return known_unit(text)
+
+
+def _codes_in(remark: str) -> list[str]:
+    """A remark may have several, as in "U;J"."""
+    return [code.strip() for code in remark.split(";" if ";" in remark else ",")]
 
 
 def _runs_together(head: str, first: str, tail: str) -> bool:

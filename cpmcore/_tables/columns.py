@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,16 @@ class Column:
     has_numbers: bool
     marks: set[str]  # the decimal marks that its cells prove
 
-    def __init__(self, name: str, cells: Array, lines: Ints, is_label: bool = False) -> None:
-        self.name, self.lines = name, lines
+    def __init__(
+        self,
+        name: str,
+        cells: Array,
+        lines: Ints,
+        is_label: bool = False,
+        kept: Collection[str] = (),
+    ) -> None:
+        """The words that are `kept` do not count as missing."""
+        self.name, self.lines, self._kept = name, lines, MISSING.intersection(kept)
         if len(cells) > _GLANCE:
             self.codes, self.cells = np.arange(len(cells)), cells
             self._look_at(cells[:_GLANCE])
@@ -74,6 +83,8 @@ class Column:
             self.blank = np.array([cell in MISSING for cell in cells])
         plain = self.blank | (found.claims == Claim.NUMBER)
         self.is_numeric = bool(plain.all()) and not self._holds_codes(cells)
+        if self._kept and not self._kept.isdisjoint(cells.tolist()):
+            self.is_numeric, self.blank = False, np.zeros(len(cells), dtype=bool)
         # Free text proves nothing about numbers, but a few unknown words among results are usual.
         counts = np.bincount(self.codes)[: len(cells)]
         unknown = counts[found.has(Claim.UNKNOWN)].sum()
@@ -103,6 +114,15 @@ class Column:
             raise InputError(
                 f"{self.quote(doubtful)}, where {mark!r} may mark decimals or thousands. "
                 "Pass decimal='.' or decimal=','."
+            )
+
+    def report_grouping(self) -> None:
+        """Beside whole numbers such as 900, points before three digits may group thousands."""
+        doubtful, numbers = self.readings.doubtful("."), self.readings.by_point
+        if doubtful.any() and (numbers[~doubtful] >= 100).any():
+            warn(
+                f"{self.quote(doubtful)}, read as decimals, but each point has three digits after "
+                "it. Pass decimal=',' if they group thousands, or decimal='.' to confirm."
             )
 
     def typed(self, decimal: str | None, mark: str | None) -> Any:
@@ -143,7 +163,7 @@ class Column:
         levels = (cell for cell in cells if isinstance(cell, str) and cell not in MISSING)
         # Beside EU and AS, NA is North America.
         codes = not self.has_numbers and all(re.fullmatch("[A-Z]{2}", level) for level in levels)
-        missing = MISSING - {"NA"} if codes else MISSING
+        missing = (MISSING - {"NA"} if codes else MISSING) - self._kept
         # A workbook's own numbers stay numbers where writing them with a point would mislead.
         if set(map(type, cells)) != {str} and mark != "," and "," not in "".join(map(str, cells)):
             cells = list(map(str, cells))
@@ -169,6 +189,9 @@ def check_doubts(columns: list[Column | Numbers], mark: str | None, sep: str | N
     if (mark is None and (sep == ";" or "," in proving)) or (sep, mark) == (",", ","):
         for column in unproven:
             column.refuse_doubt(".")
+    elif mark is None:
+        for column in unproven:
+            column.report_grouping()
     if mark is None or (sep, mark) in ((";", ","), (",", ".")):
         return
     for column in unproven:

@@ -32,6 +32,7 @@ _UNREAD = {
     "an Arrow or Feather file": rb"ARROW1\x00",
     "an R data file": rb"RD[AX][23]\n|X\n\x00\x00\x00",
     "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
+    "an SPSS portable file": rb"(?s).{0,220}ASCII SPSS PORT FILE",
     "an SQLite database": rb"SQLite format 3\x00",
     "a tar archive": rb"(?s).{257}ustar[\x00 ]",
     "compressed twice": b"|".join(_PACKERS.values()),

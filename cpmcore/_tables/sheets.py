@@ -75,7 +75,7 @@ class SheetGrid(Grid):
             message = f"Cells {span} are merged. Unmerge them, and fill in every row."
             self.flaws += [Flaw(line, column, message) for line in self.lines[first + 1 : end]]
 
-    def note_rule(self, left: int, top: int, right: int, bottom: int, span: str) -> None:
+    def note_rule(self, span: str, left: int, top: int, right: int, bottom: int) -> None:
         """Only a spreadsheet program can tell to which cells a conditional rule applies."""
         message = (
             f"Cells {span} have a conditional formatting rule that shows limits. Save the sheet "
@@ -110,7 +110,7 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> SheetGrid:
             )
             if any(style.numFmt and marks_limits(style.numFmt.formatCode) for style in styles):
                 for span in spans.decode().split():
-                    grid.note_rule(*openpyxl.utils.range_boundaries(span), span)
+                    grid.note_rule(span, *openpyxl.utils.range_boundaries(span))
         if unset[name] and re.search(rb"<(\w+:)?f[ >/]", xml):
             grid.flaws += _uncalculated(load(io.BytesIO(content))[name], unset[name])
     return grid

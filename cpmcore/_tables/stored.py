@@ -23,6 +23,7 @@ from cpmcore._typing import Array
 
 _KINDS = {"dta": "Stata", "sav": "SPSS", "xport": "SAS transport", "sas7bdat": "SAS"}
 _STATA_DOT = 2_147_483_621  # in a table of value labels, .a is one more, and so on
+_YES_NO = {"yes", "no"}  # labels that say more than their codes, which may be 1 and 2
 _WORDS = Vocabulary()
 
 
@@ -63,7 +64,7 @@ class StoredTable(Table):
         if absent is not None:
             absent = absent.iloc[self.rows].reset_index(drop=True)
             values = values.where(absent.isna())
-        if coded or not labels:
+        if not labels or (coded and not {str(own).lower() for own in labels.values()} >= _YES_NO):
             return values
         return _labelled(values, labels, absent, self.names[k] if report else None)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import chain, compress
 from typing import Any, NamedTuple, TypeVar
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     texts: Collection[int] = ()  # typed ones that stay text whatever they hold
     coded: Collection[int] = ()  # typed ones that keep their codes in place of value labels
     written: Sequence[int] = ()  # wanted as they stand, and never a cause for refusal
+    kept: Mapping[int, Collection[str]] = {}  # words such as NA that are not missing in a column
 
 
 class Contents(NamedTuple):
@@ -118,7 +119,7 @@ class GridTable(Table):
     def read(self, request: Request) -> Contents:
         at = self.layout.body[self.rows]
         self._check_flaws(at, request.typed)
-        textual = {*request.labels, *request.texts, *request.written}
+        textual = {*request.labels, *request.texts, *request.written, *request.kept}
         samples = {k: self.sample(k) for k in request.typed if k not in textual}
         guess = self.decimal or self._likely_mark(list(samples.values()))
         numeric = [k for k, sample in samples.items() if plain_under(sample, guess)]
@@ -129,7 +130,7 @@ class GridTable(Table):
             if found[k].dtype != object:
                 return Numbers(self.names[k], found[k], samples[k], guess)
             cells = found[k] if self.grid.sep or k in request.texts else undressed(found[k])
-            return Column(self.names[k], cells, lines, k in request.labels)
+            return Column(self.names[k], cells, lines, k in request.labels, request.kept.get(k, ()))
 
         columns = {k: column(k) for k in request.typed}
         mark = self.decimal
@@ -171,14 +172,14 @@ class GridTable(Table):
     def _confirms(self, columns: list[Column | Numbers], guess: str) -> bool:
         """Whether `guess` is the mark, beyond any need to look at a number such as 1.200."""
         if not any(column.marks for column in columns):
-            return guess == "." and self.grid.sep != ";"
+            return guess == "." and self.grid.sep in (",", None)
         return shared_mark(columns) == guess and (guess == "." or self.grid.sep == ";")
 
     def _check_flaws(self, at: Ints, used: Sequence[int]) -> None:
         places = {self.layout.columns[k] for k in used}
         flaws = [flaw for flaw in self.grid.flaws if flaw.column in places]
-        kept = np.isin([flaw.line for flaw in flaws], self.grid.lines[at]) if flaws else []
-        flaws = list(compress(flaws, kept))
+        if flaws:
+            flaws = list(compress(flaws, np.isin([f.line for f in flaws], self.grid.lines[at])))
         for flaw in (flaw for flaw in flaws if flaw.fatal):
             raise InputError(flaw.message)
         if flaws:

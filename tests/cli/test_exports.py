@@ -50,6 +50,13 @@ MARKED = {
     "negative": BLANK | {"call": where("Negative")},
     "zero": BLANK | {"y": where(0, Y), "interpretation": where("Not detected", "Detected")},
     "filler": BLANK | {"y": where(-999, Y), "note": where("BDL")},
+    "quoted sign": {"relation": where("'<'", "'='")},
+    "the other way round": {"above_lod": where(0, 1)},
+    "ProUCL": {"D_y": where(0, 1)},
+    "minus one": {"censoring": where(-1, 0)},
+    "note": {"note": where("result < LOD, LOD reported")},
+    "blank beside a limit": BLANK,
+    "limit in place of a result": BLANK | {"LOD": where(Y)},
     "readings": {"y": where(Y / 3, Y), "LOD": LIMITS},
     "units": {
         "y": [f"<{y / 1000:g}" if below else y for y, below in zip(Y, BELOW, strict=True)],
@@ -73,7 +80,11 @@ def test_a_warning_prints_the_options_that_give_the_right_slope(kind, run, writt
         ("LBSTRESN", {"LBSTRESN": where("", Y), "LBSTRESC": TEXT}, "Make 'LBSTRESC' the outcome"),
         ("y", {"as_sent": TEXT}, "Make 'as_sent' the outcome"),
         ("LBXBPB", {"LBXBPB": Y, "LBDBPBLC": where(1, 0)}, "Add --below LBDBPBLC"),
-        ("y", {"y": where("", Y), "MDL": where(Y)}, "a limit just where 'y' has no value"),
+        ("y", {"y": where(0.5, Y), "RL": 0.5}, "equals it in 3 rows"),
+        ("y", {"y": where(-999, Y)}, "--vocabulary=-999=missing"),
+        ("Cq", {"Cq": where(0, 30 - Y)}, "=above and the limit"),
+        ("y", {"qual": where("U,H", "B")}, "must also say what 'H', 'B' means"),
+        ("days", {"days": X[::-1], "censored": where(1, 0)}, "Add --above censored"),
         ("y", {"y": where("", Y), "Amp Status": where("No Amp", "Amp")}, "--upper-limit LIMIT"),
         ("y", {"analyte": ["lead", "zinc"] * 5}, "Add --by analyte"),
         ("y", {"unit": where("deg C", "deg F")}, "holds 2 units"),
@@ -109,6 +120,8 @@ def test_columns_that_only_look_like_marks_raise_no_alarm(written):
         zinc_flag=where("U"),
         glucose_mg_dl=np.arange(10),
         speed_limit=3,
+        censored=[1, 0, 0, 1, 0, 0, 1, 0, 1, 0],
+        compound=["placebo", "drug"] * 5,
     )
     assert_allclose(written(*FIT)["estimate"], cpmcore.fit(X, Y).beta)
 
@@ -154,6 +167,51 @@ def test_a_ct_that_is_not_detected_lies_over_its_limit(run, written):
     assert_allclose(written(*FIT, *options)["estimate"], expected)
     export(y=where("Undetermined", 30 - Y))
     assert_allclose(written(*FIT, *options[:2])["estimate"], expected)
+    export(y=where("N/A", 30 - Y))
+    assert "add --blank above" in run(*FIT, *options[:2])[2]
+    for more in ("--blank", "above"), ("--vocabulary", "N/A=above"):
+        assert_allclose(written(*FIT, *options[:2], *more)["estimate"], expected)
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.707])
+def test_numbers_that_stand_in_for_a_limit(share, run, written):
+    export(y=where(share * Y, Y), sign=where("<"), LOD=LIMITS)
+    options = "--remarks", "sign", "--limit", "LOD"
+    assert "add --censor" in run(*FIT, *options)[2]
+    assert_allclose(written(*FIT, *options, "--censor")["estimate"], SLOPE)
+
+
+def test_limits_in_a_unit_of_their_own(run, written):
+    milli = np.arange(10) > 4
+    export(
+        y=where("", np.where(milli, Y / 1000, Y)),
+        unit=where("", np.where(milli, "mg/l", "ug/l")),
+        condition=where("Not Detected"),
+        LimitValue=where(Y * 1000),
+        LimitUnit=where("ng/l"),
+    )
+    advice = [shlex.split(line.rpartition(" Add ")[2]) for line in run(*FIT)[2].splitlines()]
+    assert_allclose(written(*FIT, *advice[0], *advice[1])["estimate"], SLOPE)
+    assert "add --units LimitUnit" in run(*FIT, *advice[0], "--units", "unit")[2]
+
+
+def test_labels_of_a_flag_and_of_an_outcome(run, written):
+    data = pd.DataFrame({"y": Y, "x": X, "cens": 2 - BELOW, "grade": [1, 2, 9, 1, 3] * 2})
+    grades = {1: "none", 2: "mild", 3: "severe", 9: "Don't know"}
+    labels = {"cens": {1: "Yes", 2: "No"}, "grade": grades}
+    data.to_stata("lab.csv", write_index=False, value_labels=labels)
+    assert_allclose(written(*FIT, "--below", "cens")["estimate"], SLOPE)
+    advice = shlex.split(run("fit", "lab.csv", "grade ~ x")[2].rpartition(" add ")[2])
+    expected = cpmcore.cpm("grade ~ x", data[data["grade"] < 9]).beta
+    assert_allclose(written("fit", "lab.csv", "grade ~ x", *advice)["estimate"], expected)
+
+
+def test_na_may_be_a_name(run, written):
+    export(analyte=["NA"] * 5 + ["Lead"] * 5, region=["NA", "EU"] * 5)
+    assert written(*FIT, "--by", "analyte")["outcome"].tolist() == ["Lead", "NA"]
+    run("fit", "lab.csv", "y ~ region", "--save", "m.cpm")
+    Path("new.csv").write_text("id,region\n1,NA\n")
+    assert run("predict", "m.cpm", "new.csv")[::2] == (0, "")
 
 
 @pytest.fixture
@@ -201,6 +259,15 @@ def test_where_keeps_rows_and_messages_count_in_the_whole_file(long, run, writte
     assert "Did you mean 'lead'?" in run(*long, "--where", "analyte=Lead")[2]
     both = "--where", "analyte=lead", "--where", "analyte=tin", "--where", "LOD=0.50"
     assert written(*long, *both, "--by", "analyte")["n_obs"].tolist() == [9, 0]
+
+
+def test_leaving_rows_out_and_splitting_by_two_columns(long, run, written):
+    others = "--where", "analyte!=iron", "--where", "analyte!=tin", "--where", "unit!=ug/L"
+    table = written(*long, *others, "--by", "analyte", "--by", "unit")
+    assert table["outcome"].tolist() == ["=zinc $1$ / mmol/L", "lead / mg/L"]
+    assert table["n_obs"].tolist() == [10, 7]
+    assert "COLUMN!=VALUE" in run(*long, "--where", "x>=30")[2]
+    assert "--limit is given twice" in run(*long, "--limit", "1")[2]
 
 
 def test_each_stratum_has_its_own_unit(long, run, written):

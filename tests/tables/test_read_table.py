@@ -294,3 +294,11 @@ def test_what_comes_late_in_a_long_file_counts(read, encoding, monkeypatch):
     assert frame.iloc[-1].tolist() == ["<0.5", 0.5, "007", str(2**53 + 1), "Zürich", 3]
     assert frame.iloc[9999].tolist() == ["3", 9999, "4", "9999", "north", 9999]
     assert frame["n"].dtype == np.int64
+
+
+@pytest.mark.parametrize("first", ["900", "<600"])
+def test_points_that_may_group_thousands_between_tabs(read, first):
+    text = f"y\tx\n{first}\t1\n3.024\t2\n10.701\t3\n"
+    with pytest.warns(UserWarning, match="group thousands"):
+        read(text)
+    assert Outcome.parse(read(text, decimal=",")["y"], decimal=",").values[1] == 3024
