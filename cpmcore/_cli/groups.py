@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 from cpmcore._batch.many import cpm_many
 from cpmcore._cli import console, outputs
 from cpmcore._cli.outcome import Prepared
-from cpmcore._columns import read
+from cpmcore._columns import read, spelled_alike
 from cpmcore._errors import InputError, listed, warn
 
 _LONGEST = 40  # characters of a label that are printed in the table
@@ -23,7 +22,10 @@ def run(
     options: Namespace, given: Prepared, arguments: dict[str, Any], paths: dict[str, Path]
 ) -> None:
     codes, names = read(given.data[options.by], options.by, coded=True).labels()
-    _report_case_variants(options.by, names)
+    if alike := spelled_alike(names):
+        warn(
+            f"In {options.by!r}, {listed(alike)} differ only in case or spacing. Each has its fit."
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "See the message column")  # they are all printed
         table = cpm_many(
@@ -56,12 +58,6 @@ def run(
         size = forest.figure_size(min(len(fitted), forest.MOST_LINES), fitted["outcome"])
         with outputs.drawing(paths["--plot"], size) as ax:
             forest.of_table(table, None, options.link, options.level, ax)
-
-
-def _report_case_variants(name: str, values: list[Any]) -> None:
-    counts = Counter(str(value).casefold() for value in values)
-    if alike := [value for value in values if counts[str(value).casefold()] > 1]:
-        warn(f"In {name!r}, {listed(alike)} differ only in case, and are fitted apart.")
 
 
 def _report(table: pd.DataFrame, fitted: pd.DataFrame, options: Namespace) -> str:

@@ -14,6 +14,7 @@ from cpmcore._cli.options import as_number
 from cpmcore._errors import InputError, warn
 from cpmcore._model import Model
 from cpmcore._result import load
+from cpmcore._tables.reader import about
 from cpmcore._tables.table import Request, Table
 from cpmcore._typing import Array
 
@@ -38,6 +39,8 @@ def run(options: Namespace) -> None:
     if options.average:
         columns = questions.averaged(result, new, **shared)
     else:
+        with about(options.file):
+            table.check_text(*written.values())
         answers = questions.row_by_row(result, new, **shared)
         while any(name in table for name in answers):
             answers = {f"predicted_{name}": cells for name, cells in answers.items()}

@@ -65,7 +65,7 @@ class Study:
             reserved = {*self._named, *self._as_written, *constant}
             self.parsed = parse(options.formula, heads, reserved, {})
         except InputError:
-            table.check_names()
+            table.check_text()
             raise
         self.outcome, self.covariates = self.parsed.outcome.text, self.parsed.covariates
 

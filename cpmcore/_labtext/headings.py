@@ -19,7 +19,7 @@ _JOBS = {
     ),
     "censored": (r"(?:left|right)?cens(?:or\w*)?|cen", r"imputed"),
     "nondetect": (
-        r"(?:non|not|un) ?detect\w*|(?:bdl|blo?q|bql)(?:f[ln])?",
+        r"(?:non|not|un|below) ?(?:detect|quantifi)\w*|(?:bdl|blo?q|bql)(?:f[ln])?",
         r"below|under|nd|lt|less than|l?lo[dq]",
     ),
     "detected": (r"detect(?:s|ed|able)?|quantifi(?:ed|able)|above l?lo[dq]", r"detection"),

@@ -44,7 +44,8 @@ def marks_in(near: Neighbours, name: str) -> Marks | None:
 
 def _flags(near: Neighbours, name: str) -> Marks | None:
     """Yes or no, to the question that the column's name asks."""
-    detected = near.heading_of(name).surely("detected") and not near.may_be(name, "nondetect")
+    heading = near.heading_of(name)
+    detected = heading.surely("detected") and not heading.surely("nondetect")
     if not (detected or near.may_be(name, "nondetect") or near.may_be(name, "censored")):
         return None
     texts = [text for text in near.coded(name)[1] if text]

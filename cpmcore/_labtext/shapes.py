@@ -92,8 +92,9 @@ def as_text(cell: object) -> str:
 def distinct_texts(cells: Array) -> tuple[Ints, list[str]]:
     """A code for each cell, and the distinct cells as text, with "" for a missing one."""
     if pandas := sys.modules.get("pandas"):  # which is several times as fast
-        codes, distinct = pandas.factorize(cells, use_na_sentinel=False)
-        distinct = np.where(pandas.isna(distinct), "", distinct.astype(object))
+        codes, distinct = pandas.factorize(cells)
+        if (missing := codes < 0).any():
+            codes[missing], distinct = len(distinct), [*distinct, ""]
     else:
         missing = read(cells, "cells").missing
         codes, distinct = factorize(np.where(missing, "", cells.astype(object)).tolist())

@@ -11,6 +11,7 @@ import numpy as np
 
 from cpmcore._errors import InputError, listed, warn
 from cpmcore._tables.grid import tidy_text
+from cpmcore._tables.records import all_tidy
 from cpmcore._typing import Array
 
 _BYTE_ORDER_MARKS = {
@@ -20,7 +21,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_HARMLESS = bytes([0, *range(32, 127)])
 _STRAY = re.compile("[\udc80-\udcff]")  # how Python keeps a byte that is not UTF-8
 _WESTERN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüýßœµ°±²³×·–—‘’“”„€£§‰…©®™ºª\u00a0")
 _BINARY = "The file holds binary data, not a table. If it is text, pass encoding=."
@@ -71,12 +71,10 @@ class Cleaner:
         self._binary: set[str] = set()
 
     def tidied(self, cells: Array) -> Array:
-        joined = "\0".join(["", *cells.tolist(), ""])
-        padded = " " in joined and (" \0" in joined or "\0 " in joined)
-        if joined.isascii() and not padded and not joined.encode().translate(None, _HARMLESS):
+        if all_tidy(texts := cells.tolist()):
             return cells
-        tidy = {cell: self._tidy(cell) for cell in set(cells.tolist())}
-        return np.array([tidy[cell] for cell in cells.tolist()], dtype=object)
+        tidy = {cell: self._tidy(cell) for cell in set(texts)}
+        return np.fromiter(map(tidy.__getitem__, texts), object, len(texts))
 
     def _tidy(self, cell: str) -> str:
         if guessed := _STRAY.search(cell):

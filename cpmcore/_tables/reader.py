@@ -35,7 +35,8 @@ def read_table(
     The encoding, the separator, the decimal mark and the header are found from the content, and
     an `InputError` names the option to set where the file leaves one in doubt. Columns of
     numbers become numbers, and columns of true and false become booleans. All others stay text,
-    lab results included; ``frame.attrs["decimal"]`` holds their decimal mark, if it is known.
+    lab results included; ``frame.attrs["decimal"]`` holds their decimal mark, if it is known,
+    and fits use it.
 
     Parameters
     ----------
@@ -60,7 +61,7 @@ def read_table(
         lead  dose
     0   <0,5   1.5
     1  1,250   2.0
-    >>> cpmcore.Outcome.parse(frame["lead"], decimal=frame.attrs["decimal"])
+    >>> cpmcore.Outcome.parse(frame["lead"])
     Outcome([<0.5, 1.25])
     """
     if not isinstance(path, str | os.PathLike):

@@ -83,3 +83,17 @@ def survey(bytes content, int64_t start, int32_t line, unsigned char sep):
                 n += 1
             apart = not filled
     return np.asarray(spans)[:n], np.asarray(facts)[:n], np.asarray(last), strays, unclosed
+
+
+def all_tidy(list cells):
+    """Whether every cell is printable ASCII, with no space at either end."""
+    cdef str cell
+    cdef Py_ssize_t at, last
+    cdef Py_UCS4 point
+    for cell in cells:
+        last = len(cell) - 1
+        for at in range(last + 1):
+            point = cell[at]
+            if not (SPACE < point < 127 or (point == SPACE and 0 < at < last)):
+                return False
+    return True

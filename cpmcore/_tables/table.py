@@ -63,7 +63,7 @@ class Table(ABC):
 
     def position(self, name: str) -> int:
         if name not in self:
-            self.check_names()
+            self.check_text()
             by_lower = {own.lower(): own for own in self.names}
             close = difflib.get_close_matches(name.lower(), by_lower, 1)
             hint = (
@@ -85,8 +85,8 @@ class Table(ABC):
         table.rows = self.rows[which]
         return table
 
-    def check_names(self) -> None:  # noqa: B027
-        """Refuse, or warn of, names that may have been decoded wrongly."""
+    def check_text(self, *columns: Array) -> None:  # noqa: B027
+        """Refuse, or warn of, names and these cells if they may have been decoded wrongly."""
 
 
 class GridTable(Table):
@@ -104,8 +104,8 @@ class GridTable(Table):
     def sample(self, column: int) -> list[Cell]:
         return [cells[self.layout.columns[column]] for cells in self._top]
 
-    def check_names(self) -> None:
-        self.grid.vouch(self.layout.header.cells)
+    def check_text(self, *columns: Array) -> None:
+        self.grid.vouch(chain(self.layout.header.cells, *columns))
 
     def _check_spaces(self) -> None:
         """Refuse to make a single column of a table that is laid out with spaces."""

@@ -133,6 +133,10 @@ def test_predict_returns_its_input_as_it_was_written(visits, run):
     assert run(*PREDICT, "--output", "p.csv")[0] == 0
     assert [line.rsplit(",", 3)[0] for line in Path("p.csv").read_text().splitlines()] == rows
 
+    Path("visits.csv").write_text("city,month,arm\nМосква,3,old\n", "cp1251")
+    assert "Pass --encoding" in run(*PREDICT)[2]
+    assert "Москва" in run(*PREDICT, "--encoding", "cp1251")[1]
+
 
 @pytest.mark.parametrize(
     ("command", "options", "message"),

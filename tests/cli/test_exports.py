@@ -263,7 +263,7 @@ def test_where_keeps_rows_and_messages_count_in_the_whole_file(long, run, writte
 
 def test_leaving_rows_out_and_splitting_by_two_columns(long, run, written):
     others = "--where", "analyte!=iron", "--where", "analyte!=tin", "--where", "unit!=ug/L"
-    table = written(*long, *others, "--by", "analyte", "--by", "unit")
+    table = written(*FIT, *others, "--limit", "1e-9", "--censor", "--by", "analyte", "--by", "unit")
     assert table["outcome"].tolist() == ["=zinc $1$ / mmol/L", "lead / mg/L"]
     assert table["n_obs"].tolist() == [10, 7]
     assert "COLUMN!=VALUE" in run(*long, "--where", "x>=30")[2]
