@@ -63,6 +63,14 @@ class Pooled:
             f"{len(self.names)} slopes>"
         )
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(CPMResult, name):
+            return object.__getattribute__(self, name)
+        raise AttributeError(
+            f"Pooled fits do not offer {name}. Ask each fit, or use summary, tidy, anova, "
+            "contrast, cdf or exceedance."
+        )
+
     def summary(self, level: float = 0.95) -> summary.Summary:
         """The main facts and the pooled slopes."""
         everything = [range(len(self.names))]

@@ -60,7 +60,7 @@ _ARRAYS = {
 # The arrays that only some models have; the document lists them. q is p plus the strata.
 _OPTIONAL = {
     "counts": ("<f8", "C"),
-    "carriers": ("<f8", "p"),
+    "carriers": ("<f8", "q"),
     "leverage/whitener": ("<f8", "qq"),
     "leverage/factors": ("<f8", "rq"),
     "leverage/owners": ("<i8", "r"),
@@ -296,7 +296,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     _require(len(model.tallies) == len(model.chains), "a stratum is missing")
     model.variables, model.counts = variables, arrays.get("counts")
     model.weighting = document["weighting"] and Weighting(**document["weighting"])
-    model.carriers = arrays.get("carriers", np.full(len(model.beta), np.inf))
+    model.carriers = arrays.get("carriers", np.full(len(model.beta) + len(model.chains), np.inf))
     leverage = _under("leverage/", arrays)
     model.leverage = Leverage(**leverage) if leverage else None
     return model

@@ -101,6 +101,18 @@ def carriers(regression: Regression, units: Ints, p: int, link: str) -> Floats:
     return found
 
 
+def level_carriers(w: Floats, stratum: Ints, units: Ints, link: str) -> Floats:
+    """The same for the level of each stratum's cuts. It is vast for a stratum with no weight."""
+    G = int(units.max()) + 1
+    shares = w / np.maximum(np.bincount(stratum, w), 1e-300)[stratum]
+    cells, cell = np.arange(G), units
+    if stratum.any():
+        cells, cell = np.unique(stratum * G + units, return_inverse=True)
+    by_unit = np.bincount(cells // G, np.bincount(cell, shares) ** 2)
+    by_row = np.bincount(stratum, shares**2)
+    return 1 / np.maximum(by_unit - _STEADIER.get(link, 0.0) * by_row, 1e-300)
+
+
 def _concentration(units: Ints, values: Floats) -> float:
     """The sum of the squares of the units' shares: 1 / G if G units hold the same."""
     totals = np.bincount(units, values)

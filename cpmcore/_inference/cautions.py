@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from cpmcore._errors import listed, warn
@@ -22,6 +24,7 @@ def announce(model: Model) -> None:
 
 
 def of(model: Model) -> list[Warning]:
+    model = model.whole
     checks = [_idle_strata]
     if model.fault is None:
         robust = _lone_clusters if model.jackknife else _few_clusters
@@ -40,9 +43,10 @@ def remedy(model: Model) -> str:
 def _idle_strata(model: Model) -> str | None:
     if model.strata is None or not (idle := model.strata.uninformative):
         return None
+    who = "Stratum {} carries" if len(idle) == 1 else "Each of the strata {} carries"
     return (
-        f"Stratum {listed(idle, 20)} carries no information: none of its results is surely higher "
-        "than another. It adds nothing to the slopes, and has no predictions."
+        f"{who.format(listed(idle, 20))} no information: none of its results is surely higher than "
+        "another. It adds nothing to the slopes, and has no predictions."
     )
 
 
@@ -66,20 +70,29 @@ def _small_strata(model: Model) -> str | None:
 
 
 def _few_clusters(model: Model) -> str | None:
-    thin = model.carriers < _FEW_CARRIERS
+    thin, levels = np.split(model.carriers < _FEW_CARRIERS, [len(model.beta)])
     units, count = unit(model) + "s", model.n_clusters or model.n_obs
     if count < _FEW_CLUSTERS:
         terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
         fact = f"With only {count} {units}, robust standard errors are too small{terms}."
-    elif thin.any():
+    elif thin.any() or levels.any():
+        what = [_terms(model, thin)] if thin.any() else []
+        what += [_intercepts(model, levels)] if levels.any() else []
         fact = (
-            f"Few {units} carry {_terms(model, thin)}: in effect as few as "
-            f"{model.carriers.min():.1f} of {count:,}. The sandwich's standard errors are then too "
-            "small."
+            f"Few {units} carry {' and '.join(what)}: in effect as few as "
+            f"{max(model.carriers.min(), 1.0):.1f} of {count:,}. The sandwich's standard errors "
+            "for these are too small."
         )
     else:
         return None
     return f"{fact} {remedy(model)}"
+
+
+def _intercepts(model: Model, strata: Bools) -> str:
+    if model.strata is None:
+        return "the intercepts and predictions"
+    names = listed(compress(model.strata.names, strata))
+    return f"the intercepts and predictions of strat{'a' if strata.sum() > 1 else 'um'} {names}"
 
 
 def _lone_clusters(model: Model) -> str | None:

@@ -90,7 +90,7 @@ def _data(model: Model) -> Facts:
         facts.append(("Stratum", f"{model.name}, with {model.n_obs:,} rows of the fit"))
     dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
     clusters = f", in {model.n_clusters:,} clusters" if model.n_clusters else ""
-    facts.append(("Rows", f"{_whole(model).n_obs:,}{dropped}{clusters}"))
+    facts.append(("Rows", f"{model.whole.n_obs:,}{dropped}{clusters}"))
     facts += [*_weights(model), *_results(model), ("Categories", f"{model.n_categories:,}")]
     return [*facts, *_groups(model)]
 
@@ -129,13 +129,9 @@ def _fit(model: Model, level: float) -> Facts:
     return [
         *_spread(model, level),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
-        *_overall(model, lambda: hypotheses.overall(_whole(model))),
+        *_overall(model, lambda: hypotheses.overall(model.whole)),
         ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
     ]
-
-
-def _whole(model: Model) -> Model:
-    return model.whole if isinstance(model, Stratum) else model
 
 
 def _results(model: Model) -> Facts:

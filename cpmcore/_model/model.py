@@ -19,7 +19,7 @@ import numpy as np
 from cpmcore._columns import Design, Variable, aligned, number_variable
 from cpmcore._core import variance
 from cpmcore._core.information import Information
-from cpmcore._core.leverage import Leverage, Regression, carriers
+from cpmcore._core.leverage import Leverage, Regression, carriers, level_carriers
 from cpmcore._core.variance import CutVariance, Sandwich, row_dots
 from cpmcore._errors import InputError, listed
 from cpmcore._model.sample import Sample, Weighting
@@ -97,6 +97,11 @@ class Model:
     @property
     def n_categories(self) -> int:
         return sum(map(len, self.chains))
+
+    @property
+    def whole(self) -> Model:
+        """The fit that this is a stratum of, or else itself."""
+        return self
 
     def stratum(self, k: int) -> Stratum:
         if k not in self._strata:
@@ -221,8 +226,11 @@ class Model:
 
     @cached_property
     def carriers(self) -> Floats:
-        """For each slope, the effective number of independent units that inform it."""
-        return carriers(self._regression(), self.units, len(self.beta), self.link)
+        """The effective number of independent units behind each slope, and then behind the
+        intercepts of each stratum."""
+        linear, units, problem = self._regression(), self.units, self.rows("The leverage").coded
+        levels = level_carriers(linear.w, problem.stratum_of(problem.first), units, self.link)
+        return np.append(carriers(linear, units, len(self.beta), self.link), levels)
 
     def _regression(self) -> Regression:
         problem = self.rows("The clusters' leverage").coded
@@ -304,12 +312,16 @@ class Stratum(Model):
                 f"Stratum {listed([strata.names[k]])} carries no information: all its results may "
                 f"be {strata.anchors[k].labels[0]}. It has no intercepts, and so no predictions."
             )
-        self.whole, self.number, self.name = whole, k, strata.names[k]
+        self._whole, self.number, self.name = whole, k, strata.names[k]
         self.cuts, self._categories = strata.cuts(k), strata.categories(k)
         super().__init__(**{field.name: getattr(whole, field.name) for field in fields(Model)})
         self.categories, self.cut = strata.anchors[k], whole.cut[self.cuts]
         self.n_obs, self.sample = strata.n_obs[k], None
         self.groups = whole.groups and whole.groups.within(self.cuts)
+
+    @property
+    def whole(self) -> Model:
+        return self._whole
 
     def rows(self, purpose: str) -> Sample:
         raise InputError(
@@ -318,7 +330,6 @@ class Stratum(Model):
 
     robust_cov = _of_the_whole("robust_cov")
     leverage = _of_the_whole("leverage")
-    carriers = _of_the_whole("carriers")
     weighting = _of_the_whole("weighting")
     loglik_null = _of_the_whole("loglik_null")
     variables = _of_the_whole("variables")

@@ -139,6 +139,22 @@ def test_the_sandwich_names_a_term_that_few_clusters_carry(treated):
     assert len(caught) == 1 and str(caught[0].message) in str(result.summary())
 
 
+@pytest.mark.parametrize("own", [1, 4])
+def test_the_sandwich_names_a_stratum_that_few_clusters_carry(own, tmp_path):
+    X, y, cluster = trial(treated=20, size=12)
+    match = "Few clusters carry the intercepts and predictions of stratum 'small': .* of 40"
+    with pytest.warns(UserWarning, match=match):
+        result = fit(X, y, cluster, None, strata=np.where(cluster < own, "small", "large"))
+    result.save(tmp_path / "model.cpm")
+    assert "stratum 'small'" in str(cpmcore.load(tmp_path / "model.cpm").stratum("small").summary())
+
+
+def test_the_sandwich_notices_a_cluster_that_holds_most_rows():
+    _, y, cluster = trial()
+    with pytest.warns(UserWarning, match="Few clusters carry the intercepts and predictions: "):
+        cpmcore.fit(None, y, cluster=np.maximum(cluster, 20))
+
+
 def test_one_cluster_alone_gets_no_test():
     with pytest.warns(UserWarning, match="One cluster alone carries 'treated',"):
         result = fit(*trial(treated=1))
