@@ -42,10 +42,21 @@ def from_plain(
     """Climb from the fit without groups. That is itself the answer if nothing is higher."""
     cut, beta = plain.solution.cut, plain.solution.beta
     own_codes = codes if plain.rows is None else codes[plain.rows]
-    start = _stretched(plain.problem, own_codes, cut, beta)
-    found = find(problem, codes, untied(start, plain.kept), threads, max_iter)
-    if found.summit.status == Status.BAD_START:  # stretching took a row out of the floats' range
-        found = find(problem, codes, untied(Point(cut, beta, 0.1), plain.kept), threads, max_iter)
+
+    def from_correlation(correlation: float) -> Maximum:
+        start = _stretched(problem.link, cut, beta, correlation)
+        found = find(problem, codes, untied(start, plain.kept), threads, max_iter)
+        if found.summit.status != Status.BAD_START:
+            return found
+        # Stretching took a row out of the range of floats.
+        return find(problem, codes, untied(Point(cut, beta, 0.1), plain.kept), threads, max_iter)
+
+    found = from_correlation(_correlation(plain.problem, own_codes, cut, beta))
+    if found.summit.status == Status.CONVERGED and _few_dominate(problem, codes):
+        small = found.summit.point.sd**2 < 0.1 * _SCATTER[problem.link]
+        other = from_correlation(0.5 if small else 0.005)
+        higher = other.summit.objective > found.summit.objective + 1e-6
+        found = other if higher and other.summit.status == Status.CONVERGED else found
 
     summit, flat = found.summit, plain.solution.loglik - found.likelihood.cost(beta)
     if summit.status != Status.CONVERGED or (summit.point.sd > 0 and summit.objective > flat):
@@ -63,17 +74,27 @@ def untied(point: Point, kept: Bools | None) -> Point:
     return point if kept is None else point._replace(cut=point.cut[support.under(kept)])
 
 
-def _stretched(problem: Problem, codes: Ints, cut: Floats, beta: Floats) -> Point:
-    """A start. The plain fit's residuals are correlated within groups about as the latent values
-    are, and its estimates are shrunk by the share of the variance that lies between groups."""
+def _few_dominate(problem: Problem, codes: Ints) -> bool:
+    """Near zero a group's say in sd goes with the square of its size, and further out all have the
+    same. So a few large groups can make a second mode, apart from the one that the rest make."""
+    say = np.bincount(codes, problem.weights) ** 2.0
+    return bool(say.sum() ** 2 / (say @ say) < min(10, len(say) / 2))
+
+
+def _correlation(problem: Problem, codes: Ints, cut: Floats, beta: Floats) -> float:
+    """The plain fit's residuals are correlated within groups about as the latent values are."""
     weights, residuals = problem.row_weights(), problem.terms(cut, beta).g_eta
     squares = np.bincount(codes, residuals**2 / weights)
     sizes = np.bincount(codes, weights)
     alike = (np.bincount(codes, residuals) ** 2 - squares) / sizes
     correlation = alike.sum() / max((squares * (sizes - 1) / sizes).sum(), 1e-300)
-    correlation = float(np.clip(np.nan_to_num(correlation), 0.02, 0.9))
+    return float(np.clip(np.nan_to_num(correlation), 0.02, 0.9))
+
+
+def _stretched(link: str, cut: Floats, beta: Floats, correlation: float) -> Point:
+    """A start: the plain fit's estimates are shrunk by the share of variance between groups."""
     stretch = 1 / np.sqrt(1 - correlation)
-    sd = float(stretch * np.sqrt(correlation * _SCATTER[problem.link]))
+    sd = float(stretch * np.sqrt(correlation * _SCATTER[link]))
     return Point(stretch * cut, stretch * beta, sd)
 
 

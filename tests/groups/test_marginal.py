@@ -142,7 +142,8 @@ def test_a_true_spread_of_zero_often_gives_the_plain_fit():
             at_zero += 1
             assert_array_equal(result.beta, plain.beta)
             assert_allclose(result.alpha_se, plain.alpha_se, rtol=1e-6)
-            assert not result.group_effects().estimate.any()
+            effects = result.group_effects()
+            assert not effects.estimate.any() and effects.std_error.between(high / 3, 1).all()
             assert "LR 0.00 at the boundary, p = 1.0000" in str(result.summary())
     assert 4 <= at_zero < 12
 
@@ -263,3 +264,12 @@ def test_groups_that_never_overlap_have_no_finite_spread():
         )
     assert not result.converged and np.isnan(result.beta_se).all()
     assert "NO, stopped" in str(result.summary())
+
+
+def test_large_groups_that_agree_do_not_hide_the_spread_of_the_rest():
+    """Three copies of one large group make zero a local maximum."""
+    large, small = simulate(17, [1000], 0.0, censored=0), simulate(18, [2] * 40, 2.0, censored=0)
+    x = np.r_[np.tile(large["X"][:, 0], 3), small["X"][:, 0]]
+    y = np.r_[np.tile(large["y"] - large["y"].mean(), 3), small["y"]].round().clip(-5, 5)
+    result = cpmcore.fit(x, y, groups=np.r_[np.arange(3000) // 1000, 3 + small["groups"]])
+    assert result.group_sd > 1 and result.loglik > cpmcore.fit(x, y).loglik + 5
