@@ -76,6 +76,7 @@ def t_columns(estimate: Floats, error: Floats, df: Floats, level: Any) -> dict[s
     """`wald_columns` by Student's law, and the degrees of freedom."""
     from scipy.special import stdtr
 
+    error = np.where(df == 0, np.nan, error)  # it leaves out the one cluster that matters
     columns = wald_columns(estimate, error, critical_value(level))
     columns["p_value"] = 2 * stdtr(_positive(df), -np.abs(columns["statistic"]))
     return columns | with_interval(estimate, error, critical_values(level, df)) | {"df": df}

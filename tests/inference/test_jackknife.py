@@ -158,7 +158,7 @@ def test_the_sandwich_notices_a_cluster_that_holds_most_rows():
 def test_one_cluster_alone_gets_no_test():
     with pytest.warns(UserWarning, match="One cluster alone carries 'treated',"):
         result = fit(*trial(treated=1))
-    table = result.tidy()[["p_value", "conf_low", "conf_high"]]
+    table = result.tidy()[["std_error", "p_value", "conf_low", "conf_high"]]
     assert table.loc["treated"].isna().all() and table.loc["age"].notna().all()
     assert result.anova("wald")["p_value"].isna().tolist() == [True, False]
     assert result.cdf([[0, 0], [1, 0]], 0.5)["conf_low"].isna().tolist() == [False, True]
