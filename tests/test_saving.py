@@ -81,6 +81,7 @@ def test_a_loaded_model_answers_exactly_as_the_fitted_one(make, path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:The mean in row")
 def test_what_needs_the_rows_says_so(path):
     X, y, _ = simulate(300, limits=False, digits=0)
     result = cpmcore.fit(X, y)

@@ -128,6 +128,7 @@ STUDIES = [
     *(Study(mixed, USUAL | variant) for variant in VARIANTS),
     Study(questions, {"groups": 50, "size": 5, "sd": 1.5}),
     Study(questions, {"groups": 50, "size": 30, "sd": 1.5}),
+    Study(questions, {"groups": 50, "size": 4, "sd": 0.5}, 500),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.3}),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.0, "censored": 0.7}, 500),
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.6, "censored": 0.3}, 500),

@@ -17,7 +17,7 @@ from cpmcore._groups.covariance import Covariance, Scores
 from cpmcore._groups.curvature import Curvature, Likelihood, Point
 from cpmcore._groups.laws import Effects, Nodes
 from cpmcore._groups.maximum import Maximum, row_terms
-from cpmcore._groups.spread import Profile
+from cpmcore._groups.spread import Profile, boundary_excess
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 SAVED_LEVEL = 0.95  # a saved model knows the interval for sd at this level
@@ -26,9 +26,9 @@ _POSTERIOR_TOLERANCE = 1e-12  # the nodes must also serve for a row that is yet 
 # The axes of the saved arrays: cuts, factors, slopes and sd, groups, one more than that, nodes,
 # and spans. The last three hold integers.
 _SAVED = {
-    "sd": "", "gain": "", "interval": "2", "e": "J", "c": "J", "span_c": "s", "L": "Jk",
-    "L_slopes": "pk", "share": "k", "variance": "J", "start": "g", "step": "g", "weights": "q",
-    "loadings": "gk", "span_cuts": "s2", "bounds": "G", "sizes": "g",
+    "sd": "", "gain": "", "excess": "", "interval": "2", "e": "J", "c": "J", "span_c": "s",
+    "L": "Jk", "L_slopes": "pk", "share": "k", "variance": "J", "start": "g", "step": "g",
+    "weights": "q", "loadings": "gk", "span_cuts": "s2", "bounds": "G", "sizes": "g",
 }  # fmt: skip
 _SAVED_IF_ROBUST = {"with_factors": "Jk", "factor_cov": "kk"}
 
@@ -54,6 +54,7 @@ class Findings:
         self.means: tuple[Terms, Floats] | None = None  # the rows' terms and the scores for sd
         self.ridge: Point | None = None  # how the estimates move with sd
         self.noise = np.nan  # as in Curvature
+        self.excess = np.nan  # see boundary_excess
         self.intervals: dict[float, tuple[float, float]] = {}
 
     def keep(self, found: Maximum, cov: Floats) -> None:
@@ -62,6 +63,8 @@ class Findings:
         assert curvature is not None and self.rows is not None
         self.curvature, self.noise = curvature, curvature.noise
         self.ridge = Point(curvature.cut_step(slopes, with_gradient=False), slopes[:-1], 1.0)
+        counts = np.bincount(self.rows.codes, self.rows.problem.weights).astype(np.float64)
+        self.excess = boundary_excess(self.sd, self.noise, counts)
         if self.rows.units is not None:
             self.means = row_terms(found.likelihood), found.likelihood.integrals.sd_scores
         curvature.release()
@@ -125,7 +128,8 @@ class Findings:
         return self.sd * (by_cut @ covariance.L) + by_slopes @ covariance.L_slopes
 
     def effects(self) -> Effects:
-        return Effects(self.sd**2 * self.moments[1], self.loadings)
+        variance = self.moments[1]  # its square is the slope of an effect's variance in sd^2
+        return Effects(self.sd**2 * variance + self.excess * variance**2, self.loadings)
 
     def interval(self, level: float, error: float, inflation: float) -> tuple[float, float]:
         """The profile interval for sd, whose model-based standard error is `error`. For a robust
@@ -150,6 +154,7 @@ class Findings:
             **self.posteriors._asdict(),
             "sd": self.sd,
             "gain": self.gain,
+            "excess": self.excess,
             "sizes": self.sizes,
             "loadings": self.loadings,
             "interval": self.intervals.get(SAVED_LEVEL, (np.nan, np.nan)),
@@ -184,7 +189,7 @@ class Findings:
             robust,
         )
         self.posteriors = Nodes._make(arrays[name] for name in Nodes._fields)
-        self.loadings = arrays["loadings"]
+        self.loadings, self.excess = arrays["loadings"], float(arrays["excess"])
         self.intervals[SAVED_LEVEL] = tuple(arrays["interval"].tolist())
         return self
 

@@ -65,7 +65,7 @@ class Nodes(NamedTuple):
 class Effects(NamedTuple):
     """How uncertain the groups' estimated effects are."""
 
-    doubt: Floats  # (groups,): the posterior variance
+    doubt: Floats  # (groups,): the posterior variance, and more if sd may be near zero
     loadings: Floats  # (groups, k): how the posterior mean moves with covariance.py's factors
 
 

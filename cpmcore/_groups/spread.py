@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
+
 import numpy as np
 
 from cpmcore._core.problem import Problem, Status
@@ -67,6 +69,16 @@ def _absorbed(problem: Problem, codes: Ints) -> bool:
     X, arbitrary = np.column_stack([problem.dense().X, strata]), np.sin(1.0 + codes**2)
     misfit = arbitrary - X @ np.linalg.lstsq(X, arbitrary, rcond=None)[0]
     return bool(np.abs(misfit).max() < 1e-8)
+
+
+def boundary_excess(sd: float, noise: float, sizes: Floats) -> float:
+    """How far the mean of a normal law for sd^2, centred on its estimate, rises when cut off at 0.
+
+    An estimate at or near zero does not make the groups' effects certain, and this much variance
+    is left to them. The law's width is that of a linear mixed model with the same `noise`."""
+    precision = 1 / (sd**2 + noise * sizes.mean() / sizes)
+    error = float(np.sqrt(2 / (precision**2 @ (1 - 1 / sizes))))
+    return error * NormalDist().pdf(sd**2 / error) / NormalDist().cdf(sd**2 / error)
 
 
 class Profile:

@@ -34,8 +34,10 @@ def true_cdf(brute, theta, given):
 
 
 def posterior_variance(brute):
-    posterior, u = brute.posterior(brute.theta), brute.theta[-1] * brute.z
-    return posterior @ u**2 - (posterior @ u) ** 2
+    """Of each effect, with the allowance for a spread near zero."""
+    posterior = brute.posterior(brute.theta)
+    of_z = posterior @ brute.z**2 - (posterior @ brute.z) ** 2
+    return brute.theta[-1] ** 2 * of_z + brute.model.groups.findings.excess * of_z**2
 
 
 def test_estimates_and_effects(link):
