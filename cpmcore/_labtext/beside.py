@@ -23,6 +23,8 @@ from cpmcore._labtext.neighbours import FEW, Neighbours, describing
 from cpmcore._labtext.units import known_unit, scale_of
 from cpmcore._typing import Array, Bools, Floats, Ints
 
+_NUMBER = re.compile(r"[-+]?\.?\d")
+
 
 class Finding(NamedTuple):
     """What an unused column holds, and the options that would use it, if any would."""
@@ -37,7 +39,7 @@ def could_matter(name: str, sample: Sequence[object], outcome: str, own: Sequenc
     its = Heading.of(name, outcome)
     if its.describes or its.names_analytes or its.subject == Heading.of(outcome).subject:
         return True
-    numbered = [not isinstance(cell, str) or bool(re.match(r"[-+]?\.?\d", cell)) for cell in sample]
+    numbered = [not isinstance(cell, str) or bool(_NUMBER.match(cell)) for cell in sample]
     if not any(numbered):
         return len(set(sample)) <= FEW
     same = [cell == other for cell, other in compress(zip(sample, own, strict=False), numbered)]

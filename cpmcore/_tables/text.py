@@ -23,7 +23,7 @@ from cpmcore._typing import Array, Bools, Ints
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles
 _SAMPLE = 200  # lines from which the separator is told
-_BLOCK = 1 << 22  # bytes that pandas is handed at a time
+_BLOCK = 1 << 21  # bytes that pandas is handed at a time
 _MOST_THREADS = 8
 _DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
 # All but the last line of a block of comments, since that one may be the header.
@@ -76,13 +76,15 @@ class TextGrid(Grid):
         texts = (self._content[a:b].decode(errors="surrogateescape") for a, b in self._spans[at])
         before = csv.field_size_limit(2**31 - 1)
         try:
-            split = [self._split(text)[:most] for text in texts]
+            split = [self._split(text, most)[:most] for text in texts]
         finally:
             csv.field_size_limit(before)
         cells = (self._cleaner.tidied(np.array(fields, dtype=object)).tolist() for fields in split)
         return list(map(Row, self.lines[at].tolist(), cells, self.apart[at].tolist()))
 
-    def _split(self, record: str) -> list[str]:
+    def _split(self, record: str, most: int | None) -> list[str]:
+        if most and '"' not in record and self.sep != " ":  # spares a wide file's other cells
+            return record.split(self.sep, most)
         return next(csv.reader([record], delimiter=self.sep, skipinitialspace=True))
 
     def columns(
