@@ -138,10 +138,13 @@ def _kinds(problem: Problem, X: Floats, weights: Floats) -> Ints:
     basis = _orthonormal(X, weights)
     means = np.bincount(stratum, weights * side) / np.maximum(np.bincount(stratum, weights), 1e-300)
     guess = (means[stratum] + basis @ (basis.T @ (weights * side))).round(10)
-    order = np.argsort(guess)
-    under = np.cumsum(weights[order])
-    edges = guess[order[under.searchsorted(under[-1] * np.arange(1, count) / count)]]
-    return np.unique(edges).searchsorted(guess).astype(np.int64)
+    # A few rounds of k-means, which unlike quantiles keep a small lab with a high limit apart.
+    centres = np.unique(np.linspace(guess.min(), guess.max(), count))
+    for _ in range(5):
+        kind = ((centres[:-1] + centres[1:]) / 2).searchsorted(guess)
+        mass, total = np.bincount(kind, weights), np.bincount(kind, weights * guess)
+        centres = total[mass > 0] / mass[mass > 0]
+    return kind.astype(np.int64)
 
 
 def _laws(r: Floats, kind: Ints, weights: Floats) -> tuple[Floats, Floats]:

@@ -58,6 +58,18 @@ def test_a_rare_level_of_a_factor_does_not_explode():
     assert 0.01 < result.anova("score")["p_value"].iloc[0] < 0.1
 
 
+@pytest.mark.parametrize("stratified", [False, True])
+def test_carriers_in_a_small_lab_with_a_high_limit_keep_their_power(stratified):
+    rng, lab = np.random.default_rng(0), np.arange(2000) < 200
+    x, latent = rng.normal(size=2000), rng.logistic(size=2000)
+    y = cpmcore.Outcome.from_limits(latent, lower=np.where(lab, 3, -3))
+    g = np.zeros(2000)
+    g[np.flatnonzero(~y.below)[:5]] = g[np.flatnonzero(y.below)[:5]] = 1
+    whole = cpmcore.fit(x, y, strata=lab) if stratified else cpmcore.fit(np.c_[x, lab], y)
+    alone = cpmcore.fit(x[lab], y[lab]).score_scan(g[lab])["p_value"][0]
+    assert alone < 1e-3 and 1 / 4 < whole.score_scan(g)["p_value"][0] / alone < 4
+
+
 def test_gaps_take_the_mean_of_the_fitted_rows():
     weights = np.arange(300) % 3
     result = cpmcore.fit(X, Y, weights=weights, **FLAGS)
