@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._batch import workers
-from cpmcore._columns import Labels, as_count, frozen, index_of
+from cpmcore._batch import statistics, workers
+from cpmcore._columns import Labels, as_count, frozen
 from cpmcore._core import links
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InputError, SeparationWarning, warn
 from cpmcore._estimation import Coded, Settings
 from cpmcore._inference import scarcity, tidy
 from cpmcore._inference.newrows import outcome_values
@@ -101,7 +101,10 @@ class Bootstrap:
             draws = self.statistic.reshape(len(self.status), -1)
         draws = draws[np.equal(self.status, "ok")]
         if len(draws) < 2:
-            raise InputError(f"{self.n_failed} of {len(self.status)} resamples failed: too many.")
+            raise InputError(
+                f"An interval needs two resamples at least. There are {len(self.status)}, of "
+                f"which {self.n_failed} failed."
+            )
         bias = _bias(draws, estimate) if self.bias_corrected else np.zeros(len(estimate))
         shares = links.cdf("probit", np.add.outer(-2 * bias, [-z, z]))
         with np.errstate(invalid="ignore"):  # a statistic may be infinite
@@ -163,7 +166,7 @@ class _Resampler:
             least, most = model.anchors.cdf_cuts(self.at)
             alpha = np.where(least == most, model.cut[least] + model.shift, np.nan)
         try:
-            extra = None if self.statistic is None else _numbers(self.statistic(model))
+            extra = None if self.statistic is None else copy.copy(self.statistic(model))
         except InputError as error:
             return "error", str(error), None, None, None
         return status, "", model.slopes(), alpha, extra
@@ -217,18 +220,13 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Bootstrap:
-    count, weights = as_count(n_resamples, "n_resamples"), model.rows("The bootstrap").coded.weights
-    if weights is not None and not model.robust and (weights % 1).any():
-        raise InputError(
-            "Weights that are not whole numbers cannot be resampled as repeats. "
-            "For sampling weights, fit with cov='sandwich'."
-        )
+    count = as_count(n_resamples, "n_resamples")
+    _require_resamples(model)
     at, original = _kept_values(model, at), None
     if statistic is not None:
         with suppress(InputError):
             original = statistic(model)
-        if original is not None:
-            _numbers(original)  # before any resample is fitted
+        statistics.numbers(original)  # raises before any resample is fitted
 
     # Each resample has a stream of its own, so no result depends on who computes it.
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
@@ -240,19 +238,23 @@ def bootstrap(
 
     drawn, names, estimate = None, (), None
     if statistic is not None:
-        drawn = _stacked(extra, np.shape(original))
-        estimate = frozen(_numbers(np.nan + drawn[0] if original is None else original))
-        names = _names(original, estimate.size)
-        gaps = np.isnan(drawn[np.equal(status, "ok")]).any(axis=0).ravel()
-        if gaps.any():
-            warn(
-                f"{listed(np.array(names)[gaps])} is NaN in some resamples, so it has no interval."
-            )
+        drawn, names, estimate = statistics.gathered(original, extra)
     return Bootstrap(
-        model.design.names, frozen(model.slopes()), _stacked(beta, model.beta.shape),
-        frozen(at.copy()), _stacked(alpha, at.shape), drawn, status, names, estimate,
+        model.design.names, frozen(model.slopes()), statistics.stacked(beta, model.beta.shape),
+        frozen(at.copy()), statistics.stacked(alpha, at.shape), drawn, status, names, estimate,
         bias_corrected=model.rows("The bootstrap").coded_unreduced.soft is not None,
     )  # fmt: skip
+
+
+def _require_resamples(model: Model) -> None:
+    weights = model.rows("The bootstrap").coded.weights
+    if weights is not None and not model.robust and (weights % 1).any():
+        raise InputError(
+            "Weights that are not whole numbers cannot be resampled as repeats. "
+            "For sampling weights, fit with cov='sandwich'."
+        )
+    if isinstance(model.fault, SeparationWarning):
+        raise InputError(f"Every resample of a separated fit would fail. {model.fault}")
 
 
 def _kept_values(model: Model, at: Any) -> Floats:
@@ -292,32 +294,3 @@ def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None
             + (advice if "separation" in failures else "")
             + (f" The first error: {messages[status.index('error')]}" if "error" in status else "")
         )
-
-
-def _numbers(values: Any) -> Floats:
-    try:
-        return np.array(values, np.float64)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"statistic must return numbers, as an array or a Series, but gave a "
-            f"{type(values).__name__} that is not."
-        ) from None
-
-
-def _names(values: Any, size: int) -> Any:
-    """The labels of a Series, or else the numbers' places."""
-    index = index_of(values)
-    if index is not None and len(index) == size and list(index) != list(range(size)):
-        return tuple(map(str, index))
-    return ("statistic",) if size == 1 else tuple(f"statistic[{k}]" for k in range(size))
-
-
-def _stacked(rows: tuple[Floats | None, ...], shape: tuple[int, ...]) -> Floats:
-    shapes = sorted({row.shape for row in rows if row is not None}) or [shape]
-    if len(shapes) > 1:
-        raise InputError(
-            f"statistic gave the shape {shapes[0]} for one resample and {shapes[1]} for another. "
-            "It must give the same numbers each time; anchors, for one, differ between resamples."
-        )
-    failed = np.full(shapes[0], np.nan)
-    return frozen(np.array([failed if row is None else row for row in rows]))

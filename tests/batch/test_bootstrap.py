@@ -36,6 +36,19 @@ def test_a_statistic_has_a_table_of_its_own():
         RESULT.bootstrap(3, seed=1).tidy(statistic=True)
 
 
+def test_labelled_numbers_are_matched_by_their_labels():
+    def sizes(refit):
+        return refit.tidy()[["estimate", "std_error"]].abs().mul([1, 2], axis=0)
+
+    plain = RESULT.bootstrap(20, seed=1, statistic=sizes).tidy(statistic=True)
+    draws = RESULT.bootstrap(20, seed=1, statistic=lambda r: sizes(r).sort_values("estimate"))
+    assert 0 < np.mean(draws.statistic[:, 0, 0] < draws.statistic[:, 1, 0]) < 1
+    assert_allclose(draws.tidy(statistic=True).loc[plain.index], plain)
+    assert plain.index[1] == "std_error[x1]"
+    with pytest.raises(InputError, match="gave the labels"):
+        RESULT.bootstrap(20, seed=1, statistic=lambda r: sizes(r)["estimate"].nlargest(1))
+
+
 def test_a_statistic_that_goes_wrong_says_why():
     with pytest.raises(InputError, match="must return numbers"):
         RESULT.bootstrap(3, statistic=lambda refit: {"slope": refit.beta[0]})
