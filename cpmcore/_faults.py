@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from math import inf
+
 from cpmcore._core import solver
 from cpmcore._core.problem import Status
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, rows_at
@@ -31,7 +34,7 @@ def blame_the_input(status: Status, rows: Observations) -> None:
 
 
 def collinearity(
-    groups: list[list[int]], names: tuple[str, ...], stratified: bool = False
+    groups: list[list[int]], names: tuple[str, ...], stratified: bool = False, n_rows: float = inf
 ) -> InputError:
     faults = [
         f"{names[last]!r} is collinear with {listed([names[k] for k in others], 10)}"
@@ -40,11 +43,36 @@ def collinearity(
         for *others, last in groups
     ]
     within, each = (" within strata", " for each stratum") if stratified else ("", "")
+    *others, last = (names[k] for k in groups[0])
+    advice = f"The intercepts already hold a constant{each}: drop such a column"
+    if len(names) >= n_rows:
+        advice = (
+            f"There are {len(names):,} columns and {n_rows:,} rows: pass penalty=, or fit fewer."
+        )
+    elif (factor := _factor_of(others)) and factor != _factor_of([last]):
+        advice = f"Each level of {factor!r} has one value of it: drop it, or use (1 | {factor})."
+    elif stratified:
+        advice += ". To let a slope differ by stratum, write x + x:stratum, and not x * stratum."
+    else:
+        advice += ", or centre a variable before taking its powers."
     return InputError(
         f"Column {'; '.join(faults)}{within}, or all but so, in the rows that carry information. "
-        f"The intercepts already hold a constant{each}: drop such a column, or centre a variable "
-        "before taking its powers."
+        + advice
     )
+
+
+def _factor_of(columns: Sequence[str]) -> str | None:
+    """The factor of which these are all levels, as "site[T.east]" is of "site"."""
+    factors = {name.partition("[T.")[0] if "[T." in name else None for name in columns}
+    return factors.pop() if len(factors) == 1 and not any("]:" in n for n in columns) else None
+
+
+def _reference(columns: list[str], names: tuple[str, ...]) -> str:
+    """A reference level has no column of its own, so it separates by all the others."""
+    factor = _factor_of(columns)
+    if not factor or not 1 < len(columns) == sum(_factor_of([name]) == factor for name in names):
+        return ""
+    return f"These are all the columns of {factor!r}, so look at its reference level first. "
 
 
 def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> Warning | None:
@@ -53,10 +81,12 @@ def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> W
     if status == Status.CONVERGED:
         return None
     if optimum.separating:
+        columns = [names[k] for k in optimum.separating]
         return SeparationWarning(
-            f"Separation by {listed([names[k] for k in optimum.separating], 20)}: the likelihood "
+            f"Separation by {listed(columns, 20)}: the likelihood "
             "rises for ever along these slopes, as when a whole group lies past a limit, so their "
             "estimates, standard errors and Wald tests mean nothing. "
+            + _reference(columns, names)
             + (_LIKELIHOOD_HOLDS if plain else "")
             + "For finite estimates, merge or drop those columns, or pass penalty=."
         )

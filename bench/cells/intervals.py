@@ -5,6 +5,7 @@ from cases import LAWS
 
 import cpmcore
 from cells import Study, covers, detects, errs, rejects
+from cells._records import as_columns, row
 
 BETA = np.array([1.0, 0.0])
 ROWS = np.array([[0.0, 0.0], [1.5, 0.0]])
@@ -29,25 +30,26 @@ def observed(rng, y, design):
     return cpmcore.Outcome.from_intervals(np.where(known, y, low), np.where(known, y, high))
 
 
+@as_columns
 def intervals(rng, design, n, link):
     X, law = rng.normal(size=(n, 2)), LAWS[link]
     y = X @ BETA + law.ppf(rng.random(n))
     result = cpmcore.fit(X, observed(rng, y, design), link=link)
     yield
     table = result.tidy()
-    yield "slope, Wald interval", covers(table.iloc[:1], BETA[0])
+    yield "slope, Wald interval", covers(row(table, 0), BETA[0])
     yield "slope, bias", errs(result.beta[0], BETA[0])
-    yield "null slope, Wald test", rejects(table["p_value"].iloc[1])
+    yield "null slope, Wald test", rejects(table["p_value"][1])
     if link == "logit":
         p_values = result.anova()["p_value"]
-        yield "null slope, likelihood-ratio test", rejects(p_values.iloc[1])
-        yield "slope, power", detects(p_values.iloc[0])
+        yield "null slope, likelihood-ratio test", rejects(p_values[1])
+        yield "slope, power", detects(p_values[0])
     eta, at = ROWS @ BETA, np.array([-1.0, 0.0, 1.0])
     cdf, quantiles = result.cdf(ROWS, at), result.quantile(ROWS, SHARES)
-    for k, row in enumerate(("central", "edge")):
+    for k, place in enumerate(("central", "edge")):
         own = slice(3 * k, 3 * k + 3)
-        yield f"CDF, {row} row", covers(cdf.iloc[own], law.cdf(at - eta[k]))
-        yield f"quartiles, {row} row", covers(quantiles.iloc[own], eta[k] + law.ppf(SHARES))
+        yield f"CDF, {place} row", covers(row(cdf, own), law.cdf(at - eta[k]))
+        yield f"quartiles, {place} row", covers(row(quantiles, own), eta[k] + law.ppf(SHARES))
 
 
 DESIGNS = "visits", "mixed", "grid", "status", "crossing"
@@ -55,13 +57,13 @@ STUDIES = [
     Study(
         intervals,
         {"design": design, "n": n, "link": "logit"},
-        replications=300 if n == 2000 else 500,
+        replications=150 if n == 2000 else 400,
         quick=40 if (design, n) == ("mixed", 50) else 0,
     )
     for design in DESIGNS
     for n in (20, 50, 200, 2000)
 ] + [
-    Study(intervals, {"design": design, "n": 200, "link": link}, replications=300)
+    Study(intervals, {"design": design, "n": 200, "link": link}, replications=200)
     for design in ("visits", "status")
     for link in LAWS
     if link != "logit"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,8 @@ def score_scan(
         raise InputError(f"A score scan needs a fit that converged. {model.fault}")
     if not isinstance(fill_missing, (bool, np.bool_)):
         raise InputError(f"fill_missing must be True or False, not {fill_missing!r}.")
+    if isinstance(G, (str, os.PathLike)):
+        raise InputError("G must be an array, not a path. Open it first, as with zarr.open_array.")
     matrix = Matrix(G, "G")
     if len(matrix) != sample.n_input:
         raise InputError(

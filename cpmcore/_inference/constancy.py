@@ -19,7 +19,7 @@ from cpmcore._core.variance import by_unit
 from cpmcore._errors import InputError, listed
 from cpmcore._inference import hypotheses, refits, tidy
 from cpmcore._inference.widening import WiderModel, spread_over
-from cpmcore._model import Model
+from cpmcore._model import Model, Stratum
 from cpmcore._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -86,20 +86,22 @@ def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
 
 def _require_checkable(model: Model) -> None:
     refits.require_no_groups(model, "check_slopes", "Check the fit with cluster= in its place.")
-    if model.strata is not None:
+    if model.strata is not None or isinstance(model, Stratum):
         raise InputError(
             "check_slopes is not offered with strata=, since strata share no cut-points. "
-            "Fit one stratum's rows, and check that fit."
+            "Fit one stratum's rows alone, and check that fit."
         )
     if model.jackknife:
         raise InputError(
             "check_slopes is not offered with cov='jackknife'. Use cov='sandwich': its score "
             "tests do not share the faults of its Wald tests."
         )
-    if not len(model.beta) or len(model.anchors) < 3 or model.fault or model.penalty is not None:
+    if model.fault is not None:
+        raise InputError(f"Checking slopes needs a fit that converged. {model.fault}")
+    if not len(model.beta) or len(model.anchors) < 3 or model.penalty is not None:
         raise InputError(
-            "Checking slopes needs a converged fit without a penalty, "
-            "with a slope and three categories at least."
+            "Checking slopes needs a fit without a penalty, with a slope and three categories at "
+            "least."
         )
 
 

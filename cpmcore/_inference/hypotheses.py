@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,11 @@ def tested(
     else:
         whole, held = _by_variable(design), {}
         curves = {variable: design.curves_in(variable) for variable in whole if nonlinear}
+    if nonlinear and (unsplit := _unsplit_curves(design)):
+        warn(
+            f"No test of nonlinearity for {listed(unsplit)}: only rcs and poly keep their straight "
+            "line apart. Use one of them, or lr_test() against the straight line."
+        )
     rows: dict[str, list[int]] = {}
     notes: list[str] = []
     for name, columns in whole.items():
@@ -111,6 +117,17 @@ def _by_variable(design: Design) -> dict[str, list[int]]:
         for variable in dict.fromkeys(variables):
             whole.setdefault(variable, []).extend(terms.get(term, ()))
     return whole
+
+
+def _unsplit_curves(design: Design) -> list[str]:
+    """The numeric variables that have several columns of their own, none known to be the line."""
+    formula: Any = design
+    widths: Counter[str] = Counter()
+    for term, variables in _variables_of_terms(design).items():
+        numeric = design.formula is None or (term in formula.factors and term not in formula.levels)
+        if numeric and len(set(variables)) == 1:
+            widths[variables[0]] += len(design.terms.get(term, ()))
+    return [name for name, width in widths.items() if width > 1 and not design.curves_in(name)]
 
 
 def _interactions(design: Design) -> dict[str, str]:
@@ -213,9 +230,13 @@ def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
         for p, stratum in zip((a, b), strata, strict=True)
     ]
     if not all(map(np.array_equal, *own)):
+        counts = (
+            f" They have {small.n_obs:,} and {large.n_obs:,} rows; drop incomplete rows before "
+            "fitting either."
+        )
         raise InputError(
-            f"The fits must have the same rows, outcome and weights. They have {small.n_obs:,} "
-            f"and {large.n_obs:,} rows; drop incomplete rows before fitting either."
+            "The fits must have the same rows, outcome and weights, in the same order."
+            + (counts if small.n_obs != large.n_obs else "")
         )
     if small.groups is not None and not (
         large.groups is not None

@@ -5,7 +5,7 @@ A separated fit has no maximum, but its likelihood has a supremum, which serves 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,19 +73,28 @@ def twice_the_gain(larger: float, smaller: float) -> float:
 
 
 def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.DataFrame:
-    known = model.design.names
-    names = known if names is None else [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
+    columns = _named(model, names)
     likelihood_sample(model, "A profile interval")
     z = tidy.critical_value(level)
-    columns, top = [known.index(name) for name in names], supremum(model)
+    top, names = supremum(model), [model.design.names[k] for k in columns]
     remedy = "Fit fewer slopes, or ask for a higher level."
     scarcity.caution(model, [1], "profile intervals are too narrow", remedy)
     found = [_interval(model, top, k, z) for k in columns]
     estimate, low, high = np.reshape(found, (-1, 3)).T / model.scale[columns]
     table = {"estimate": estimate, "conf_low": low, "conf_high": high}
     return tidy.frame(tidy.exponentiated(table) if exponentiate else table, names)
+
+
+def _named(model: Model, names: Any) -> list[int]:
+    """The slopes of some columns or terms, or all of them."""
+    known = model.design.names
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = known if names is None else [names]
+    slopes = model.design.terms | {name: [k] for k, name in enumerate(known)}
+    names = list(names)
+    if unknown := [name for name in names if not (isinstance(name, str) and name in slopes)]:
+        raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
+    return [k for name in names for k in slopes[name]]
 
 
 def _interval(model: Model, top: float, k: int, z: float) -> tuple[float, float, float]:

@@ -38,7 +38,8 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
 
     # The rows are worth at least as many as there are intercepts, which often spares a fit.
     if too_few(problem.n_intercepts) and too_few(m := effective_rows(problem)):
+        slopes = f" for {p:,} slope{'s' * (p > 1)}"
         warn(
-            f"Few rows for {p:,} slope{'s' * (p != 1)}: with their ties and limits, the results "
-            f"are worth {m:,.0f} distinct values. So {fault}. {remedy}"
+            f"Few rows{slopes if p else ''}: with their ties and limits, the results are worth "
+            f"{m:,.0f} distinct values. So {fault}. {remedy}"
         )

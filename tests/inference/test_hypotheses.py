@@ -53,6 +53,19 @@ def test_nonlinearity():
         assert_allclose(result.anova(nonlinear=True).iloc[1], result.lr_test(fit("cd4")), rtol=1e-7)
 
 
+@pytest.mark.parametrize("curve", ["bs(cd4, df=4)", "cd4 + I(cd4**2)"])
+def test_a_curve_without_a_straight_line_of_its_own(curve):
+    with pytest.warns(UserWarning, match="No test of nonlinearity for 'cd4':"):
+        fit(f"{curve} + site + age * sex + rcs(year, 3)").anova("wald", nonlinear=True)
+
+
+def test_profiles_by_term():
+    result = fit("age + regimen")
+    assert tuple(result.profile_intervals("regimen").index) == result.names[1:]
+    with pytest.raises(InputError, match=r"no column 0\.9"):
+        result.profile_intervals(0.9)
+
+
 @pytest.mark.parametrize("digits", [None, 0])
 def test_the_logit_score_test_is_wilcoxons(digits):
     rng, n = np.random.default_rng(3), 2000

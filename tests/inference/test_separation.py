@@ -23,6 +23,21 @@ def test_the_warning_names_what_still_holds():
     assert "LR chi-squared 33.82" in str(result.summary())
     with pytest.warns(UserWarning, match="Wald tests cannot be trusted"):
         result.anova("wald")
+    with pytest.raises(cpmcore.InputError, match="Every resample"):
+        result.bootstrap()
+
+
+def test_a_reference_level_past_the_limit_is_named():
+    with pytest.warns(cpmcore.SeparationWarning, match="'site', so look at its reference level"):
+        cpmcore.cpm("y ~ site", {"y": RESULTS, "site": ["a"] * 20 + ["b", "c"] * 10})
+
+
+def test_a_column_that_a_factor_or_the_strata_already_hold():
+    data = {"y": np.arange(60) % 7, "x": np.cos(range(60)), "site": list("abc") * 20}
+    with pytest.raises(cpmcore.InputError, match=r"one value of it.*\(1 \| site\)"):
+        cpmcore.cpm("y ~ x + site + depth", data | {"depth": [1, 5, 7] * 20})
+    with pytest.raises(cpmcore.InputError, match=r"x \+ x:stratum"):
+        cpmcore.cpm("y ~ x * site", data, strata="site")
 
 
 @pytest.mark.parametrize("way", [1, -1])
