@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cpmcore._columns import aligned
 from cpmcore._core.problem import Problem, joined
 from cpmcore._errors import InputError, listed
+from cpmcore._model.deal import deal
 from cpmcore._outcome import Anchors, Outcome, ranges_of
 from cpmcore._typing import Bools, Ints
 
@@ -57,16 +59,21 @@ def stratified(
     if len(outcome) == 0 or np.isnan(outcome.values).any():
         ranges_of(outcome, threads)  # raises, and counts rows as the caller does
     sizes = np.bincount(codes)
-    present = np.flatnonzero(sizes)
-    # NumPy sorts small integers by radix.
-    by_stratum = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    members = np.split(by_stratum.astype(np.int64, copy=False), np.cumsum(sizes[present])[:-1])
+    starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes).tolist()
+    codes = codes.astype(np.int64, copy=False)
+    order, values, kind = deal(aligned(codes), aligned(outcome._values), outcome._kind, starts)
+    high = None if outcome._high is None else outcome._high[order]
     parts = []
-    for k, rows in zip(present.tolist(), members, strict=True):
+    for k in present:
+        rows = slice(starts[k], starts[k] + sizes[k])
+        own = outcome._with(values[rows], kind[rows], None if high is None else high[rows])
         try:
-            parts.append(ranges_of(outcome[rows], threads if len(rows) > 1 << 16 else 1, lone=True))
+            part = ranges_of(own, threads if sizes[k] > 1 << 16 else 1, lone=True)
         except InputError as error:
             raise InputError(f"In stratum {listed([names[k]])}: {error}") from None
+        order[rows] = order[rows][part.order]
+        values[rows], kind[rows] = part.outcome._values, part.outcome._kind
+        parts.append(part)
     anchors = [part.anchors for part in parts]
     if max(map(len, anchors)) < 2:
         raise InputError(
@@ -74,13 +81,8 @@ def stratified(
             "stratum, of which one is surely higher than the other."
         )
     problem, moved = joined(link, parts, list(map(len, anchors)))
-    order = np.concatenate([rows[part.order] for rows, part in zip(members, parts, strict=True)])
-    strata = Strata([names[k] for k in present.tolist()], anchors, sizes[present].tolist())
-    if moved is not None:
-        order = order[moved]
-    if moved is not None or outcome._high is not None:
-        return problem, order, outcome[order], strata
-    # The parts are in order already, which spares a gather from all over the memory.
-    values = np.concatenate([part.outcome._values for part in parts])
-    kind = np.concatenate([part.outcome._kind for part in parts])
-    return problem, order, outcome._with(values, kind, None), strata
+    strata = Strata([names[k] for k in present], anchors, sizes[present].tolist())
+    if moved is None and high is None:
+        return problem, order, outcome._with(values, kind, None), strata
+    order = order if moved is None else order[moved]
+    return problem, order, outcome[order], strata

@@ -1,0 +1,3 @@
+from cpmcore._typing import Codes, Floats, Ints
+
+def deal(codes: Ints, values: Floats, kind: Codes, starts: Ints) -> tuple[Ints, Floats, Codes]: ...
