@@ -13,6 +13,7 @@
  * cpm_fetch_add and cpm_peek are atomic, but put no other access to memory in order. */
 #ifndef CPM_MSVC
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLL_TWICE _Pragma("GCC unroll 2")
 #define cpm_prefetch(address) __builtin_prefetch(address)
 #define cpm_fetch_add(counter, step) __atomic_fetch_add(counter, step, __ATOMIC_RELAXED)
 #define cpm_peek(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
@@ -28,6 +29,7 @@
 #include <intrin.h>
 #undef __forceinline /* a keyword to MSVC and clang, but MinGW makes it a macro */
 #define INLINE static __forceinline
+#define UNROLL_TWICE
 #define cpm_fetch_add(counter, step) _InterlockedExchangeAdd64(counter, step)
 #define cpm_peek(counter) (*(volatile int64_t *)(counter))
 #if defined(_M_ARM64) || defined(__aarch64__)

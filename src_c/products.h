@@ -67,6 +67,7 @@ INLINE void add_tile(int width, mask end, int height, int64_t n, const double *l
         cpm_prefetch(S + r * P + width * LANES - 1);
         for (int k = 0; k < width; k++) sum[r][k] = splat(0.0);
     }
+    UNROLL_TWICE
     for (int64_t i = 0; i < n; i++) {
         for (int k = 0; k < width; k++)
             if (weighted) x[k] = w[i] * load_strip(right + i * stride, k, width, end);
