@@ -178,7 +178,7 @@ def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
     strides: list[Ints] = []
     for n in sizes:
         widest = 16 if n < 400_000 else 32
-        run = min(_RUN, n // 160)
+        run = min(_RUN, n // 80)
         if run < 8:
             strides.append(np.ones(n, np.int64))
             continue
