@@ -115,12 +115,13 @@ class _OrderedPairs:
         stratum, bounds = problem.stratum_of(problem.first), problem.bounds()
         self.by_last = np.argsort(problem.last, kind="stable")
         self.stratum = stratum[self.by_last]
-        lasts, firsts = problem.last[self.by_last], np.sort(problem.first)
+        self.by_first = np.argsort(problem.first, kind="stable")
+        lasts, firsts = problem.last[self.by_last], problem.first[self.by_first]
         starts = lasts.searchsorted(bounds)  # of each stratum's rows, in either order
         self.stop = lasts.searchsorted(problem.first)  # in `by_last`, of the rows under each
-        n_under = self.stop - starts[stratum]
-        n_over = starts[stratum + 1] - firsts.searchsorted(problem.last, "right")
-        self.upper = np.flatnonzero(n_under)
+        self.start = firsts.searchsorted(problem.last, "right")  # in `by_first`, of those over it
+        n_under, n_over = self.stop - starts[stratum], starts[stratum + 1] - self.start
+        self.upper, self.lower = np.flatnonzero(n_under), np.flatnonzero(n_over)
         self.balance = (n_under - n_over) / len(n_over)  # score @ balance sums the rises
 
     def falls(self, score: Floats) -> tuple[Floats, Ints]:
@@ -134,9 +135,10 @@ class _OrderedPairs:
         return score[best] - score[self.upper], best
 
     def neighbours(self, most: int) -> tuple[Ints, Ints]:
-        """A systematic sample of the rows in `upper`, after the rows that lie just under them."""
-        upper = self.upper[:: 1 + len(self.upper) // most]
-        return self.by_last[self.stop[upper] - 1], upper
+        """Some pairs: a sample of rows with the row just under each, and one with that just over."""
+        lower, upper = (rows[:: 1 + len(rows) // most] for rows in (self.lower, self.upper))
+        under, over = self.by_last[self.stop[upper] - 1], self.by_first[self.start[lower]]
+        return np.append(lower, under), np.append(over, upper)
 
     def ordered_by(self, score: Floats) -> bool:
         rise = float(score @ self.balance)
@@ -160,8 +162,9 @@ def _separating_blend(X: Any, pairs: _OrderedPairs) -> Floats | None:
     rises = pairs.balance @ X
     if not len(pairs.upper):
         return None
-    # A level of a factor is held only by pairs with one of its own rows, so each needs several.
-    sample = pairs.neighbours(p if isinstance(X, np.ndarray) else 10 * p)
+    # A dummy is held only by the few pairs in which it differs, so it needs a larger sample.
+    crowded = isinstance(X, np.ndarray) and np.count_nonzero(X) > X.size / 4
+    sample = pairs.neighbours(p if crowded else 10 * p)
     constraints = vstack([csr_array(np.ones((1, 2 * p))), falls_between(*sample)])
     for _ in range(100 + 10 * p):
         answer = linprog(

@@ -25,6 +25,8 @@ _PATIENCE = 30
 # With more distinct spans than this, the compiled solver's joints cost more than active.py.
 _FEW_SPANS = 100
 
+_FAINT = 1e-11  # a ridge, as a share of the total weight, that is still far over rounding
+
 Start = tuple[Floats, Floats]  # cuts and slopes
 
 
@@ -130,7 +132,26 @@ def _climb(
     if solution.status == Status.SINGULAR and (groups := diagnosis.collinear_groups(problem)):
         raise Collinear(groups)
     separating = diagnosis.separating_columns(problem)
-    if not separating and solution.status != Status.BAD_START and solution.n_iter < max_iter:
-        rest = maximize(problem, solution.cut, solution.beta, max_iter - solution.n_iter, threads)
+    left = max_iter - solution.n_iter
+    if solution.status == Status.BAD_START or not left:
+        return Optimum(problem, solution, separating)
+    if not separating:
+        rest = maximize(problem, solution.cut, solution.beta, left, threads)
         solution = rest._replace(n_iter=solution.n_iter + rest.n_iter)
+    elif not solution.decrement < 0.01:
+        solution = _reined_in(problem, solution, separating, min(left, _PATIENCE), threads)
     return Optimum(problem, solution, separating)
+
+
+def _reined_in(
+    problem: Problem, stuck: Solution, separating: list[int], steps: int, threads: int
+) -> Solution:
+    """The information along a separating direction may sink under its rounding, even before the
+    other slopes are found. A faint ridge on its columns gives those slopes and their errors."""
+    ridge = np.zeros(problem.n_slopes) if problem.penalty is None else problem.penalty.copy()
+    ridge[separating] = _FAINT * problem.row_weights().sum()
+    climb = maximize if problem.soft is None else active.maximize
+    held = climb(problem._replace(penalty=ridge), stuck.cut.copy(), stuck.beta, steps, threads)
+    if held.loglik > stuck.loglik:
+        return held._replace(n_iter=stuck.n_iter + held.n_iter, status=stuck.status)
+    return stuck._replace(beta_cov=held.beta_cov)

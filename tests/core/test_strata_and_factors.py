@@ -233,3 +233,14 @@ def test_collinear_plates_are_found_from_their_codes(never_written_out, more, st
     data["shifted"], data["day"] = data.x + (data.plate == 9), data.plate // 7
     with pytest.raises(cpmcore.InputError, match=message):
         by_plate(data, more, strata=strata and strata(data.plate))
+
+
+@pytest.mark.parametrize("hidden", [0, 7])
+@pytest.mark.parametrize("link", ["logit", "probit", "loglog", "cloglog"])  # with one maximum
+def test_a_separated_plate_leaves_the_other_slopes_right(link, hidden):
+    data = plates(600, 50)
+    data.loc[data.plate == hidden, "y"] = -2
+    with pytest.warns(cpmcore.SeparationWarning):
+        result = by_plate(data, link=link)
+    rest = by_plate(data[data.plate != hidden], link=link)
+    assert_allclose([result.beta[0], result.beta_se[0]], [rest.beta[0], rest.beta_se[0]], 1e-6)
