@@ -1,8 +1,9 @@
-"""Texts that differ only in their digits, found and laid out without making new Python objects."""
+"""Texts that differ only in their digits, found and read without making new Python objects."""
 
 import numpy as np
 
 from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND, PyUnicode_READ
+from libc.math cimport fma
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 
@@ -54,3 +55,25 @@ def code_points(list texts, const int64_t[::1] rows):
         for at in range(min(length, PyUnicode_GET_LENGTH(text))):
             view[k, at] = PyUnicode_READ(PyUnicode_KIND(text), PyUnicode_DATA(text), at)
     return points
+
+
+def decimal_values(const uint32_t[:, ::1] points, const int64_t[::1] places, int decimals):
+    """Each row's number, from the digits in at most 18 `places`, rounded as `float` would.
+
+    The quotient of the digits and a power of ten is corrected by its exact remainder. What error
+    is left is under 2**-50 ulp, while such a decimal is either halfway between two floats, or at
+    least 2**-43 ulp from there.
+    """
+    cdef double[::1] values = np.empty(points.shape[0])
+    cdef double power = float(10 ** <object> decimals), rounded, quotient, rest
+    cdef int64_t whole
+    cdef Py_ssize_t row, k
+    for row in range(points.shape[0]):
+        whole = 0
+        for k in range(places.shape[0]):
+            whole = 10 * whole + (points[row, places[k]] - 48)
+        rounded = <double> whole
+        quotient = rounded / power
+        rest = fma(-quotient, power, rounded) + <double> (whole - <int64_t> rounded)
+        values[row] = quotient + rest / power
+    return np.asarray(values)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import InputError
+from cpmcore._labtext.digits import decimal_values
 from cpmcore._typing import Array, Bools, Floats
 
 # Unicode's own normal forms will not do: they move characters, and turn 10³ into 103.
@@ -82,12 +83,10 @@ def evaluate(spelling: Spelling | None, characters: Array) -> Floats:
     if spelling is None:
         return np.full(len(characters), np.nan)
     digits = [item for item in spelling if isinstance(item, int)]
-    if 0 < len(digits) <= 15 and "e" not in spelling:
-        # A whole number over a power of ten. Both are exact, so the quotient is rounded right.
-        powers = 10 ** np.arange(len(digits), dtype=np.int64)[::-1]
-        whole = (characters[:, digits] - ord("0")) @ powers
+    if 0 < len(digits) <= 18 and "e" not in spelling:
         decimals = len(spelling) - spelling.index(".") - 1 if "." in spelling else 0
-        return whole / ((-1 if spelling[0] == "-" else 1) * 10**decimals)
+        values = decimal_values(characters, np.array(digits, np.int64), decimals)
+        return -values if spelling[0] == "-" else values
     columns = [item if isinstance(item, int) else 0 for item in spelling]
     letters = np.ascontiguousarray(characters.take(columns, axis=1), dtype=np.uint8)
     for column, item in enumerate(spelling):

@@ -6,7 +6,7 @@ import importlib
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -45,7 +45,8 @@ def load(path: Path) -> tuple[bytes, str]:
     size = len(content)
     with damaged("compressed file"):
         if packer := _matching(_PACKERS, content):
-            content = _unpacked(importlib.import_module(packer).open(io.BytesIO(content)), size)
+            packed = io.BytesIO(content)
+            content = _unpacked(importlib.import_module(packer).open(packed), packed.tell)
         elif content.startswith(b"PK\x03\x04"):
             content = _unzipped(content)
         if content.startswith(b"PK\x03\x04"):
@@ -62,7 +63,7 @@ def check_growth(unpacked: int, packed: int) -> None:
     if unpacked > max(allowed, packed):
         raise InputError(
             f"The file unpacks to more than {allowed / 1e6:,.0f} MB, the most that is read from "
-            "a compressed file of its size. If you trust it, unpack it or save it as CSV first."
+            "one so compressed. If you trust it, unpack it or save it as CSV first."
         )
 
 
@@ -96,12 +97,13 @@ def _read(path: Path) -> bytes:
         raise InputError(f"The file cannot be opened: {error.strerror}.") from None
 
 
-def _unpacked(stream: IO[bytes], packed: int) -> bytes:
+def _unpacked(stream: IO[bytes], used: Callable[[], int]) -> bytes:
+    """The growth is judged against the bytes `used` so far, so that a refusal comes early."""
     content = io.BytesIO()
     with stream:
         while piece := stream.read(1 << 22):
             content.write(piece)
-            check_growth(content.tell(), packed)
+            check_growth(content.tell(), used())
     return content.getvalue()
 
 
@@ -119,4 +121,4 @@ def _unzipped(content: bytes) -> bytes:
             f"The archive holds {len(files)} files ({listed(files)}). Unpack it, and name one."
         )
     check_growth(archive.getinfo(files[0]).file_size, len(content))
-    return _unpacked(archive.open(files[0]), len(content))
+    return _unpacked(archive.open(files[0]), content.__len__)

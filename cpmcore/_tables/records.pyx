@@ -8,12 +8,38 @@ after any spaces, and a doubled quote inside stands for one.
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memchr
 
 cdef enum:
     QUOTE = 34
     NEWLINE = 10
     SPACE = 32
     ZERO = 48
+
+
+cdef inline int64_t line_end(const unsigned char* text, int64_t at, int64_t size) noexcept nogil:
+    return <const unsigned char*> memchr(text + at, NEWLINE, size - at) - text
+
+
+cdef inline unsigned char starts_oddly(const unsigned char* field, unsigned char sep) noexcept nogil:
+    """Whether it is blank, or begins with a space or as 007 does."""
+    cdef unsigned char padded = (field[0] == ZERO) & (<unsigned char> (field[1] - ZERO) < 10)
+    return (field[0] <= SPACE) | (field[0] == sep) | padded
+
+
+cdef inline int32_t plain_fields(
+    const unsigned char* line, int64_t length, unsigned char sep
+) noexcept nogil:
+    """A line's fields, or 0 if it has a quote or one that starts oddly. With no branches, this
+    loop takes many bytes at a time."""
+    cdef unsigned char odd = starts_oddly(line, sep), ends
+    cdef int32_t fields = 1
+    cdef int64_t at
+    for at in range(length):
+        ends = line[at] == sep
+        fields += ends
+        odd |= (line[at] == QUOTE) | (ends & starts_oddly(line + at + 1, sep))
+    return 0 if odd else fields
 
 
 def survey(bytes content, int64_t start, int32_t line, unsigned char sep):
@@ -29,9 +55,13 @@ def survey(bytes content, int64_t start, int32_t line, unsigned char sep):
     cdef const unsigned char* text = content
     cdef int64_t size = len(content), at = start, first, n = 0
     cdef int32_t column, filled, opened, own, apart = 0, unclosed = 0
-    cdef bint quoted, inked, trailing
+    cdef bint plain, quoted, inked, trailing
     cdef unsigned char byte
-    most = content.count(b"\n", start)
+    cdef int64_t most = 0, end
+    with nogil:
+        while at < size:
+            most, at = most + 1, line_end(text, at, size) + 1
+    at = start
     cdef int64_t[:, ::1] spans = np.empty((most + 1, 2), np.int64)
     cdef int32_t[:, ::1] facts = np.empty((most + 1, 4), np.int32)
     cdef int32_t[:, ::1] last = np.zeros((2, 64), np.int32)
@@ -39,8 +69,15 @@ def survey(bytes content, int64_t start, int32_t line, unsigned char sep):
 
     with nogil:
         while at < size and not unclosed:
-            first, own, column, filled = at, line, 0, 0
-            while True:
+            first, own, end = at, line, line_end(text, at, size)
+            column = filled = plain_fields(text + at, end - at, sep)
+            plain = 0 < filled <= last.shape[1]
+            if plain:
+                last[0, :filled] = own
+                at = end + 1
+            else:
+                column = filled = 0
+            while not plain:
                 if column == last.shape[1]:
                     with gil:
                         last = np.hstack([last, np.zeros_like(last)])

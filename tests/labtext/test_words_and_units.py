@@ -96,3 +96,13 @@ def test_any_remarks_and_units_are_read_or_refused():
         options |= {"unit": rng.choice([None, "fg/L"]), "limit": rng.choice([None, 1, [1, 1e308]])}
         with contextlib.suppress(InputError):
             assert not np.isinf(Outcome.parse(rng.choices(results, k=2), **options).values).any()
+
+
+def test_long_decimals_are_rounded_as_python_rounds_them():
+    rng = random.Random(0)
+    texts = [f"{2**53 + 1}", f"{2**53 + 3}", f"{2**52}.5", f"{2**52 + 1}.5", f"{2**51}.25"]  # ties
+    for _ in range(20_000):
+        digits = "".join(rng.choices("0123456789", k=rng.randint(15, 19)))
+        point = rng.randint(0, len(digits))
+        texts.append(f"{digits[:point]}.{digits[point:]}")
+    assert Outcome.parse(texts).values.tolist() == list(map(float, texts))

@@ -1,6 +1,7 @@
 """Files as people save them give the same frame as a clean one, or an error with the cause."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 from cpmcore import InputError, Outcome
 from cpmcore._tables.reader import read_table
+from cpmcore._tables.records import survey
 
 CLEAN = """\
 site,lead,age,dose,treated
@@ -302,3 +304,19 @@ def test_points_that_may_group_thousands_between_tabs(read, first):
     with pytest.warns(UserWarning, match="group thousands"):
         read(text)
     assert Outcome.parse(read(text, decimal=",")["y"], decimal=",").values[1] == 3024
+
+
+@given(st.lists(st.sampled_from(["a", "0", "07", ",", ",", " ", "\t", "\r\n", "\n"]), max_size=60))
+def test_the_survey_counts_as_splitting_does(pieces):
+    text = "".join(pieces) + "\n"
+    _, facts, last, *_ = survey(text.encode(), 0, 1, ord(","))
+    rows = dict(enumerate((line.split(",") for line in text.splitlines()), 1))
+    filled = {line: [bool(cell.strip()) for cell in row] for line, row in rows.items()}
+    assert facts[:, :3].tolist() == [
+        [k, len(row), sum(row)] for k, row in filled.items() if any(row)
+    ]
+    for k in range(4):
+        cells = {line: row[k].lstrip(" ") for line, row in rows.items() if k < len(row)}
+        padded = [line for line, cell in cells.items() if re.match(r"0\d", cell)]
+        inked = [line for line, cell in cells.items() if cell.strip()]
+        assert last[:, k].tolist() == [max(inked, default=0), max(padded, default=0)]
