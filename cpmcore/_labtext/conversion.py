@@ -14,8 +14,9 @@ from cpmcore._labtext.units import Scale, is_scaled, scale_of, shifted
 from cpmcore._typing import Bools, Floats, Ints
 
 
-def refuse_mixture(found: Scan, column: Quoted) -> None:
-    """Refuse two units in one column. A bare number is taken to share the others' unit."""
+def refuse_mixture(found: Scan, column: Quoted) -> str | None:
+    """Refuse two units in one column, and return the one that it names, if any. A bare number is
+    taken to share the others' unit."""
     numbered = found.has(Claim.NUMBER)
     named = {unit: numbered & (found.unit == k) for k, unit in enumerate(found.units)}
     groups = {unit: np.flatnonzero(rows) for unit, rows in named.items() if rows.any()}
@@ -30,6 +31,7 @@ def refuse_mixture(found: Scan, column: Quoted) -> None:
             "The results mix units, as do %s. Pass unit= the one to convert metric multiples to, "
             "or convert them yourself.",
         )
+    return next(iter(groups), None)
 
 
 def convert(

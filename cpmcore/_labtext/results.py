@@ -125,7 +125,9 @@ def _resolved(
     values = found.readings.under(mark)
     column.refuse(np.isinf(values), "The result %s is infinite or too large. Correct that.")
     if units is None and unit is None:
-        refuse_mixture(found, column.beside(None))
+        named = refuse_mixture(found, column.beside(None))
+        if named and column.places is not None:  # one stratum's, which another's may differ from
+            note(f"Results are in {named}.")
     else:
         values, given = convert(values, given, found, column.beside(units), unit, censor, note)
     by_row = {name: np.broadcast_to(limit, len(values)) for name, limit in given.items()}
