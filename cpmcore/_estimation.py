@@ -124,7 +124,8 @@ def estimate(
     try:
         optimum = solver.solve(problem, count, settings.max_iter, begin)
     except solver.Collinear as error:
-        raise faults.collinearity(error.groups, design.names, rows.strata is not None) from None
+        within = rows.strata is not None
+        raise faults.collinearity(error.groups, design.names, within, len(order)) from None
     if optimum.solution.status != Status.CONVERGED and not optimum.separating:
         faults.blame_the_input(optimum.solution.status, rows)
     groups, clusters = None, rows.cluster

@@ -98,7 +98,10 @@ class Curvature:
         self._BW = inner(self.B.T, self.W, threads)
         self.g_slopes, self._D = g, D
         self._g = g + inner(self.g_cut[None], self.W, threads)[0]
-        self.directions.restart(self.A, self.B[:, -1] / np.sqrt(abs(self._BW[-1, -1]) + 1e-300))
+        # Lead with sd's force and with the gradient, which shows what the last step left out.
+        g_square = inner(self.g_cut[None], self.A.solve(self.g_cut[:, None].copy()), threads).item()
+        lead = self.B[:, -1] / np.sqrt(abs(self._BW[-1, -1]) + 1e-300)
+        self.directions.restart(self.A, lead + self.g_cut / np.sqrt(abs(g_square) + 1e-300))
         self.directions.extend(integrals.covariance_times, _ROUGH, 4)
         self._eliminate()
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import support
+from cpmcore._core import links, support
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem, Solution, Status
 from cpmcore._core.solver import Optimum
 from cpmcore._groups.ascent import MOST_SD, Summit, climb
 from cpmcore._groups.curvature import Barrier, Likelihood, Point
+from cpmcore._groups.laws import Nodes
 from cpmcore._typing import Bools, Floats, Ints
 
 # About the variance of each link's error; for the cauchit, of a logistic one with its quartiles.
@@ -92,10 +93,16 @@ def _correlation(problem: Problem, codes: Ints, cut: Floats, beta: Floats) -> fl
 
 
 def _stretched(link: str, cut: Floats, beta: Floats, correlation: float) -> Point:
-    """A start: the plain fit's estimates are shrunk by the share of variance between groups."""
+    """A start. The plain fit's slopes are shrunk by the share of variance between groups, and its
+    cuts are quantiles of the link where they should be those of the error plus the effect."""
     stretch = 1 / np.sqrt(1 - correlation)
     sd = float(stretch * np.sqrt(correlation * _SCATTER[link]))
-    return Point(stretch * cut, stretch * beta, sd)
+    z, weights = Nodes.normal(link, sd).padded(np.zeros(1, np.int64))
+    t = stretch * np.linspace(-16, 16, 321)
+    under = links.cdf(link, t[:, None] - sd * z) @ weights[0]
+    usable = (under > 1e-9) & (under < 1 - 1e-9)
+    plain = links.quantile(link, under[usable])
+    return Point(cut + np.interp(cut, plain, t[usable] - plain), stretch * beta, sd)
 
 
 def find(
