@@ -79,7 +79,7 @@ def fit_many(
     A row for each outcome and column of X: `outcome`, `term`, the columns of `CPMResult.tidy`,
     `p_adjusted` (Benjamini and Hochberg's, for that term across the outcomes that fitted),
     `n_obs`, `n_censored`, `status` ("ok", "separation", "not converged" or "error") and `message`,
-    which also holds what a single fit would warn of.
+    which also holds what a single fit would warn of. A random intercept adds `group_sd`.
 
     Examples
     --------

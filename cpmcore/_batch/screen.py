@@ -46,6 +46,8 @@ def attempt(task: Callable[[], Task], level: float) -> Fitted:
     censored = int(np.count_nonzero(model.rows("A count").outcome._kind))
     message = " ".join([*doubts, *map(str, cautions.of(model))])
     slopes = tidy.slope_columns(model, level)
+    if model.groups is not None:
+        slopes["group_sd"] = np.full(len(model.beta), model.groups.sd)
     return Fitted(model.design.names, slopes, model.n_obs, censored, status, message)
 
 

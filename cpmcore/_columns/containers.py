@@ -75,6 +75,16 @@ def is_sparse(item: Any) -> bool:
     return is_a(item, "scipy.sparse", "spmatrix") or is_a(item, "scipy.sparse", "sparray")
 
 
+def is_dask(item: Any) -> bool:
+    return is_a(item, "dask.array", "Array")
+
+
+def loaded(array: Any) -> Array:
+    """Any kind of array as NumPy's, with its mask if it has one."""
+    array = array.compute() if is_dask(array) else array
+    return array.toarray() if is_sparse(array) else np.asanyarray(array)
+
+
 def _is_missing(values: Array) -> Bools:
     """Where an array holds NaN, None, or one of pandas' marks for a missing value."""
     if values.dtype.kind in "fmM":
@@ -88,10 +98,8 @@ def _is_missing(values: Array) -> Bools:
 
 
 def _as_array(values: Any, name: str) -> Array:
-    if isinstance(values, np.ma.MaskedArray):
-        return values
-    if is_sparse(values):
-        return values.toarray()
+    if is_sparse(values) or isinstance(values, np.ma.MaskedArray) or is_dask(values):
+        return loaded(values)
     if isinstance(values, (Set, Iterator, ValuesView)):
         raise InputError(f"{name} must be a list or an array, not a {type(values).__name__}.")
     if isinstance(values, (list, tuple)):

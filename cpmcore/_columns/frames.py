@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from cpmcore._columns.column import Column, as_float64
-from cpmcore._columns.containers import from_pandas, index_of, is_a, is_sparse, read, wrapped
+from cpmcore._columns.containers import (
+    from_pandas,
+    index_of,
+    is_a,
+    is_dask,
+    is_sparse,
+    loaded,
+    read,
+    wrapped,
+)
 from cpmcore._columns.containers import require_same_order as same_order
 from cpmcore._errors import InputError, listed
 from cpmcore._typing import Array, Floats, Ints
@@ -173,7 +182,9 @@ class Matrix:
             raise InputError(
                 f"{self.name} must have rows and columns, but has shape {array.shape}."
             )
-        self._array = array if self.ndim == 2 else np.asanyarray(array).reshape(-1, 1)
+        if not isinstance(sum(array.shape), (int, np.integer)):
+            raise InputError(f"{self.name} has chunks of unknown size. Call compute_chunk_sizes().")
+        self._array = array if self.ndim == 2 else loaded(array).reshape(-1, 1)
         self.shape = self._array.shape
 
     def __len__(self) -> int:
@@ -189,7 +200,7 @@ class Matrix:
         """Some columns, to be sent to a worker: what is stored elsewhere stays unread."""
         if self._array is None:
             return Matrix(self.block(start, stop), self.name)
-        if self.chunk_width is None or is_a(self._array, "dask.array", "Array"):
+        if self.chunk_width is None or is_dask(self._array):
             return Matrix(self._array[:, start:stop], self.name)
         part = copy.copy(self)  # slicing would read it
         part._first, part.shape = self._first + start, (len(self), min(stop, self.shape[1]) - start)
@@ -206,8 +217,7 @@ class Matrix:
         return [read(values, self.name) for values in self._stored(start, stop).T.copy()]
 
     def _stored(self, start: int, stop: int) -> Array:
-        part = self._array[:, self._first + start : self._first + min(stop, self.shape[1])]
-        return part.toarray() if is_sparse(part) else np.asanyarray(part)
+        return loaded(self._array[:, self._first + start : self._first + min(stop, self.shape[1])])
 
     def block(self, start: int, stop: int) -> Array:
         """Some columns as numbers, with NaN where one is missing, and dates as decimal years.

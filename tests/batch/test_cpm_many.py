@@ -95,3 +95,13 @@ def test_workers_in_other_processes():
 def test_faults_common_to_all_analytes_stop_the_call(formula, options, message):
     with pytest.raises(InputError, match=message):
         cpm_many(formula, COHORT, **options)
+
+
+def test_a_random_intercept_adds_each_outcomes_spread():
+    visits = cpmcore.datasets.repeated_loads(80)
+    formula = "viral_load ~ month + (1 | patient)"
+    table = cpmcore.cpm_many(formula, visits, by="treated", below="undetectable")
+    alone = [
+        cpmcore.cpm(formula, part, below="undetectable") for _, part in visits.groupby("treated")
+    ]
+    assert table["group_sd"].tolist() == [fit.group_sd for fit in alone]

@@ -213,3 +213,14 @@ def test_a_regressor_scores_the_levels_that_it_predicts():
     X = np.arange(6.0)[:, None]
     model = CPMRegressor().fit(X, grade)
     assert model.score(X, list(grade)) == model.score(X, grade)
+
+
+def test_a_dask_array_keeps_its_mask():
+    import dask.array as da
+
+    coded = da.ma.masked_equal(da.from_array(np.array([0.0, 2, -9, 1, 3])), -9)
+    for X, y in ((coded, [1, 2, 3, 4, 5]), (coded[:, None], [1, 2, 3, 4, 5]), (None, coded)):
+        with pytest.raises(InputError, match="is missing in row 2"):
+            cpmcore.fit(X, y)
+    with pytest.raises(InputError, match="compute_chunk_sizes"):
+        cpmcore.fit(coded[coded > 0], [1, 2, 3])
