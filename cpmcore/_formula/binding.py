@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def bind(
     given = {k: _option(frame, k, value) for k, value in options.items() if value is not None}
     gaps = {f"Column {name!r}": column.missing for name, column in columns.items()}
     gaps |= {option: column.missing for option, column in given.items() if option != "limit"}
-    dropped = np.logical_or.reduce([np.zeros(frame.n, bool), *gaps.values()])
+    dropped = reduce(np.logical_or, gaps.values(), np.zeros(frame.n, bool))
 
     name, doubts = parsed.outcome.text, list[str]()
     inputs = dict.fromkeys(options) | {k: _stood_in(k, column) for k, column in given.items()}

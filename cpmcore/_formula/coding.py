@@ -115,9 +115,10 @@ def _parts(text: str, value: Any, reduced: bool) -> list[Part]:
 
 def _contrasts(text: str, value: Levels, reduced: bool) -> list[Part]:
     codes, levels, contrasts = value
+    short = codes.astype(np.int8) if len(levels) < 128 else codes  # each dummy reads them again
 
     def dummy(name: str, level: int) -> Part:
-        return Part(name, lambda: codes == level, level)
+        return Part(name, lambda: short == level, level)
 
     def weighted(name: str, weights: Floats) -> Part:
         if np.count_nonzero(weights) == 1 == weights.max():

@@ -75,7 +75,9 @@ class Observations(NamedTuple):
 
     def _idle_limits(self, design: Design) -> list[str]:
         y = self.outcome if self.used is None else self.outcome[self.used]
-        if not len(y) or y._kind[y._values.argmax()] != censoring.BELOW or y._levels is not None:
+        if not np.count_nonzero(y._kind) or y._levels is not None:
+            return []
+        if y._kind[y._values.argmax()] != censoring.BELOW:
             return []
         below = y.below
         idle = below & (y._values > y.high[~below].max(initial=-np.inf))
