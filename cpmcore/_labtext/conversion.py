@@ -31,7 +31,7 @@ def refuse_mixture(found: Scan, column: Quoted) -> str | None:
             "The results mix units, as do %s. Pass unit= the one to convert metric multiples to, "
             "or convert them yourself.",
         )
-    return next(iter(groups), None)
+    return next(map(found.units.get, groups), None)
 
 
 def convert(

@@ -37,7 +37,7 @@ class Scan:
     claims: Array  # the bits of `Claim`
     readings: Readings
     unit: Array  # the one that each row names, as a place among `units`, or -1
-    units: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)  # each with a spelling from the texts
     complete: bool = True  # False if there was too much unknown text to go on
 
     def __getitem__(self, rows: Ints) -> Scan:
@@ -186,9 +186,9 @@ def _alike(characters: Array, notation: Notation, exactly: bool) -> Bools:
 def _record(found: Scan, rows: Ints, notation: Notation, characters: Array) -> None:
     found.claims[rows] = notation.claims
     if notation.unit:
-        if notation.unit not in found.units:
-            found.units.append(notation.unit)
-        found.unit[rows] = found.units.index(notation.unit)
+        written = re.search(re.escape(notation.unit), "".join(map(chr, characters[0])), re.I)
+        found.units.setdefault(notation.unit, written[0] if written else notation.unit)
+        found.unit[rows] = list(found.units).index(notation.unit)
     if (numeral := notation.numeral) is None:
         return
     wide = np.flatnonzero(characters[0] > 127)

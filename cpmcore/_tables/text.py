@@ -23,7 +23,7 @@ from cpmcore._typing import Array, Bools, Ints
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles
 _SAMPLE = 200  # lines from which the separator is told
-_BLOCK = 1 << 21  # bytes that pandas is handed at a time
+_BLOCK = 300_000  # cells that pandas is handed at a time
 _MOST_THREADS = 8
 _DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
 # All but the last line of a block of comments, since that one may be the header.
@@ -32,14 +32,18 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 
-class _Undecoded:
-    """A file that pandas hands to its parser as it is. It would decode a BytesIO, and encode it."""
+class _Block:
+    """A file that pandas' parser gets as it is, in one piece. A BytesIO would be decoded and
+    encoded again, and each read would wait for the GIL."""
 
     def __init__(self, content: bytes) -> None:
-        self.read = io.BytesIO(content).read
+        self._pieces = iter([content])
+
+    def read(self, size: int = -1) -> bytes:
+        return next(self._pieces, b"")
 
     def __iter__(self) -> Iterator[bytes]:
-        return iter(self.read().splitlines(keepends=True))
+        return self._pieces
 
 
 class TextGrid(Grid):
@@ -124,8 +128,7 @@ class TextGrid(Grid):
 
     def _blocks(self, at: Ints) -> list[slice]:
         """These rows in parts, never so short that a wide file would have very many."""
-        size = int(self._spans[at[-1], 1] - self._spans[at[0], 0])
-        count = max(2000, _BLOCK * int(at[-1] - at[0] + 1) // size)
+        count = max(2000, _BLOCK // int(self.widths[at[0]]))
         return [slice(first, first + count) for first in range(0, len(at), count)]
 
     def _parsed(self, options: dict[str, Any], at: Ints) -> pd.DataFrame:
@@ -136,7 +139,7 @@ class TextGrid(Grid):
         # The leading space keeps pandas from taking a cell's start for a byte-order mark.
         block = b"".join([b" ", *(view[start:end] for start, end in runs)])
         return pd.read_csv(
-            _Undecoded(block),
+            _Block(block),
             sep=self.sep,
             header=None,
             engine="c",
