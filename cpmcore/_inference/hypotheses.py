@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmcore._columns import Design, require_choice
+from cpmcore._columns import require_choice
 from cpmcore._core import diagnosis
 from cpmcore._core.problem import Problem
 from cpmcore._core.solver import maximize
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import refits, scarcity, separation, tidy
+from cpmcore._inference import refits, scarcity, separation, terms, tidy
 from cpmcore._inference.refits import likelihood_sample, supremum, twice_the_gain
 from cpmcore._inference.scores import Scorer
 from cpmcore._inference.tails import ScoreLaw
@@ -26,35 +26,11 @@ if TYPE_CHECKING:
 
 def anova(model: Model, test: str, nonlinear: bool, by: str = "term") -> pd.DataFrame:
     require_choice(test, "test", ("lr", "wald", "score"))
-    rows, remarks = tested(model.design, nonlinear, by)
-    return tidy.frame(_tests(model, test, list(rows.values())) | remarks, rows, by)
+    return terms.table(model.design, nonlinear, by, partial(_tests, model, test))
 
 
-def tested(
-    design: Design, nonlinear: bool, by: str
-) -> tuple[dict[str, list[int]], dict[str, list[str]]]:
-    """The slopes that each row of `anova` tests, and the column `note` if any row needs one."""
-    require_choice(by, "by", ("term", "variable"))
-    if by == "term":
-        whole, held = design.terms, _interactions(design)
-        curves = design.curves if nonlinear else {}
-    else:
-        whole, held = _by_variable(design), {}
-        curves = {variable: design.curves_in(variable) for variable in whole if nonlinear}
-    if nonlinear and (unsplit := _unsplit_curves(design)):
-        warn(
-            f"No test of nonlinearity for {listed(unsplit)}: only rcs and poly keep their straight "
-            "line apart. Use one of them, or lr_test() against the straight line."
-        )
-    rows: dict[str, list[int]] = {}
-    notes: list[str] = []
-    for name, columns in whole.items():
-        rows[name] = columns
-        if curves.get(name):
-            rows[f"{name}: nonlinear"] = curves[name]
-        note = f"also in the interaction {held[name]}; see by='variable'" if name in held else ""
-        notes += [note] * (len(rows) - len(notes))
-    return rows, {"note": notes} if held else {}
+def tested(design: Any, nonlinear: bool, by: str) -> tuple[dict[str, list[int]], dict[str, Any]]:
+    return terms.tested(design, nonlinear, by), {}
 
 
 def overall(model: Model) -> tuple[str, dict[str, Any]]:
@@ -97,47 +73,6 @@ def _caution(model: Model, dfs: Iterable[int]) -> None:
 
 def _others(model: Model, columns: Sequence[int]) -> Ints:
     return np.delete(np.arange(len(model.beta)), columns)
-
-
-def _variables_of_terms(design: Design) -> dict[str, list[str]]:
-    if design.formula is None:
-        return {name: [name] for name in design.names}
-    formula: Any = design
-    return {
-        ":".join(product): [name for text in product for name in formula.factors[text].variables]
-        for product in formula.products
-    }
-
-
-def _by_variable(design: Design) -> dict[str, list[int]]:
-    """The columns of all the terms that hold each variable."""
-    whole: dict[str, list[int]] = {}
-    terms = design.terms
-    for term, variables in _variables_of_terms(design).items():
-        for variable in dict.fromkeys(variables):
-            whole.setdefault(variable, []).extend(terms.get(term, ()))
-    return whole
-
-
-def _unsplit_curves(design: Design) -> list[str]:
-    """The numeric variables that have several columns of their own, none known to be the line."""
-    formula: Any = design
-    widths: Counter[str] = Counter()
-    for term, variables in _variables_of_terms(design).items():
-        numeric = design.formula is None or (term in formula.factors and term not in formula.levels)
-        if numeric and len(set(variables)) == 1:
-            widths[variables[0]] += len(design.terms.get(term, ()))
-    return [name for name, width in widths.items() if width > 1 and not design.curves_in(name)]
-
-
-def _interactions(design: Design) -> dict[str, str]:
-    """For each term whose variables are all in a term with more, the first such term."""
-    if design.formula is None:
-        return {}
-    terms = design.terms
-    own = {term: set(variables) for term, variables in _variables_of_terms(design).items()}
-    wider = {a: [b for b in terms if own[a] < own[b]] for a in terms}
-    return {term: holders[0] for term, holders in wider.items() if holders}
 
 
 def require_enough_clusters(model: Model, df: int) -> None:

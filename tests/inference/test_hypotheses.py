@@ -1,5 +1,7 @@
 """Tests of slopes, profile intervals and score scans."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,8 +48,7 @@ def test_nonlinearity():
     table = curved.anova(nonlinear=True)
     assert table["df"].tolist() == [3, 2, 1, 3, 2]
     simpler = fit("rcs(cd4, 4) + sex + cd4:I(sex == 'male')")
-    row = table.drop(columns="note").loc["rcs(cd4, 4):sex: nonlinear"]
-    assert_allclose(row, curved.lr_test(simpler), rtol=1e-7)
+    assert_allclose(table.loc["rcs(cd4, 4):sex: nonlinear"], curved.lr_test(simpler), rtol=1e-7)
     for term in ("rcs(cd4, 4)", "poly(cd4, 3)"):
         result = fit(term)
         assert_allclose(result.anova(nonlinear=True).iloc[1], result.lr_test(fit("cd4")), rtol=1e-7)
@@ -172,11 +173,20 @@ def test_a_variable_is_tested_with_every_term_that_holds_it(test):
     by_term, table = result.anova(test), result.anova(test, by="variable", nonlinear=True)
     degrees = {"cd4": 6, "cd4: nonlinear": 4, "sex": 4, "age": 2, "year": 1}
     assert table["df"].to_dict() == degrees
-    assert (by_term["note"] != "").tolist() == [True, True, True, False, False]
+    assert list(by_term.attrs["notes"]) == ["rcs(cd4, 4)", "sex", "log(age)"] and not table.attrs
     if test == "lr":
         assert_allclose(table.loc["sex"], result.lr_test(fit("rcs(cd4, 4) + log(age) + age:year")))
     moved = fit("I(cd4 - 500) * sex").anova(test, by="variable")
     assert_allclose(moved, fit("cd4 * sex").anova(test, by="variable"), rtol=1e-6)
+
+
+def test_the_note_on_an_interaction_is_printed_under_its_row():
+    table = fit("I(age < 40) * sex + year").anova("wald")
+    assert table.to_numpy().dtype == float
+    for shown in (table.round(2), pickle.loads(pickle.dumps(table)), table.loc[["sex"]]):
+        assert repr(shown).count("sex is also in the interaction I(age < 40):sex") == 1
+    assert "interaction" not in repr(table.loc[["year"]])
+    assert ">I(age &lt; 40) is also" in table._repr_html_()
 
 
 @pytest.mark.parametrize("option", [{"strata": "site"}, {"groups": "patient"}])
