@@ -38,6 +38,8 @@ def forest(
     ('Odds ratio (95% interval)', 'log')
     """
     if isinstance(result, pd.DataFrame) and {"outcome", "term", "status"} <= set(result):
+        if level != 0.95:
+            raise InputError("A table has its intervals already. Pass level= to the fits instead.")
         return of_table(result, terms, None, None, ax)
     model = canvas.model_of(result)
     if level is None:
