@@ -186,8 +186,8 @@ class CPMResult(Predictor):
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """Profile-likelihood intervals for the named slopes, or for all. A slope that separates the
-        outcome gets an infinite estimate and a one-sided interval.
+        """Profile-likelihood intervals for the named columns or terms, or for all. A slope that
+        separates the outcome gets an infinite estimate and a one-sided interval.
 
         >>> list(result.profile_intervals("age").columns)
         ['estimate', 'conf_low', 'conf_high']
@@ -272,6 +272,8 @@ class CPMResult(Predictor):
         >>> result.bootstrap(20, seed=1, statistic=p90).statistic.shape
         (20, 1)
         """
+        if statistic is not None and not callable(statistic):
+            raise InputError(f"statistic must be a function of a result, not {statistic!r}.")
         on_model = None if statistic is None else partial(_on_result, statistic)
         return bootstrap(self._model, n_resamples, seed, at, on_model, n_jobs, progress)
 
