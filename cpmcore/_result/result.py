@@ -161,7 +161,7 @@ class CPMResult(Predictor):
         `nonlinear` adds a test of each ``rcs`` or ``poly`` term against a straight line.
 
         ``by="variable"`` tests each variable together with every term that holds it. By term, a
-        `note` column marks the rows of terms that an interaction also holds.
+        note under the table marks each term that an interaction also holds.
 
         >>> result.anova()["df"].to_dict()
         {'age': 1, 'prior_aids': 1}

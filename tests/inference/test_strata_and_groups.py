@@ -103,7 +103,7 @@ def test_rows_name_their_strata_or_are_refused(data):
 def test_mixing_strata_that_were_read_in_different_units_warns():
     rows = pd.DataFrame({"y": ["1 mg/L", "2 mg/L", "1 IU/mL", "3 IU/mL"], "lab": list("aabb")})
     result = cpmcore.cpm("y ~ 1", rows, strata="lab")
-    with pytest.warns(UserWarning, match="average mixes strata.*'IU/mL', 'mg/L'"):
+    with pytest.warns(UserWarning, match="(?i)average mixes strata.*'IU/mL', 'mg/L'"):
         result.cdf(rows, 1, average=True)
     with pytest.warns(UserWarning, match="difference mixes strata"):
         result.difference(rows[:1], rows[3:], cdf=1)
