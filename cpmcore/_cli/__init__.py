@@ -8,9 +8,10 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from cpmcore._cli import console
+from cpmcore._cli import background, console
 from cpmcore._cli.options import parser
 from cpmcore._errors import ConvergenceWarning, InputError
+from cpmcore._tables import opening
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130  # argparse exits with 2
 
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     file = getattr(options, "file", "")
     options.rows = None  # the file's rows that are in use, if not all
+    if options.command != "demo":
+        options.loading = background.start(lambda: opening.load(file))
     told: set[str] = set()
 
     def tell(kind: str, message: object) -> None:

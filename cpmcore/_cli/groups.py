@@ -21,8 +21,8 @@ _LONGEST = 40  # characters of a label that are printed in the table
 def run(
     options: Namespace, given: Prepared, arguments: dict[str, Any], paths: dict[str, Path]
 ) -> None:
-    codes, names = read(given.data[options.by], options.by, coded=True).labels()
-    if alike := spelled_alike(names):
+    members = dict(read(given.data[options.by], options.by, coded=True).labels().rows())
+    if alike := spelled_alike(list(members)):
         warn(
             f"In {options.by!r}, {listed(alike)} differ only in case or spacing. Each has its fit."
         )
@@ -31,13 +31,12 @@ def run(
         table = cpm_many(
             options.formula, given.data, by=options.by, level=options.level, context={}, **arguments
         )
-    members, messages = pd.Series(codes).groupby(codes).indices, []
-    places = {name: k for k, name in enumerate(names)}
+    messages = []
     for group, status, message in zip(
         *(table[k] for k in ("outcome", "status", "message")), strict=True
     ):
         message = message.replace(f" (These count among the rows of {group!r}.)", "")
-        own = console.renumbered(message, members[places[group]])
+        own = console.renumbered(message, members[group])
         notes = given.notes.get(group, []) if status == "ok" else []
         text = given.faults.get(group) or " ".join([*notes, own]).strip()
         messages.append(console.reworded(text, options.file, options.rows))

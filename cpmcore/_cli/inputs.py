@@ -22,7 +22,8 @@ _READING = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
 def opened(options: Namespace) -> Table:
     """The table. `options.rows` then says which of the file's rows it has, for the messages."""
     with about(options.file):
-        table = open_table(options.file, *(getattr(options, name) for name in _READING))
+        loaded = vars(options).pop("loading").result()  # which `main` started
+        table = open_table(loaded, *(getattr(options, name) for name in _READING))
         if options.where:
             wanted = conditions(table, options.where, "--where")
             places = [table.position(name) for name, _ in wanted]

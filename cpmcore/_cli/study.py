@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib import import_module
-from threading import Thread
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpmcore._cli import inputs
+from cpmcore._cli import background, inputs
 from cpmcore._cli.console import flag
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
@@ -41,8 +39,11 @@ class Study:
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
-        with _meanwhile_importing("formulaic", "scipy.special"):
+        imports = background.start(lambda: list(map(import_module, ("formulaic", "scipy.special"))))
+        try:
             self._table = table = inputs.opened(options)
+        finally:
+            imports.result()
         from cpmcore._formula import parse
 
         self.names = table.names
@@ -189,21 +190,6 @@ class Study:
             )
         coded = pd.Categorical.from_codes(np.array(places)[codes], levels, ordered=True)
         self.columns[self.outcome] = pd.Series(coded)
-
-
-@contextmanager
-def _meanwhile_importing(*modules: str) -> Iterator[None]:
-    """These take as long to import as a large file takes to survey, which frees the GIL."""
-
-    def work() -> None:
-        with suppress(ImportError):  # which comes again where they are needed
-            list(map(import_module, modules))
-
-    (thread := Thread(target=work)).start()
-    try:
-        yield
-    finally:
-        thread.join()
 
 
 def _limit(table: Table, name: str, text: str | None) -> str | float | None:

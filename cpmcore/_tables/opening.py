@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import io
+import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -39,9 +40,9 @@ _UNREAD = {
 }
 
 
-def load(path: Path) -> tuple[bytes, str]:
+def load(path: str | os.PathLike[str]) -> tuple[bytes, str]:
     """The content, and "text" or one of `_FORMATS`."""
-    content = _read(path)
+    content = _read(Path(os.path.expanduser(path)))
     size = len(content)
     with damaged("compressed file"):
         if packer := _matching(_PACKERS, content):

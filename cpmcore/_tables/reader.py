@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
-from pathlib import Path
 
 import pandas as pd
 
@@ -68,7 +67,7 @@ def read_table(
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
     wanted, skip = _names(columns), _line_ranges(skip_rows)
     with about(path):
-        table = open_table(path, sheet, encoding, sep, decimal, header_row, skip)
+        table = open_table(opening.load(path), sheet, encoding, sep, decimal, header_row, skip)
         found = table.read(Request([table.position(name) for name in wanted or table.names]))
     frame = pd.DataFrame(found.typed, copy=False)
     if found.decimal is not None:
@@ -77,7 +76,7 @@ def read_table(
 
 
 def open_table(
-    path: str | os.PathLike[str],
+    loaded: tuple[bytes, str],
     sheet: str | int | None,
     encoding: str | None,
     sep: str | None,
@@ -85,11 +84,11 @@ def open_table(
     header_row: int | None,
     skip: list[range] | None,
 ) -> Table:
-    """The table in a file, with none of its columns interpreted yet."""
+    """The table in what `opening.load` gave, with none of its columns interpreted yet."""
     check_decimal(decimal)
     if header_row is not None and not isinstance(header_row, Integral):
         raise InputError(f"header_row must be a line, counted from 1, not {header_row!r}.")
-    content, kind = opening.load(Path(os.path.expanduser(path)))
+    content, kind = loaded
     grid: Grid
     if kind == "text":
         if sheet is not None:

@@ -166,8 +166,6 @@ class TextGrid(Grid):
         return same
 
     def hashed(self, at: Ints) -> Bools:
-        if b"#" not in self._content:
-            return np.zeros(len(at), dtype=bool)
         return np.frombuffer(self._content, np.uint8)[self._spans[at, 0]] == ord("#")
 
     def holds_anything(self, at: Ints, column: int) -> bool:
