@@ -64,8 +64,18 @@ cdef extern from * nogil:
     void cpm_leave_cpu(int cpu)
 
 
+cdef extern from "pythread.h" nogil:
+    int PyThread_acquire_lock_timed(PyThread_type_lock, long long microseconds, int interruptible)
+
+
 cdef enum:
     MOST_HELPERS = 255
+
+# A helper may lose its CPU in the middle of an item. Linux looks for such a thread each time that
+# another CPU falls idle, so the caller waits for it in naps, of this many microseconds.
+cdef enum:
+    NAP = 100
+    FOR_EVER = -1
 
 # A sleeping thread takes tens of microseconds to wake, and a fit's loops follow each other closely.
 # So a thread watches for about 0.2 ms before it sleeps.
@@ -125,7 +135,7 @@ cdef void parallel_for(Task task, void* context, int64_t count, int threads) noe
         return
     for k in range(size):
         if not _take_back(&team[k].offer):
-            _receive(&team[k].done)
+            _receive(&team[k].done, NAP)
         PyThread_release_lock(team[k].hired)
 
 
@@ -139,7 +149,7 @@ cdef inline void _take_items(Loop* loop, int thread) noexcept nogil:
 cdef void _serve(void* address) noexcept nogil:
     cdef Helper* helper = <Helper*>address
     while True:
-        _receive(&helper.offer)
+        _receive(&helper.offer, FOR_EVER)
         cpm_leave_cpu(helper.callers_cpu)
         _take_items(helper.loop, helper.thread)
         _send(&helper.done)
@@ -192,13 +202,14 @@ cdef inline void _send(Signal* signal) noexcept nogil:
     cpm_fetch_add(&signal.pending, 1)
 
 
-cdef inline void _receive(Signal* signal) noexcept nogil:
+cdef inline void _receive(Signal* signal, long long nap) noexcept nogil:
     cdef int turn
     for turn in range(WATCH):
         if cpm_peek(&signal.pending) > 0:
             break
         cpm_pause()
-    PyThread_acquire_lock(signal.lock, WAIT_LOCK)
+    while not PyThread_acquire_lock_timed(signal.lock, nap, False):
+        pass
     cpm_fetch_add(&signal.pending, -1)
 
 
