@@ -70,5 +70,8 @@ STUDIES = [
         Study(wrong_model, {"n": 1000, "spread": 0.3, "censored": 0.3, "link": link}, 100)
         for link in ("logit", *OTHER_LINKS)
     ),
-    *(Study(wrong_model, {"n": 200, "spread": 0.5, "censored": c}, 200) for c in (0, 0.8)),
+    *(
+        Study(wrong_model, {"n": n, "spread": 0.5, "censored": share}, 100)
+        for n, share in ((200, 0), (200, 0.8), (2000, 0.8))
+    ),
 ]

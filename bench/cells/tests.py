@@ -89,7 +89,8 @@ STUDIES = [
         for censored in (0, 0.5, 0.9)
     ),
     *(study(n=50, censored=0.5, limits="several", link=link) for link in OTHER_LINKS),
-    *(study(n=200, exposed=0.015, link=link) for link in OTHER_LINKS),
+    *(study(n=200, exposed=0.015, link=link) for link in ("logit", *OTHER_LINKS)),
+    study(n=200, exposed=0.06, link="cauchit"),
     *(
         Study(variables, {"n": n, "censored": censored}, 500)
         for n, censored in ((50, 0), (50, 0.5), (200, 0.5), (200, 0.9))

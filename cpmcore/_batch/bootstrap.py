@@ -146,8 +146,8 @@ class _Resampler:
             problem.weights,
             None if problem.offset is None else problem.offset + (model.offset_centre or 0.0),
             sample.cluster,
-            strata=model.strata and Labels(problem.stratum_of(problem.first), model.strata.names),
-            groups=model.groups and Labels(model.groups.codes, model.groups.names),
+            strata=_labels(problem.stratum_of(problem.first), model.strata),
+            groups=_labels(model.groups and model.groups.codes, model.groups),
         )
         self.design, self.settings = copy.copy(model.design), Settings.of(model, 1)
         self.design.index = None  # a resample's rows are in another order
@@ -205,6 +205,10 @@ class _Resampler:
         )
 
 
+def _labels(codes: Any, owner: Any) -> Labels | None:
+    return None if owner is None else Labels(codes, list(owner.names))
+
+
 def _times_drawn(rng: np.random.Generator, units: Ints) -> Ints:
     """For each row, how often its unit comes up in as many draws as there are units."""
     count = int(units.max()) + 1
@@ -236,9 +240,7 @@ def bootstrap(
     _report_failures(status, messages)
     _caution(model)
 
-    drawn, names, estimate = None, (), None
-    if statistic is not None:
-        drawn, names, estimate = statistics.gathered(original, extra)
+    drawn, names, estimate = statistics.gathered(original, extra) if statistic else (None, (), None)
     return Bootstrap(
         model.design.names, frozen(model.slopes()), statistics.stacked(beta, model.beta.shape),
         frozen(at.copy()), statistics.stacked(alpha, at.shape), drawn, status, names, estimate,

@@ -15,7 +15,7 @@ from cpmcore._typing import Floats
 
 def gathered(original: Any, drawn: Sequence[Any]) -> tuple[Floats, tuple[str, ...], Floats]:
     """The resamples' numbers, their names, and the original fit's. None stands for a failure."""
-    first = next((one for one in (original, *drawn) if one is not None), None)
+    first: Any = next((one for one in (original, *drawn) if one is not None), None)
     rows = [None if one is None else numbers(_aligned(one, first)) for one in drawn]
     table, names = stacked(rows, np.shape(first)), _names(first)
     gaps = np.isnan(table[[row is not None for row in rows]]).any(axis=0).ravel()

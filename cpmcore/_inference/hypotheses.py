@@ -173,10 +173,8 @@ def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
             "The fits must have the same rows, outcome and weights, in the same order."
             + (counts if small.n_obs != large.n_obs else "")
         )
-    if small.groups is not None and not (
-        large.groups is not None
-        and _alike(small.groups.codes[orders[0]], large.groups.codes[orders[1]])
-    ):
+    inner, outer = (None if m.groups is None else m.groups.codes for m in (small, large))
+    if inner is not None and (outer is None or not _alike(inner[orders[0]], outer[orders[1]])):
         raise InputError(
             "The fits are not nested: the one with more slopes lacks the other's random intercept."
         )

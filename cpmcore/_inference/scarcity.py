@@ -1,7 +1,7 @@
-"""Whether a fit has so few rows that chi-squared theory flatters its likelihood ratios.
+"""Whether a fit has so few rows that large-sample theory flatters its tests and intervals.
 
-In a linear model of m rows and p slopes, the statistic for q of them is too large by Bartlett's
-factor, m / (m - p - 2 + q / 2). Here m counts tied and censored rows as a rank test does.
+In a linear model of m rows and p slopes, the likelihood ratio for q of them is too large by
+Bartlett's factor, m / (m - p - 2 + q / 2). Here m counts tied and censored rows as ranks do.
 """
 
 from __future__ import annotations
@@ -12,10 +12,12 @@ import numpy as np
 
 from cpmcore._core import links, solver
 from cpmcore._core.problem import Problem
-from cpmcore._errors import warn
+from cpmcore._errors import listed, warn
 from cpmcore._model import Model
 
 _MOST_SIZE = 0.07  # of a 5% test
+# Up to this many exposed rows, a 5% Wald test rejects about 8% or more.
+_FEW_EXPOSED = {"logit": 2, "probit": 0, "loglog": 3, "cloglog": 3, "cauchit": 10}
 
 
 def effective_rows(problem: Problem) -> float:
@@ -33,6 +35,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
     problem, p, q = model.rows("A count").coded, len(model.beta), np.array([d for d in dfs if d])
 
     def too_few(m: float) -> bool:
+        m /= 2 if model.link == "cauchit" else 1  # whose likelihood is far from quadratic
         shrunk = np.maximum(1 - (p + 2 - q / 2) / max(m, 1e-9), 0.0)
         return bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
 
@@ -42,4 +45,22 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
         warn(
             f"Few rows{slopes if p else ''}: with their ties and limits, the results are worth "
             f"{m:,.0f} distinct values. So {fault}. {remedy}"
+        )
+
+
+def caution_of_rare_columns(model: Model) -> None:
+    """Warn of columns that are the same in all but a few rows."""
+    if model.robust or model.fault is not None or model.penalty is not None:
+        return
+    problem, rare = model.rows("A count").coded, []
+    for k in np.flatnonzero(model.bread.diagonal() > 0.1):  # a few rows leave a large variance
+        column, weights = problem.column(k), problem.row_weights()
+        exposed = weights @ (column != np.sort(column)[len(column) // 2])
+        if exposed <= min(_FEW_EXPOSED[model.link], weights.sum() / 10):
+            rare.append(model.design.names[k])
+    if rare:
+        remedy = "Use anova(test='score'), or merge" if model.groups is None else "Merge"
+        warn(
+            f"Very few rows carry {listed(rare, 20)}, so Wald and likelihood-ratio p-values may be "
+            f"far too small, and intervals too narrow. {remedy} rare levels."
         )

@@ -66,7 +66,7 @@ def slopes(check: SlopeCheck, term: str, *, ax: Axes | None = None) -> Axes:
         (line,) = ax.plot(x, rows["estimate"].to_numpy(), "o-", linewidth=1, label=label)
         color = line.get_color()
         canvas.bars(ax, x, rows["conf_low"], rows["conf_high"], color=color)
-        ax.axhline(rows["constant"].iloc[0], **canvas.GUIDE | {"color": color})
+        ax.axhline(rows["constant"].iloc[0], **canvas.GUIDE).set_color(color)
     canvas.name_ticks(ax, list(map(canvas.shown, rows["y"])))
     ax.set(xlabel="Cut-point", ylabel=canvas.literal(f"Slope of {term}"))
     if term in check.tests.index and np.isfinite(p := check.tests["p_value"][term]):

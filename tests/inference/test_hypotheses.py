@@ -221,3 +221,11 @@ def test_few_rows_for_the_slopes_bring_a_warning():
         ask(enough)
         with pytest.warns(UserWarning, match="Few rows for 2 slopes.*worth 14"):
             ask(few)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_exposure_of_one_row_brings_a_warning():
+    X, y, _ = simulate(100, limits=False)
+    cpmcore.fit(np.c_[X, np.arange(100) < 5], y)
+    with pytest.warns(UserWarning, match="Very few rows carry 'x3'.*score"):
+        cpmcore.fit(np.c_[X, np.arange(100) < 1], y)
