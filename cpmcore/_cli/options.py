@@ -19,13 +19,12 @@ _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _LAST_LINE = 2**31 - 2
 
 
-class _Once(argparse.Action):
-    """Stores a value. argparse's own action would let a second one replace it without a word."""
+class _Last(argparse.Action):
+    """Stores a value. A second one replaces it, which for a column may not be what was meant."""
 
     def __call__(self, parser: Any, options: Any, value: Any, option: str | None = None) -> None:
-        seen = vars(options).setdefault("seen", {})
-        if seen.setdefault(self.dest, value) != value:
-            parser.error(f"{option} is given twice. Keep one.")
+        if self.metavar in ("COLUMN", "LIMIT") and getattr(options, self.dest) not in (None, value):
+            console.complain(f"cpmcore: warning: {option} is given twice, and {value!r} is used.")
         setattr(options, self.dest, value)
 
 
@@ -33,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when an option is added.
         super().__init__(allow_abbrev=False, **settings)
-        self.register("action", None, _Once)
+        self.register("action", None, _Last)
 
     def error(self, message: str) -> NoReturn:
         console.complain(f"cpmcore: error: {message}\nSee '{self.prog} --help'.")

@@ -280,15 +280,17 @@ def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> Non
 
 
 def _check_fillers(found: Scan, values: Floats, column: Quoted) -> None:
-    """Refuse "0 ND" and "-999 ND": "below 0" would rank under every true limit."""
+    """In "0 ND" or "-999 ND" the number is no limit, and would rank under every true one."""
     worded = found.has(Claim.UNDETECTED | Claim.UNQUANTIFIED | Claim.OVER_RANGE)
     rows = worded & ~found.has(_SIGNED | Claim.DETECTED)
-    for filler in FILLERS if rows.any() else ():
-        column.refuse(
-            rows & (values == filler),
-            "The number of %s looks like a filler, not a limit. Write the limit with its sign, or "
-            f"pass limit= and vocabulary={{'{filler}': 'missing'}}.",
+    for filler in (own for own in FILLERS if (values[rows] == own).any()):
+        message = (
+            f"The number {filler} beside a word such as ND looks like a filler, not a limit. Write "
+            f"the limit with its sign, or pass limit= and vocabulary={{'{filler}': 'missing'}}."
         )
+        if filler == 0:
+            column.refuse(rows & (values == 0), f"{message} See %s.")
+        warn(message)
 
 
 def _report_stand_ins(values: Floats, limits: Floats, marked: Bools) -> None:

@@ -54,6 +54,13 @@ def _are_ids(cells: list[Cell]) -> bool:
     return bool(own) and 10 * sum(bool(re.search(r"\d", cell)) for cell in own) >= 9 * len(own)
 
 
+def _are_results(cells: list[Cell]) -> bool:
+    """Whether these are mostly numbers, and not whole ones as ids would be."""
+    numbers = np.array(list(map(_rough_value, cells)))
+    numbers = numbers[np.isfinite(numbers)]
+    return 2 * len(numbers) > len(cells) and bool((numbers % 1).any())
+
+
 class _Search:
     def __init__(self, grid: Grid, body: Ints, rows: list[Row], names: int) -> None:
         """`rows` are the first and the last of `body`."""
@@ -98,6 +105,8 @@ class _Search:
             return False
         column, label = words[0]
         above = cells_of(self.rows[:at], column)
+        if re.fullmatch("(?i)lo[dq]|mdl", label) and _are_results(above):
+            return False  # as some labs write a non-detect
         # Among numbered samples, the label is enough, unless they are Q1, Q2 or "Max 1", "Max 2".
         if _are_ids(above) and not re.search(r"\d", label):
             return len(words) == 1 or (column == _label(self.rows[at])[0] and len(label) > 3)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import InputError, warn
-from cpmcore._labtext.units import known_unit
 from cpmcore._tables.footers import check_footer
 from cpmcore._tables.grid import Grid, Row, lines_at
 from cpmcore._tables.looks import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
@@ -126,9 +125,7 @@ def _check_second_header(header: Row, body: list[Row]) -> None:
     if any(map(is_number, (first := body[0]).cells)):
         return
     numeric = [cell for at, cell in enumerate(first.cells) if mostly_numbers(body[1:], at)]
-    words = [str(cell) for cell in numeric if is_word(cell)]
-    unit_like = words and (known_unit(words[0]) or re.fullmatch(r"[(\[].*[)\]]|-+", words[0]))
-    if len(words) > 1 or (unit_like and first.filled < header.filled):
+    if sum(map(is_word, numeric)) > 1:
         raise InputError(
             f"Lines {header.line} and {first.line} both look like headers. Pass "
             f"header_row={first.line} or skip_rows=[{first.line}], or skip_rows=[] if it is data."

@@ -267,7 +267,7 @@ def test_leaving_rows_out_and_splitting_by_two_columns(long, run, written):
     assert table["outcome"].tolist() == ["=zinc $1$ / mmol/L", "lead / mg/L"]
     assert table["n_obs"].tolist() == [10, 7]
     assert "COLUMN!=VALUE" in run(*long, "--where", "x>=30")[2]
-    assert "--limit is given twice" in run(*long, "--limit", "1")[2]
+    assert "--limit is given twice, and '1' is used" in run(*long, "--limit", "1")[2]
 
 
 def test_each_stratum_has_its_own_unit(long, run, written):

@@ -209,7 +209,6 @@ def test_remarks(text, remark, expected):
         ("ND", "detected", "contradicts"),
         ("", "detected", "has no number"),
         ("0", "ND", "filler"),
-        ("-999", "BDL", "filler.*'-999': 'missing'"),
         ("20", "R", "Cannot read the remark 'R' in row 0"),
         ("20", 1, "Cannot read the remark '1'"),
     ],

@@ -35,6 +35,12 @@ def test_a_rough_reading_is_not_a_limit():
     assert read([0.2, 3, 0.2, 5], remarks=remarks, limit=2) == "<2, <3, <0.2, 5"
 
 
+def test_a_negative_filler_is_reported():
+    with pytest.warns(UserWarning, match="filler.*'-999': 'missing'"):
+        read([-999, 3], remarks=["BDL", ""], limit=2)
+    assert read([-999, 3], remarks=["BDL", ""], limit=2, vocabulary={"-999": "missing"}) == "<2, 3"
+
+
 def test_titres():
     assert read(["<1:10", "1:40", "1/80", ">=1:1,280"]) == "<10, 40, 80, >=1280"
 

@@ -72,6 +72,7 @@ def test_statistics_under_each_group(read, copies):
         (IDS, "SD01,3,40\n"),
         (IDS, "S11 rerun,3,40\n"),
         (BARE, ",24.5\n"),
+        (BARE, "LOD,30\n2.5,31\nLOD,32\n"),
     ],
     ids=lambda text: text[:12],
 )

@@ -125,7 +125,6 @@ def test_code_pages_are_never_guessed_silently(read):
         ("x,1,2\ny,3,4\n", {}, "header_row="),
         ("a b\n1 2\n3 4\n", {}, "sep=' '"),
         ("a,b\nmg/L,years\n1,2\n3,4\n", {}, r"skip_rows=\[2\]"),
-        ("id,b\n,mg/L\nS1,2\nS2,4\n", {}, r"skip_rows=\[2\]"),
         (CLEAN + "Total,,159,1198,\n", {}, r"skip_rows=\[6\]"),
         (CLEAN + ",,159,,\n", {}, r"skip_rows=\[6\]"),
         (CLEAN + "\nSigned,,,,\nEnd of report\n", {}, r"skip_rows=\[7, 8\]"),
