@@ -113,6 +113,41 @@ def test_version_1_files_open(name):
     assert_allclose(loaded.cdf(DATA, [50, 900]), result.cdf(DATA, [50, 900]), rtol=1e-6)
 
 
+VISITS = cpmcore.datasets.repeated_loads(30, seed=3)
+VERSION_2 = {
+    "strata": (lambda: fit("viral_load ~ rcs(age, 3) + center(cd4)", strata="site"), DATA),
+    "jackknife": (
+        lambda: fit("viral_load ~ age * sex", cluster=DATA.index // 10, cov="jackknife"),
+        DATA,
+    ),
+    "groups": (
+        lambda: cpmcore.cpm("viral_load ~ month + (1 | patient)", VISITS, below="undetectable"),
+        VISITS,
+    ),
+}
+
+
+def version_2_answers(result, new):
+    tables = {"slopes": result.tidy()}
+    for given in ("population", "typical", "group")[: 3 if result.n_groups else 1]:
+        tables[given] = result.cdf(new[:40:13], 500, given=given)
+    return tables
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_files_open(name):
+    """Nor are these made again, or the answers that they gave when they were saved."""
+    make, new = VERSION_2[name]
+    loaded, result = cpmcore.load(FIXTURES / f"version_2_{name}.cpm"), make()
+    stored = json.loads((FIXTURES / "version_2_answers.json").read_text())[name]
+    fresh = version_2_answers(result, new)
+    for key, table in version_2_answers(loaded, new).items():
+        assert_allclose(table[list(stored[key])].T, list(stored[key].values()), rtol=1e-9)
+        assert_allclose(table, fresh[key], rtol=1e-4, atol=1e-8)
+    assert_allclose(*(r.quantile(new[:3], 0.9).estimate for r in (loaded, result)), rtol=1e-4)
+    assert f"{result.loglik:,.3f}" in str(loaded.summary())
+
+
 def rewrite(path, member, change):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
