@@ -38,6 +38,10 @@ def factor(const double[::1] e, const double[::1] c):
 def solve(const double[::1] up, const double[::1] per_pivot, double[:, ::1] B):
     """Replace B by G B."""
     cdef int64_t m = B.shape[0], q = B.shape[1], j, k
+    if q == 1:
+        with nogil:
+            _solve_one(&up[0], &per_pivot[0], &B[0, 0], m)
+        return
     with nogil:
         for j in range(1, m):
             for k in range(q):
@@ -47,6 +51,18 @@ def solve(const double[::1] up, const double[::1] per_pivot, double[:, ::1] B):
         for j in range(m - 2, -1, -1):
             for k in range(q):
                 B[j, k] = per_pivot[j] * B[j, k] + up[j] * B[j + 1, k]
+
+
+cdef void _solve_one(const double* up, const double* per_pivot, double* b,
+                     int64_t m) noexcept nogil:
+    """With one column, the running value stays in a register instead of waiting on the memory."""
+    cdef int64_t j
+    cdef double x = b[0]
+    for j in range(1, m):
+        b[j] = x = b[j] + up[j - 1] * x
+    b[m - 1] = x = x * per_pivot[m - 1]
+    for j in range(m - 2, -1, -1):
+        b[j] = x = per_pivot[j] * b[j] + up[j] * x
 
 
 def scatter(const int64_t[::1] cuts, const double[::1] times, const double[:, ::1] X,
