@@ -10,7 +10,7 @@ import numpy as np
 from cpmcore._columns import frozen
 from cpmcore._core import links
 from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, rubin, summary, tidy
+from cpmcore._inference import hypotheses, rubin, summary, terms, tidy
 from cpmcore._inference.likeness import require_alike
 from cpmcore._model import Model
 from cpmcore._result import CPMResult
@@ -94,8 +94,7 @@ class Pooled:
         """Wald F tests of each term, or of each variable."""
         if test != "wald":
             raise InputError(f"Pooled fits offer test='wald' only, not {test!r}.")
-        tested, notes = hypotheses.tested(self._models[0].design, nonlinear, by)
-        return tidy.frame(self._tests(tested.values()) | notes, tested, by)
+        return terms.table(self._models[0].design, nonlinear, by, self._tests)
 
     def _tests(self, tested: Iterable[Sequence[int]]) -> dict[str, Any]:
         found = np.array([self._test(list(columns)) for columns in tested]).reshape(-1, 3)

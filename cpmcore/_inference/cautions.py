@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from cpmcore._errors import listed, warn
+from cpmcore._inference import scarcity
 from cpmcore._model import Model
 from cpmcore._typing import Bools
 
@@ -21,6 +22,7 @@ _MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
 def announce(model: Model) -> None:
     for caution in of(model):
         warn(str(caution), type(caution))
+    scarcity.caution_of_rare_columns(model)  # it needs the rows, so it is in no summary
 
 
 def of(model: Model) -> list[Warning]:
