@@ -93,11 +93,10 @@ def further_moves(regression: Regression, units: Ints, scores: Floats, even: flo
 
 def carriers(regression: Regression, units: Ints, p: int, link: str) -> Floats:
     """For each slope, the number of equal clusters that would give as steady a sandwich."""
-    W, each = regression.whitener(), np.arange(len(units))
-    steadier, found = _STEADIER.get(link, 0.0), np.empty(p)
+    W, steadier, found = regression.whitener(), _STEADIER.get(link, 0.0), np.empty(p)
     for k in range(p):
         held = regression.w * (regression.T @ (W @ W[k])) ** 2
-        found[k] = 1 / (_concentration(units, held) - steadier * _concentration(each, held))
+        found[k] = 1 / (_concentration(held, units) - steadier * _concentration(held))
     return found
 
 
@@ -113,9 +112,9 @@ def level_carriers(w: Floats, stratum: Ints, units: Ints, link: str) -> Floats:
     return 1 / np.maximum(by_unit - _STEADIER.get(link, 0.0) * by_row, 1e-300)
 
 
-def _concentration(units: Ints, values: Floats) -> float:
-    """The sum of the squares of the units' shares: 1 / G if G units hold the same."""
-    totals = np.bincount(units, values)
+def _concentration(values: Floats, units: Ints | None = None) -> float:
+    """The sum of the squares of the rows' or units' shares: 1 / G if G of them hold the same."""
+    totals = values if units is None else np.bincount(units, values)
     shares = totals / max(totals.sum(), 1e-300)
     return max(float(shares @ shares), 1e-300)
 
@@ -143,7 +142,7 @@ class Leverage(NamedTuple):
         size = np.bincount(owners, np.einsum("rq,rq->r", F, F))
         kept = np.isin(owners, np.argsort(-size, kind="stable")[:_MOST_KEPT])
         others = F[~kept]
-        n_rest = 1 / max(_concentration(owners[~kept], f * f) for f in others.T)
+        n_rest = 1 / max(_concentration(f * f, owners[~kept]) for f in others.T)
         rising = np.flatnonzero(kept)[np.argsort(owners[kept], kind="stable")]
         alone = np.concatenate([shares.alone for shares in found])
         ranks = np.unique(owners[rising], return_inverse=True)[1].astype(np.int64)
