@@ -92,6 +92,7 @@ def test_strata_have_their_own_units_and_errors_keep_their_rows():
         Outcome._parsed(texts, within=strata)
 
 
+@pytest.mark.filterwarnings("ignore:The number -999")
 def test_any_remarks_and_units_are_read_or_refused():
     rng = random.Random(0)
     results = ["", "0", "-999", "1e308", "1e-320", "1,200", "<2", "3 mM", "1:40", "ND", "DNQ", None]
