@@ -29,10 +29,6 @@ def anova(model: Model, test: str, nonlinear: bool, by: str = "term") -> pd.Data
     return terms.table(model.design, nonlinear, by, partial(_tests, model, test))
 
 
-def tested(design: Any, nonlinear: bool, by: str) -> tuple[dict[str, list[int]], dict[str, Any]]:
-    return terms.tested(design, nonlinear, by), {}
-
-
 def overall(model: Model) -> tuple[str, dict[str, Any]]:
     """The name of the summary's test that all slopes are zero, and its columns, of one row."""
     p = len(model.beta)

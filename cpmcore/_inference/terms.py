@@ -20,7 +20,7 @@ def table(
     """`tests` gives the table's columns, from the slopes that each row tests."""
     from cpmcore._inference.noted import noted
 
-    rows = tested(design, nonlinear, by)
+    rows = _rows(design, nonlinear, by)
     notes = {
         term: f"{term} is also in the interaction {holder}, so its row holds only where the rest "
         "of that is at zero or its reference. anova(by='variable') tests it as a whole."
@@ -30,7 +30,7 @@ def table(
     return noted(found, notes) if notes and by == "term" else found
 
 
-def tested(design: Design, nonlinear: bool, by: str) -> dict[str, list[int]]:
+def _rows(design: Design, nonlinear: bool, by: str) -> dict[str, list[int]]:
     require_choice(by, "by", ("term", "variable"))
     whole = design.terms if by == "term" else _by_variable(design)
     if not nonlinear:
