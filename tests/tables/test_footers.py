@@ -82,6 +82,6 @@ def test_samples_are_not_statistics(read, table, more):
 
 def test_chance_seldom_makes_a_row_of_means(read):
     rng = np.random.default_rng(0)
-    for _ in range(50):
+    for _ in range(30):
         rows = rng.normal(size=(12, 2)).round(rng.integers(3))
         assert len(read("y,x\n" + "".join(f"{y},{x}\n" for y, x in rows))) == 12

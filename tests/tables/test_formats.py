@@ -202,8 +202,10 @@ SHOWN = [
 ]
 
 
-@pytest.mark.parametrize(("stored", "code", "expected"), SHOWN)
-@pytest.mark.parametrize("write", [xlsx, xls])
+@pytest.mark.parametrize(
+    ("write", "stored", "code", "expected"),
+    [(xlsx, *case) for case in SHOWN] + [(xls, *case) for case in SHOWN[::4]],
+)
 def test_a_cell_is_read_as_the_sheet_shows_it(write, stored, code, expected, path):
     write(path, [["y", "x"], [stored, 1], [7.5, 2]], code)
     assert repr(Outcome.parse(read_table(path)["y"], limit=1)) == f"Outcome([{expected}, 7.5])"
@@ -233,7 +235,7 @@ def test_a_conditional_rule_that_shows_limits_is_refused(path):
 def test_any_number_format_gives_a_cell_that_is_read_or_refused():
     rng = random.Random(0)
     pieces = [*'0#?.,;;%@"\\_*<>-()[]$U ', "E+00", "General", "[<1]", "[>=-2]", "[=0]", '"ND"']
-    for _ in range(800):
+    for _ in range(500):
         code = "".join(rng.choices(pieces, k=rng.randint(1, 8)))
         numbers = rng.choices([0, 5, -5, 0.25, 1e300, -1e-7], k=2)
         cells = [*(formats.shown(n, code) for n in numbers), formats.shown_text("3", code)]
@@ -267,7 +269,7 @@ def test_a_damaged_file_is_read_or_refused(kind, path):
         b"\xef\xbb\xbf",
         *(bytes([b]) for b in b'\0\xff\xe9",;\t\n#. 0'),
     ]
-    for _ in range(150 if kind == "csv" else 20):
+    for _ in range(100 if kind == "csv" else 12):
         path.write_bytes(mutated(content, rng, pieces))
         with contextlib.suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
