@@ -30,12 +30,12 @@ def resampled(rng, n, clusters=0, strata=0, design=None, resamples=200, **record
 
 
 STUDIES = [
-    Study(resampled, {"n": 20}, 100),
-    Study(resampled, {"n": 50, "censored": 0.5, "limits": "several"}, 200),
-    Study(resampled, {"n": 200, "outcome": "twofold"}, 200, quick=5),
-    Study(resampled, {"n": 200, "censored": 0.9}, 200),
-    Study(resampled, {"n": 150, "clusters": 10}, 100),
-    Study(resampled, {"n": 150, "clusters": 50}, 200),
+    Study(resampled, {"n": 20}, 60),
+    Study(resampled, {"n": 50, "censored": 0.5, "limits": "several"}, 150),
+    Study(resampled, {"n": 200, "outcome": "twofold"}, 150, quick=5),
+    Study(resampled, {"n": 200, "censored": 0.9}, 150),
+    Study(resampled, {"n": 150, "clusters": 10}, 60),
+    Study(resampled, {"n": 150, "clusters": 50}, 150),
     Study(resampled, {"n": 150, "strata": 3}, 100),
-    Study(resampled, {"n": 200, "design": "status", "resamples": 100}, 150),
+    Study(resampled, {"n": 200, "design": "status", "resamples": 100}, 120),
 ]

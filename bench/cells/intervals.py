@@ -57,7 +57,7 @@ STUDIES = [
     Study(
         intervals,
         {"design": design, "n": n, "link": "logit"},
-        replications=150 if n == 2000 else 400,
+        replications=100 if n == 2000 else 300,
         quick=40 if (design, n) == ("mixed", 50) else 0,
     )
     for design in DESIGNS

@@ -129,6 +129,9 @@ def _tests(model: Model, wider: _Evidence) -> pd.DataFrame:
     p, S = len(model.beta), wider.S
     adjust = np.vstack([-np.linalg.solve(S[:p, :p], S[:p, p:]), np.eye(len(S) - p)])
     u, spread = wider.U @ adjust, adjust.T @ wider.spread @ adjust
+    if not model.robust:  # as in least squares, p slopes fit some of the noise of n rows
+        n = model.n_obs if model.weighting is None else max(model.weighting.total, model.n_obs)
+        spread *= n / (n - p)
     groups = {**model.design.terms, "(all)": list(range(p))}
     df, statistic = [], []
     for columns in groups.values():

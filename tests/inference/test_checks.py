@@ -72,7 +72,7 @@ def test_with_few_categories_the_slope_check_is_the_classical_score_test():
         expected += possible.scores(at).T * possible._parts(at)[2] @ possible.scores(at)
     score = book(y.astype(int)).scores(at).sum(axis=0)
     step = np.linalg.solve(expected, score)
-    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, score @ step])
+    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, score @ step * 299 / 300])
     assert_allclose(check.slopes["estimate"], result.beta + step[3] + np.r_[0, step[4:]])
 
 
