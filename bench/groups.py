@@ -41,7 +41,7 @@ def against_plain(n: int, sd: float, link: str, rounds: int) -> None:
     plain, mixed, tenth = medians(*calls, rounds=rounds)
     print(f"{n:,} rows, plain: {plain:.3g} s")
     print(f"with groups: {mixed:.3g} s, or {mixed / plain:.1f} times that")
-    print(f"a tenth of the rows: {tenth:.3g} s, so ten times as many take {mixed / tenth:.1f} times")
+    print(f"a tenth of the rows: {tenth:.3g} s, so all take {mixed / tenth:.1f} times that")
 
 
 def against_clmm(sd: float, limit: float) -> None:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import cpmcore
 from cpmcore import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:Few (clusters|rows) carry", "ignore:1 of 3 resam")
+pytestmark = pytest.mark.filterwarnings("ignore:Few (clusters|rows) ", "ignore:1 of 3 resamples")
 
 N = 240
 
