@@ -13,9 +13,9 @@ import pytest
 import cpmcore
 
 # These choose the default integer when no argument has 64 bits. Those that give indices do not.
-CHOOSERS = """append arange array asarray ascontiguousarray atleast_1d column_stack concatenate cumprod
-    cumsum diff empty fromiter full hstack indices insert linspace ones repeat select sort stack sum
-    tile vstack where zeros""".split()  # noqa: SIM905
+CHOOSERS = """append arange array asarray ascontiguousarray atleast_1d column_stack concatenate
+    cumprod cumsum diff empty fromiter full hstack indices insert linspace ones repeat select sort
+    stack sum tile vstack where zeros""".split()  # noqa: SIM905
 # The arguments that decide the type, where counts and shapes do not.
 DECIDING = dict.fromkeys(["empty", "full", "ones", "zeros"], slice(1, None))
 DECIDING |= {"repeat": slice(1), "tile": slice(1)}

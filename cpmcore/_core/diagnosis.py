@@ -135,7 +135,7 @@ class _OrderedPairs:
         return score[best] - score[self.upper], best
 
     def neighbours(self, most: int) -> tuple[Ints, Ints]:
-        """Some pairs: a sample of rows with the row just under each, and one with that just over."""
+        """Pairs from samples of the rows: with the row just over each, and with that just under."""
         lower, upper = (rows[:: 1 + len(rows) // most] for rows in (self.lower, self.upper))
         under, over = self.by_last[self.stop[upper] - 1], self.by_first[self.start[lower]]
         return np.append(lower, under), np.append(over, upper)

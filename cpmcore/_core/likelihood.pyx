@@ -239,7 +239,7 @@ cdef class Likelihood:
     cdef bint leaves_eta(
         self, int64_t start, int64_t size, const double* beta, const double* d_eta
     ) noexcept nogil:
-        """Whether these rows' changes are within the tolerance, which is relative for a large eta."""
+        """Whether these rows' changes are within the tolerance, relative to any large eta."""
         cdef int64_t i
         cdef double eta
         for i in range(size):
