@@ -32,7 +32,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
     """Warn if a likelihood-ratio test on any of these degrees of freedom would be too eager."""
     from scipy.special import chdtrc, chdtri
 
-    problem, p, q = model.rows("A count").coded, len(model.beta), np.array([d for d in dfs if d])
+    sample, p, q = model.rows("A count"), len(model.beta), np.array([d for d in dfs if d])
 
     def too_few(m: float) -> bool:
         m /= 2 if model.link == "cauchit" else 1  # whose likelihood is far from quadratic
@@ -40,7 +40,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
         return bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
 
     # The rows are worth at least as many as there are intercepts, which often spares a fit.
-    if too_few(problem.n_intercepts) and too_few(m := effective_rows(problem)):
+    if too_few(sample.coded.n_intercepts) and too_few(m := effective_rows(sample.coded_unreduced)):
         slopes = f" for {p:,} slope{'s' * (p > 1)}"
         warn(
             f"Few rows{slopes if p else ''}: with their ties and limits, the results are worth "

@@ -21,11 +21,7 @@ def table(
     from cpmcore._inference.noted import noted
 
     rows = _rows(design, nonlinear, by)
-    notes = {
-        term: f"{term} is also in the interaction {holder}, so its row holds only where the rest "
-        "of that is at zero or its reference. anova(by='variable') tests it as a whole."
-        for term, holder in _interactions(design).items()
-    }
+    notes = {term: _note(term, holder) for term, holder in _holders(design).items()}
     found = tidy.frame(tests(list(rows.values())), rows, by)
     return noted(found, notes) if notes and by == "term" else found
 
@@ -80,11 +76,20 @@ def _unsplit_curves(design: Design) -> list[str]:
     return [name for name, width in widths.items() if width > 1 and not design.curves_in(name)]
 
 
-def _interactions(design: Design) -> dict[str, str]:
-    """For each term whose variables are all in a term with more, the first such term."""
+def _note(term: str, holder: str) -> str:
+    if set(term.split(":")) < set(holder.split(":")):
+        why = f"the interaction {holder}, so its row holds only where the rest of that is at zero "
+        why += "or its reference"
+    else:
+        why = f"{holder}, so its row tests only a part of its effect"
+    return f"{term} is also in {why}. anova(by='variable') tests it as a whole."
+
+
+def _holders(design: Design) -> dict[str, str]:
+    """For each term, the first other that holds its variables and more, or is made from it."""
     if design.formula is None:
         return {}
     terms = design.terms
     own = {term: set(variables) for term, variables in _variables_of_terms(design).items()}
-    wider = {a: [b for b in terms if own[a] < own[b]] for a in terms}
+    wider = {a: [b for b in terms if own[a] < own[b] or a in own[b] - {b}] for a in terms}
     return {term: holders[0] for term, holders in wider.items() if holders}

@@ -186,6 +186,7 @@ def test_the_note_on_an_interaction_is_printed_under_its_row():
     for shown in (table.round(2), pickle.loads(pickle.dumps(table)), table.loc[["sex"]]):
         assert repr(shown).count("sex is also in the interaction I(age < 40):sex") == 1
     assert "interaction" not in repr(table.loc[["year"]])
+    assert "age is also in I(age" in fit("age + I(age**2)").anova("wald").attrs["notes"]["age"]
     assert ">I(age &lt; 40) is also" in table._repr_html_()
 
 
@@ -229,3 +230,11 @@ def test_an_exposure_of_one_row_brings_a_warning():
     cpmcore.fit(np.c_[X, np.arange(100) < 5], y)
     with pytest.warns(UserWarning, match="Very few rows carry 'x3'.*score"):
         cpmcore.fit(np.c_[X, np.arange(100) < 1], y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_intervals_that_overlap_are_worth_most_of_their_rows():
+    for seed in range(8):
+        X, y, _ = simulate(60, limits=False, seed=seed)
+        low = y - np.random.default_rng(seed).random(60)
+        cpmcore.fit(X, cpmcore.Outcome.from_intervals(low, low + 1)).anova()
