@@ -54,13 +54,17 @@ def report(table: pd.DataFrame, everything: bool) -> None:
     if len(shown):
         print(shown[[*SHOWN, "status"]].to_string(index=False, float_format="{:.3g}".format), "\n")
     judged = table[table.status != ""]
+    coverage, size = (judged.rate.where(judged.measure == name) for name in ("coverage", "size"))
+    judged = judged.assign(coverage=coverage, size=size)
     summary = judged.groupby(["module", "study"], sort=False).agg(
         cells=("status", "size"),
         fail=("status", lambda status: (status == "FAILS").sum()),
         pass_by_warning=("status", lambda status: (status == "warned").sum()),
         warning_rate=("warned", "mean"),
+        median_coverage=("coverage", "median"),
+        median_size=("size", "median"),
     )
-    print(summary.to_string(float_format="{:.3f}".format))
+    print(summary.to_string(float_format="{:.3f}".format, na_rep=""))
 
 
 def main() -> None:

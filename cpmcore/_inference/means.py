@@ -13,7 +13,7 @@ from cpmcore._inference import masses, shifts, tidy
 from cpmcore._inference.gradients import Gradient, blocks
 from cpmcore._inference.newrows import NewRows
 from cpmcore._inference.panels import Panels
-from cpmcore._inference.probabilities import COLUMNS
+from cpmcore._inference.probabilities import COLUMNS, tails
 from cpmcore._outcome import Anchors
 from cpmcore._typing import Floats
 
@@ -87,9 +87,20 @@ def mean(new: NewRows, clip: Any, level: Any) -> pd.DataFrame:
     found = np.empty((4, new.n_answers))
     for answers, part in parts(new):
         found[:, answers] = shifts.interval(smooth(part, steps, level), level)
-    if level is not None:
+    if level is not None and not steps.rises.any():
+        _allow_for_the_unseen(new, steps, level, found)
+    elif level is not None:
         warn_of_shortfall(shortfall(new, steps), found[1])
     return tidy.frame({"row": np.arange(new.n_answers)} | dict(zip(COLUMNS, found, strict=True)))
+
+
+def _allow_for_the_unseen(new: NewRows, steps: Steps, level: Any, found: Floats) -> None:
+    """All the data are clipped to one end. What may lie past that end may reach the other."""
+    for column, start, stop in ((2, steps.high, steps.low), (3, steps.low, steps.high)):
+        if np.isfinite(start):
+            chance = tails(new, np.array([start]), level, upper=start < stop)[3]
+            room = np.where((chance > 0) & (found[0] != stop), stop - found[0], 0.0)
+            found[column] = found[0] + chance * room
 
 
 def shortfall(new: NewRows, steps: Steps) -> Floats:

@@ -15,9 +15,7 @@ from cpmcore._inference import tidy
 from cpmcore._inference.gradients import Gradient
 from cpmcore._typing import Floats
 
-# Where on the ellipse of two shifts to look for an end, in radians from where it would be if the
-# predictions were linear. One that lies between these is missed by under 3% of its distance.
-_ANGLES = (-0.45, 0.0, 0.45)
+_STEP = 0.45  # in radians, between the points of a parabola that finds an end on the ellipse
 
 
 class Smooth(NamedTuple):
@@ -56,11 +54,20 @@ def compared(a: Smooth, b: Smooth, ratio: bool, level: Any) -> Floats:
     error, z, variance = both.error(), both.critical(level), A.error() ** 2
     # The error in a has a part that goes with the change's own, and a part that it shares with b.
     along = _over(B.error() ** 2 - variance - error**2, 2 * error)
-    shared, ends = tidy.root(variance - along**2), [found[0]]
-    for angle in _ANGLES:
-        in_a = z * (along * np.cos(angle) + shared * np.sin(angle))
-        by_a, by_b = _over(in_a, A.density()), _over(in_a + z * error * np.cos(angle), B.density())
-        ends += [change(a.at(way * by_a), b.at(way * by_b)) for way in (-1, 1)]
+    shared, per_a, per_b = tidy.root(variance - along**2), *(_over(1, g.density()) for g in (A, B))
+
+    def at(angle: Any, way: int) -> Floats:
+        """The angle is 0 where the change would be greatest, or least, if it were linear."""
+        in_a, own = along * np.cos(angle) + shared * np.sin(angle), error * np.cos(angle)
+        return change(a.at(way * z * in_a * per_a), b.at(way * z * (in_a + own) * per_b))
+
+    # Where the two shifts differ most, which decides whether the interval holds no change.
+    apart = np.arctan2(shared * (per_b - per_a), along * (per_b - per_a) + error * per_b)
+    ends = [found[0]]
+    for way in (-1, 1):
+        left, middle, right = (at(angle, way) for angle in (-_STEP, 0.0, _STEP))
+        vertex = np.nan_to_num(_STEP / 2 * (left - right) / (left - 2 * middle + right))
+        ends += [left, middle, right, at(vertex.clip(-1.5, 1.5), way), at(apart, way)]
     spread = [error * (1.0 if ratio else a.unit), np.fmin.reduce(ends), np.fmax.reduce(ends)]
     found[1:] = np.where(np.isfinite(found[0] + error), spread, np.nan)
     found[2:, np.isnan(z)] = np.nan

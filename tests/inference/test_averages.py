@@ -85,7 +85,22 @@ def test_a_differences_ends_are_its_extremes_on_the_ellipse_of_the_link_scale(ra
     found = dense.result.difference(A[0], B[0], exceedance=0.5, ratio=ratio).iloc[0]
     change = b / a if ratio else b - a
     ends = [change.min(), change.max()]
-    assert_allclose(found[["conf_low", "conf_high"]], ends, atol=0.015 * np.ptp(change))
+    assert_allclose(found[["conf_low", "conf_high"]], ends, atol=0.001 * np.ptp(change))
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+def test_a_difference_excludes_no_change_just_when_the_contrast_does(ratio):
+    result = cpmcore.fit([0] * 20 + [1] * 20, [1] * 10 + [0] * 10 + [1] * 16 + [0] * 4)
+    level = 1 - result.tidy()["p_value"].iloc[0]
+    table = result.difference([0], [1], exceedance=0, ratio=ratio, level=level)
+    assert table["conf_low"][0] == pytest.approx(int(ratio), abs=1e-9)
+
+
+def test_a_mean_clipped_beyond_the_data_has_width():
+    result = cpmcore.fit(None, ["<1", "<1", "2", "3", "4"])
+    most = 5 + 15 * result.exceedance(None, 5)["conf_high"][0]
+    assert_allclose(result.mean(None, clip=(5, 20))[COLUMNS], [[5, 0, 5, most]])
+    assert result.mean(None, clip=(5, None))["conf_high"][0] == np.inf
 
 
 def test_in_large_samples_intervals_are_the_estimate_and_z_errors():
