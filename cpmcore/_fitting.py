@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cpmcore._columns import (
     Design,
     Frame,
+    as_count,
     as_matrix,
     as_vector,
     index_of,
@@ -19,6 +20,7 @@ from cpmcore._columns import (
     require_finite_columns,
     require_same_order,
 )
+from cpmcore._core import threads
 from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import warn
 from cpmcore._estimation import Coded, Settings, estimate
@@ -164,7 +166,10 @@ def cpm(
     parsed = _formula.parse(
         formula, frame, _formula.named_columns(options), _formula.scope(context)
     )
-    X, factor, rows, design, doubts = _formula.bind(parsed, frame, options, missing, penalty)
+    count = threads.for_columns(
+        frame.n, None if n_threads is None else as_count(n_threads, "n_threads")
+    )
+    X, factor, rows, design, doubts = _formula.bind(parsed, frame, options, missing, penalty, count)
     settings = Settings.checked(len(design.names), link, cov, cluster, penalty, max_iter, n_threads)
     return _result(X if factor is None else Coded(X, factor), rows, design, settings, start, doubts)
 

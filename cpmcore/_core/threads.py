@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Callable, Iterable
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from cpmcore._core import parallel
 from cpmcore._core.machine import usable_cpus
 from cpmcore._version import __version__
+
+T = TypeVar("T")
 
 _SERIAL_UNDER = 150_000  # rows times (columns + 10): less work than waking threads repays
 _limit: int | None = None  # set through threadpoolctl
@@ -27,6 +30,21 @@ def available(requested: int | None) -> int:
 def for_shape(shape: tuple[int, ...], requested: int | None) -> int:
     n, p = shape
     return 1 if n * (p + 10) < _SERIAL_UNDER else available(requested)
+
+
+def for_columns(n: int, requested: int | None) -> int:
+    """For work on whole columns of n rows, which is shared out by `mapped`."""
+    return 1 if n < _SERIAL_UNDER else available(requested)
+
+
+def mapped(function: Callable[[Any], T], items: Iterable[Any], count: int) -> list[T]:
+    """`map` on threads, for a function that spends its time in NumPy or Arrow."""
+    if count == 1:
+        return list(map(function, items))
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(function, items))
 
 
 def _from_environment() -> int | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cpmcore._columns import Column, Frame, as_floats, has_rows, read, require_same_order
 from cpmcore._core.problem import Factor
+from cpmcore._core.threads import mapped
 from cpmcore._errors import InputError, rows_at
 from cpmcore._formula import factors, variables
 from cpmcore._formula.design import FormulaDesign
@@ -58,7 +59,12 @@ def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, li
 
 
 def bind(
-    parsed: Parsed, frame: Frame, options: dict[str, Any], missing: str, penalty: Any
+    parsed: Parsed,
+    frame: Frame,
+    options: dict[str, Any],
+    missing: str,
+    penalty: Any,
+    threads: int = 1,
 ) -> Bound:
     """`options` are those that go row by row: each None, a column's name or an array."""
     if parsed.groups is not None:
@@ -66,8 +72,7 @@ def bind(
             raise InputError(f"The formula has (1 | {parsed.groups}). Leave out groups=.")
         options = options | {"groups": parsed.groups}
     require_same_order(frame.index, "data", **options)
-    dates = variables.dates_in(parsed.factors)
-    columns = {name: variables.in_data(frame, name, dates) for name in parsed.covariates}
+    columns = _covariates(parsed, frame, threads)
     given = {k: _option(frame, k, value) for k, value in options.items() if value is not None}
     gaps = {f"Column {name!r}": column.missing for name, column in columns.items()}
     gaps |= {option: column.missing for option, column in given.items() if option != "limit"}
@@ -107,10 +112,21 @@ def bind(
     weights = None if rows.weights is None else rows.weights[used]
     doubts += rows.reviewed(design)
     penalised = penalty is not None and bool(as_floats(penalty, "penalty").any())
-    X, factor = design.learn(columns, used, weights, penalised)
+    X, factor = design.learn(columns, used, weights, penalised, threads)
     for text, levels in design.levels.items():
         doubts += factors.doubts(parsed.factors[text], levels, columns)
     return Bound(X, factor, rows, design, doubts)
+
+
+def _covariates(parsed: Parsed, frame: Frame, threads: int) -> dict[str, Column]:
+    """Only the caller's thread touches the frame itself, or reads dates, which may warn."""
+    names, dates = list(parsed.covariates), variables.dates_in(parsed.factors)
+    for name in names:
+        frame.raw(name)
+    found = mapped(
+        lambda name: variables.in_data(frame, name, dates), names, 1 if dates else threads
+    )
+    return dict(zip(names, found, strict=True))
 
 
 def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDesign:

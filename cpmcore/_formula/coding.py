@@ -18,6 +18,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import encode_contrasts
 from formulaic.utils.cast import as_columns
 
+from cpmcore._core.threads import mapped
 from cpmcore._errors import InputError
 from cpmcore._typing import Array, Floats, Ints
 
@@ -60,13 +61,17 @@ def slots_of(products: list[list[str]], values: dict[str, Any]) -> list[Slot]:
     return slots
 
 
-def filled(slots: list[Slot], n: int) -> Floats:
+def filled(slots: list[Slot], n: int, threads: int = 1) -> Floats:
     X = np.empty((n, len(slots)), order="F")
-    with np.errstate(all="ignore"):
-        for column, (_, (first, *others)) in zip(X.T, slots, strict=True):
-            column[:] = first.values()
+
+    def fill(k: int) -> None:
+        first, *others = slots[k].parts
+        with np.errstate(all="ignore"):
+            X[:, k] = first.values()
             for part in others:
-                column *= part.values()
+                X[:, k] *= part.values()
+
+    mapped(fill, range(len(slots)), threads)
     return X
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from cpmcore._columns import Column, Design, Frame, Variable, as_vector, read
 from cpmcore._core.problem import Factor
+from cpmcore._core.threads import mapped
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._formula import coding, factors, repeats, variables
 from cpmcore._formula.coding import Levels, Slot
@@ -44,7 +45,12 @@ class FormulaDesign(Design):
         self.changed: str | None = None  # a factor that no longer gives what it gave when saved
 
     def learn(
-        self, columns: dict[str, Column], rows: Ints, weights: Floats | None, penalised: bool
+        self,
+        columns: dict[str, Column],
+        rows: Ints,
+        weights: Floats | None,
+        penalised: bool,
+        threads: int,
     ) -> tuple[Floats, Factor | None]:
         """Fix the levels, knots and the like on the fitted `rows`. Return their X, and a factor
         whose many columns are not in it. Under a penalty, columns that repeat do no harm."""
@@ -57,17 +63,18 @@ class FormulaDesign(Design):
                 self.entangled = text
         dates = variables.dates_in(self.factors)
         as_factors = {factor.coded for factor in self.factors.values()}
-        for name, column in columns.items():
-            self.variables[name] = variables.described(
-                column, weights, name in as_factors, name in dates
-            )
+
+        def described(name: str) -> Variable:
+            return variables.described(columns[name], weights, name in as_factors, name in dates)
+
+        self.variables.update(zip(columns, mapped(described, columns, threads), strict=True))
 
         values = self._with_codes(values)
         apart = self._term_to_keep_as_codes(values)
         self._check_size(values, len(rows), apart)
         slots = coding.slots_of(self.products, values)
         dense = [slot for slot in slots if slot.term != apart]
-        X = self._filled(dense, rows)
+        X = self._filled(dense, rows, threads)
         if not penalised and (kept := self._without_repeats(X, dense)):
             X = X[:, kept]
         slots = [slot for slot in slots if slot.name not in self.repeats]
@@ -114,8 +121,8 @@ class FormulaDesign(Design):
         by_name = dict(zip(map(":".join, self.products), widths, strict=True))
         factors.check_size(by_name, n, 0 if apart is None else widths[apart])
 
-    def _filled(self, slots: list[Slot], rows: Ints) -> Floats:
-        X = coding.filled(slots, len(rows))
+    def _filled(self, slots: list[Slot], rows: Ints, threads: int = 1) -> Floats:
+        X = coding.filled(slots, len(rows), threads)
         for column, slot in zip(X.T, slots, strict=True):
             if any(part.level is None for part in slot.parts) and not np.isfinite(column).all():
                 bad = rows[~np.isfinite(column)]

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from ctypes.util import find_library
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from textbook import simulate
@@ -40,6 +41,18 @@ def test_results_do_not_depend_on_the_number_of_threads(link, monkeypatch):
     for other in others:
         for name in ("alpha", "beta", "beta_cov", "loglik"):
             assert_array_equal(getattr(one, name), getattr(other, name))
+
+
+def test_a_formula_makes_the_same_columns_on_threads(monkeypatch):
+    monkeypatch.setattr("cpmcore._core.threads.usable_cpus", lambda: 3)
+    monkeypatch.setattr("cpmcore._core.threads._SERIAL_UNDER", 0)
+    data = pd.DataFrame(X[:500, :3], columns=["a", "b", "y"])
+    data["g"] = ["u", "v", "w", "v"] * 125
+    one, three = (cpmcore.cpm("y ~ rcs(a, 3) + b * g", data, n_threads=k) for k in (1, 3))
+    assert_array_equal(one.beta, three.beta)
+    assert one._model.variables == three._model.variables
+    with pytest.raises(cpmcore.InputError, match="'b' of data is infinite"):
+        cpmcore.cpm("y ~ a + b", data.assign(b=np.inf), n_threads=3)
 
 
 def test_ties_and_column_order_in_a_threaded_fit():
