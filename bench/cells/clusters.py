@@ -102,6 +102,7 @@ STUDIES = [
         Study(
             clustered,
             {"cov": cov, "clusters": G, "exposed": exposed},
+            500 if G == 200 else 1000,
             quick=100 if (cov, G, exposed) == ("jackknife", 30, 3) else 0,
         )
         for cov in COVS
@@ -109,7 +110,7 @@ STUDIES = [
     ),
     Study(clustered, {"cov": "ignored", "clusters": 200, "exposed": 100}),
     *(
-        Study(clustered, {"cov": "jackknife", "clusters": 30, "exposed": 5} | variant)
+        Study(clustered, {"cov": "jackknife", "clusters": 30, "exposed": 5} | variant, 500)
         for variant in VARIANTS
     ),
     *(
@@ -118,10 +119,10 @@ STUDIES = [
         for link in ("logit", "cauchit")
     ),
     *(
-        Study(joint_test, {"cov": cov, "clusters": G, "arms": arms})
+        Study(joint_test, {"cov": cov, "clusters": G, "arms": arms}, 500)
         for cov in COVS
         for G, arms in ((10, 3), (30, 4), (200, 4))
     ),
-    *(Study(survey, {"cov": cov, "n": n}) for cov in COVS for n in (50, 200, 2000)),
+    *(Study(survey, {"cov": cov, "n": n}, 500) for cov in COVS for n in (50, 200, 2000)),
     Study(survey, {"cov": None, "n": 200}, 200),
 ]
