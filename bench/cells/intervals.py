@@ -57,7 +57,7 @@ STUDIES = [
     Study(
         intervals,
         {"design": design, "n": n, "link": "logit"},
-        replications=100 if n == 2000 else 300,
+        replications=600 if design == "grid" and n == 2000 else 100 if n == 2000 else 300,
         quick=40 if (design, n) == ("mixed", 50) else 0,
     )
     for design in DESIGNS

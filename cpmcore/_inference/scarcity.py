@@ -18,6 +18,7 @@ from cpmcore._model import Model
 _MOST_SIZE = 0.07  # of a 5% test
 # Up to this many exposed rows, a 5% Wald test rejects about 8% or more.
 _FEW_EXPOSED = {"logit": 2, "probit": 0, "loglog": 3, "cloglog": 3, "cauchit": 10}
+_FEW_INSPECTIONS = 1000  # rows; the bias is 20 to 35% of a slope at 200, and 1% at 2,000
 
 
 def effective_rows(problem: Problem) -> float:
@@ -63,4 +64,18 @@ def caution_of_rare_columns(model: Model) -> None:
         warn(
             f"Very few rows carry {listed(rare, 20)}, so Wald and likelihood-ratio p-values may be "
             f"far too small, and intervals too narrow. {remedy} rare levels."
+        )
+
+
+def caution_of_single_inspections(model: Model) -> None:
+    """Warn of current-status data, whose intercepts fit much of the noise of a few hundred rows."""
+    problem = model.rows("A count").coded_unreduced
+    if problem.soft is None or len(problem.soft) < 5 or model.fault or not len(model.beta):
+        return
+    one_sided = problem.open_below() | problem.open_above()
+    if model.n_obs < _FEW_INSPECTIONS and one_sided.mean() > 0.95:
+        warn(
+            f"Nearly all {model.n_obs:,} results are known only to lie under or over a limit of "
+            "their own. Slopes are then too steep, by a quarter or so at 200 rows, and intervals "
+            "may be too narrow. bootstrap().tidy() corrects the slopes' intervals for that."
         )
