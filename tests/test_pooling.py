@@ -133,9 +133,10 @@ def test_fits_that_do_not_belong_together(change, message):
         cpmcore.pool([fits()[0], cpmcore.cpm(**call | change)])
 
 
-@pytest.mark.parametrize("option", ["weights", "strata", "cluster", "groups", "penalty"])
+@pytest.mark.parametrize("option", ["weights", "offset", "strata", "cluster", "groups", "penalty"])
 def test_an_option_with_other_values(option):
     values = 1 + np.arange(N) % (2 if option == "strata" else 40)
+    values = values / 40 if option == "offset" else values
     pair = ([1, 2], [2, 1]) if option == "penalty" else (values, np.sort(values))
     a, b = (fits("y ~ x + z", **{option: value}) for value in pair)
     assert cpmcore.pool(a).names == ("x", "z")
@@ -154,6 +155,11 @@ def test_columns_that_were_learned_from_each_imputation(term):
     with pytest.raises(InputError, match="makes other columns"):
         cpmcore.pool(fits(f"y ~ {term} + z"))
     assert cpmcore.pool(fits(f"y ~ rcs(x, [-1, 0, 1]) + {term.replace('x', 'z')}")).names
+
+
+def test_a_column_that_depends_on_the_other_rows():
+    with pytest.raises(InputError, match="makes other columns"):
+        cpmcore.pool(fits("y ~ I(x - x.mean()):z"))
 
 
 def test_other_refusals():

@@ -38,9 +38,9 @@ def require_alike(models: Sequence[Model]) -> None:
                 raise InputError(f"Fits 0 and {k} differ in their {trait}. {_SAME_ROWS}")
         if unlike := _relearned(first, model):
             raise InputError(
-                f"{listed(unlike)} makes other columns in fit {k} than in fit 0, so their slopes "
-                "mean different things. A transform learns its knots, centre or scale from each "
-                "imputed data set. Fix them in the formula, as in rcs(age, [30, 45, 60])."
+                f"{listed(unlike)} makes other columns in each fit, or may, so their slopes mean "
+                "different things. A transform learns its knots, centre or scale from each imputed "
+                "data set. Fix them in the formula, as in rcs(age, [30, 45, 60]) or I(age - 40)."
             )
 
 
@@ -85,6 +85,7 @@ def _by_row(model: Model) -> dict[str, Any]:
     columns = {
         "outcomes": np.column_stack([sample.outcome.low, sample.outcome.high]),
         "weights": problem.row_weights(),
+        "offsets": None if problem.offset is None else problem.offset + (model.offset_centre or 0),
         "strata": problem.stratum_of(problem.first),
         "clusters": sample.cluster,
         "groups": None if model.groups is None else model.groups.codes,
@@ -103,7 +104,8 @@ def _relearned(a: Model, b: Model) -> list[str]:
         return factor.states, constants, design.levels.get(text)
 
     one: Any = a.design
-    return [text for text in one.factors if not _same(learned(one, text), learned(b.design, text))]
+    unlike = [t for t in one.factors if not _same(learned(one, t), learned(b.design, t))]
+    return unlike or [t for t in [one.entangled] if t]  # what that one learned is on no record
 
 
 def _same(a: Any, b: Any) -> bool:
