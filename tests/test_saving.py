@@ -63,6 +63,7 @@ def graded():
         graded,
     ],
 )
+@pytest.mark.filterwarnings("ignore:Too few clusters", "ignore:No test of nonlinearity")
 def test_a_loaded_model_answers_exactly_as_the_fitted_one(make, path):
     result = make()
     result.save(path)

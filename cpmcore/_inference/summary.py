@@ -129,9 +129,17 @@ def _fit(model: Model, level: float) -> Facts:
     return [
         *_spread(model, level),
         ("Log-likelihood", f"{model.loglik:,.3f} (AIC {model.aic:,.1f})"),
-        *_overall(model, lambda: hypotheses.overall(model.whole)),
+        *_overall(model, lambda: _all_slopes(model.whole)),
         ("Converged", f"NO, stopped after {steps}" if model.fault else f"yes, in {steps}"),
     ]
+
+
+def _all_slopes(model: Model) -> tuple[str, dict[str, Any]]:
+    if model.robust and not model.jackknife and model.fault is None:
+        # As anova has it, but few clusters get a note here instead of a warning.
+        p = len(model.beta)
+        return "Wald", tidy.chi_squared_columns([p], [hypotheses.wald(model, range(p))])
+    return hypotheses.overall(model)
 
 
 def _results(model: Model) -> Facts:

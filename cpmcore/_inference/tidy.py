@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._errors import InputError
+from cpmcore._errors import InputError, listed, warn
 from cpmcore._model import Model
 from cpmcore._typing import Floats
 
@@ -95,10 +95,25 @@ def wald_test_columns(model: Model, tested: Iterable[Sequence[int]], wald: Any) 
     tested = list(tested)
     k = np.array(list(map(len, tested)), np.int64)
     if not model.jackknife:
+        _caution_of_joint_tests(model, tested)
         return chi_squared_columns(k, wald)
     df = np.array([model.joint_df(columns) for columns in tested], np.float64)
     denominator = np.maximum(df - k + 1, 0.0)  # as for Hotelling's statistic
     return f_columns(k, denominator, np.asarray(wald) * _positive(denominator) / _positive(df) / k)
+
+
+def _caution_of_joint_tests(model: Model, tested: list[Sequence[int]]) -> None:
+    """By Hotelling's law, the sandwich's 5% test of k slopes rejects 8% at about 12 k clusters."""
+    if not model.robust or model.fault is not None:
+        return
+    joint = [list(own) for own in tested if len(own) > 1]
+    if thin := [own for own in joint if model.carriers[own].mean() < 12 * len(own)]:
+        names = listed(dict.fromkeys(model.design.names[k] for own in thin for k in own))
+        remedy = "Use cov='jackknife'." if model.groups is None else "Use the model's own errors."
+        warn(
+            f"Too few {'clusters' if model.n_clusters else 'rows'} carry {names} for the sandwich "
+            f"to test them jointly, so those p-values are too small. {remedy}"
+        )
 
 
 def f_columns(df: Any, denominator: Floats, statistic: Floats) -> dict[str, Any]:

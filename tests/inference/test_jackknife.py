@@ -155,6 +155,17 @@ def test_the_sandwich_notices_a_cluster_that_holds_most_rows():
         cpmcore.fit(None, y, cluster=np.maximum(cluster, 20))
 
 
+def test_a_joint_test_needs_more_clusters():
+    _, y, cluster = trial(clusters=32)
+    data = {"y": y, "arm": (cluster % 4).astype(str)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = cpmcore.cpm("y ~ arm", data, cluster=cluster)
+        assert "Wald chi-squared" in str(result.summary())
+    with pytest.warns(UserWarning, match="Too few clusters carry 'arm.*jointly.*jackknife"):
+        result.anova("wald")
+
+
 def test_one_cluster_alone_gets_no_test():
     with pytest.warns(UserWarning, match="One cluster alone carries 'treated',"):
         result = fit(*trial(treated=1))
