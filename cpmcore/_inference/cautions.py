@@ -22,7 +22,8 @@ _MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
 def announce(model: Model) -> None:
     for caution in of(model):
         warn(str(caution), type(caution))
-    scarcity.caution_of_rare_columns(model)  # it needs the rows, so it is in no summary
+    scarcity.caution_of_rare_columns(model)  # these need the rows, so they are in no summary
+    scarcity.caution_of_single_inspections(model)
 
 
 def of(model: Model) -> list[Warning]:
