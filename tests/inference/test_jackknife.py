@@ -219,6 +219,7 @@ def test_what_the_jackknife_refuses():
         fit(X, y, None, groups=cluster)
 
 
+@pytest.mark.filterwarnings("ignore:Nearly all 200 results")
 def test_interval_fits_compare_by_their_likelihoods():
     """Current-status data, where each link leaves other categories empty."""
     rng = np.random.default_rng(0)
