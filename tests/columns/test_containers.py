@@ -199,6 +199,7 @@ def test_the_decimal_mark_of_a_file_reaches_every_entry_point(tmp_path):
         assert_allclose(found, expected)
 
 
+@pytest.mark.skipif(not hasattr(pa, "string_view"), reason="needs pyarrow 16")
 def test_arrows_views_of_text_may_have_gaps():
     site = ["a", None, "b", "a", "b", "a"]
     data = {"y": [1, 2, 3, 4, 5, 6], "site": site}
