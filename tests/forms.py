@@ -221,7 +221,7 @@ FORMS = {
         float=chunked(arrow(pa.float32())),
     ),
     "pyarrow batch": Form(
-        pa.record_batch,
+        pa.RecordBatch.from_pydict,
         **_ARROW,
         text=lambda v: pa.array(v).dictionary_encode(),
         date=each(midnight, pa.array),

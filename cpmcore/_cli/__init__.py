@@ -37,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # which may be a UserWarning too
             warnings.showwarning = lambda message, *_: tell("warning", message)
             # Only now, since --help needs no pandas.
             import_module(f"cpmcore._cli.{options.command}").run(options)

@@ -157,7 +157,7 @@ def test_dates_that_leave_doubt():
     assert_allclose(years(["01/02/2021"], "mdy"), 2021 + 1 / 365, 1e-15)
     assert_allclose(years([20210102]), 2021 + 1 / 365, 1e-15)
     for odd in (["13/02/2021", "02/13/2021"], ["2021-02-30"], ["2021-07"], [44_000]):
-        with pytest.raises(InputError, match="not a date|count of days"):
+        with pytest.raises(InputError, match=r"not a date|count of days"):
             years(odd)
     with pytest.warns(UserWarning, match="two digits.*2045-11-15"):
         years(["11/15/45"])
