@@ -13,7 +13,6 @@ import numpy as np
 
 from cpmcore._batch import statistics, workers
 from cpmcore._columns import Labels, as_count, frozen
-from cpmcore._core import links
 from cpmcore._errors import InputError, SeparationWarning, warn
 from cpmcore._estimation import Coded, Settings
 from cpmcore._inference import scarcity, tidy
@@ -49,8 +48,8 @@ class Bootstrap:
     statistic_names, statistic_estimate
         Names for the numbers that `statistic` gives, and what it gave for the original fit.
     bias_corrected
-        Whether `tidy` moves its percentiles against the resamples' bias. It does so where the fit
-        had to choose which categories hold mass, as with intervals that overlap.
+        Whether `tidy` gives a normal interval, moved against the resamples' bias. It does so where
+        the fit had to choose which categories hold mass, as with intervals that overlap.
 
     Examples
     --------
@@ -105,31 +104,27 @@ class Bootstrap:
                 f"An interval needs two resamples at least. There are {len(self.status)}, of "
                 f"which {self.n_failed} failed."
             )
-        bias = _bias(draws, estimate) if self.bias_corrected else np.zeros(len(estimate))
-        shares = links.cdf("probit", np.add.outer(-2 * bias, [-z, z]))
         with np.errstate(invalid="ignore"):  # a statistic may be infinite
-            low, high = np.reshape(list(map(_percentiles, draws.T, shares)), (-1, 2)).T
-            columns = {"estimate": estimate, "std_error": draws.std(axis=0, ddof=1)}
-        columns |= {"conf_low": low, "conf_high": high}
+            error = draws.std(axis=0, ddof=1)
+            if self.bias_corrected:
+                centre = 2 * estimate - np.median(draws, axis=0)
+                low, high = centre - z * error, centre + z * error
+            else:
+                low, high = _percentiles(draws, (1 - level) / 2)
+        columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
         return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, names)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status):,} resamples, {self.n_failed:,} failed>"
 
 
-def _bias(draws: Floats, estimate: Floats) -> Floats:
-    """How far the resamples lie over the estimate, as a normal deviate (Efron's -z0)."""
-    excess = (draws > estimate).sum(axis=0) - (draws < estimate).sum(axis=0)
-    return links.quantile("probit", (1 + excess / (len(draws) + 1)) / 2)
-
-
-def _percentiles(draws: Floats, shares: Floats) -> Floats:
+def _percentiles(draws: Floats, tail: float) -> Floats:
     """Next to an infinite draw nothing can be interpolated, so the outer neighbour is taken."""
     outer = [
-        np.quantile(draws, shares[0], method="lower"),
-        np.quantile(draws, shares[1], method="higher"),
+        np.quantile(draws, tail, axis=0, method="lower"),
+        np.quantile(draws, 1 - tail, axis=0, method="higher"),
     ]
-    between = np.quantile(draws, shares)
+    between = np.quantile(draws, [tail, 1 - tail], axis=0)
     return np.where(np.isnan(between), outer, between)
 
 

@@ -12,6 +12,8 @@ from textbook import simulate
 import cpmcore
 from cpmcore import InputError
 
+pytestmark = pytest.mark.filterwarnings("ignore:Nearly all")
+
 X, Y, FLAGS = simulate(200)
 RESULT = cpmcore.fit(X, Y, **FLAGS)
 
@@ -66,7 +68,7 @@ def test_infinite_draws_leave_an_end_open():
     assert draws.tidy(statistic=True).iloc[0, 2:].tolist() == pytest.approx([1.2, np.inf])
 
 
-def test_percentiles_of_an_interval_fit_are_corrected_for_bias():
+def test_intervals_of_an_interval_fit_are_corrected_for_bias():
     draws = current_status(0).bootstrap(3, seed=1)
     assert draws.bias_corrected and not RESULT.bootstrap(3, seed=1).bias_corrected
     # Resamples that lie 0.4 too high say that the estimate does too.
@@ -80,6 +82,11 @@ def test_links_of_an_interval_fit_are_ranked_by_likelihood(seed):
     table = current_status(seed).compare_links()
     assert table["loglik"].is_monotonic_decreasing
     assert_allclose(table["delta_aic"], 2 * (table["loglik"].max() - table["loglik"]), atol=1e-9)
+
+
+def test_a_few_hundred_single_inspections_bring_a_warning():
+    with pytest.warns(UserWarning, match="too steep.*bootstrap"):
+        current_status(0)
 
 
 def test_strata_keep_their_own_scales():
