@@ -54,7 +54,7 @@ def caution_of_rare_columns(model: Model) -> None:
     if model.robust or model.fault is not None or model.penalty is not None:
         return
     problem, rare = model.rows("A count").coded, []
-    for k in np.flatnonzero(model.bread.diagonal() > 0.1):  # a few rows leave a large variance
+    for k in np.flatnonzero(model.bread.diagonal() > 0.1).tolist():  # few rows, large variance
         column, weights = problem.column(k), problem.row_weights()
         exposed = weights @ (column != np.sort(column)[len(column) // 2])
         if exposed <= min(_FEW_EXPOSED[model.link], weights.sum() / 10):
