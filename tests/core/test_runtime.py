@@ -52,7 +52,7 @@ def test_a_formula_makes_the_same_columns_on_threads(monkeypatch):
     assert_array_equal(one.beta, three.beta)
     assert one._model.variables == three._model.variables
     with pytest.raises(cpmcore.InputError, match="'b' of data is infinite"):
-        cpmcore.cpm("y ~ a + b", data.assign(b=np.inf), n_threads=3)
+        cpmcore.cpm("y ~ a + b", data.assign(b=float("inf")), n_threads=3)
 
 
 def test_ties_and_column_order_in_a_threaded_fit():
