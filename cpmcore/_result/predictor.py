@@ -243,8 +243,8 @@ class Predictor:
         self, a: Any, b: Any, level: float | None = 0.95, *, given: str = "population"
     ) -> pd.DataFrame:
         """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
-        intercept they come from two groups, or with ``given="typical"`` from one. Unlike `contrast`,
-        it counts the offsets that the rows carry.
+        intercept they come from two groups, or with ``given="typical"`` from one. Unlike
+        `contrast`, it counts the offsets that the rows carry.
 
         >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
         >>> index["estimate"].round(2).tolist()
