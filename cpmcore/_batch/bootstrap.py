@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 1000  # at which intercepts are kept, unless the caller chooses
 _FEW_UNITS = 30  # clusters or groups
+_FEW_ROWS = 60  # as scarcity.py counts them; under that, percentile intervals cover about 90%
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,7 +277,7 @@ def _caution(model: Model) -> None:
         warn(f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.")
     elif not model.robust:
         remedy = "The fit's own intervals are nearer their level."
-        scarcity.caution(model, [1], "the bootstrap's intervals miss too often", remedy)
+        scarcity.caution(model, [1], "the bootstrap's intervals miss too often", remedy, _FEW_ROWS)
 
 
 def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None:

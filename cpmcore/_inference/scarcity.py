@@ -29,8 +29,9 @@ def effective_rows(problem: Problem) -> float:
     return 3 * float(rows.row_weights() @ ranks**2)
 
 
-def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
-    """Warn if a likelihood-ratio test on any of these degrees of freedom would be too eager."""
+def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str, least: int = 0) -> None:
+    """Warn if a likelihood-ratio test on any of these degrees of freedom would be too eager, or if
+    the rows are worth fewer than `least` distinct values."""
     from scipy.special import chdtrc, chdtri
 
     sample, p, q = model.rows("A count"), len(model.beta), np.array([d for d in dfs if d])
@@ -38,7 +39,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str) -> None:
     def too_few(m: float) -> bool:
         m /= 2 if model.link == "cauchit" else 1  # whose likelihood is far from quadratic
         shrunk = np.maximum(1 - (p + 2 - q / 2) / max(m, 1e-9), 0.0)
-        return bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
+        return m < least or bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
 
     # The rows are worth at least as many as there are intercepts, which often spares a fit.
     if too_few(sample.coded.n_intercepts) and too_few(m := effective_rows(sample.coded_unreduced)):
