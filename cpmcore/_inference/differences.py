@@ -97,7 +97,7 @@ def _of_means(a: NewRows, b: NewRows, clip: Any, ratio: bool, level: Any) -> Col
         found[:, answers] = shifts.compared(A, B, ratio, level)
         for sign, part, side in ((-1, left, A), (1, right, B)):
             lacking[answers] += sign * means.shortfall(part, steps) / (side.value if ratio else 1)
-    means.warn_of_shortfall(lacking, found[1])
+    means.caution(b, lacking, found[1])
     return _columns(found, ratio)
 
 

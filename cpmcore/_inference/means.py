@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FEW = 5  # results at an end of the data
+_FEW_ROWS = 40  # at 20, intervals cover 78 to 91%
 _MOST_SHORTFALL = 0.25  # in standard errors
 
 
@@ -90,7 +91,7 @@ def mean(new: NewRows, clip: Any, level: Any) -> pd.DataFrame:
     if level is not None and not steps.rises.any():
         _allow_for_the_unseen(new, steps, level, found)
     elif level is not None:
-        warn_of_shortfall(shortfall(new, steps), found[1])
+        caution(new, shortfall(new, steps), found[1])
     return tidy.frame({"row": np.arange(new.n_answers)} | dict(zip(COLUMNS, found, strict=True)))
 
 
@@ -120,13 +121,21 @@ def shortfall(new: NewRows, steps: Steps) -> Floats:
     return found if new.share is None else np.array([new.average(found)])
 
 
-def warn_of_shortfall(lacking: Floats, error: Floats) -> None:
+def caution(new: NewRows, lacking: Floats, error: Floats) -> None:
+    """Warn where an interval of a mean, or of a difference of means, may be too narrow."""
     if (biased := np.abs(lacking) > _MOST_SHORTFALL * error).any():
         warn(
             f"The mean{f' in {rows_at(biased)}' if len(biased) > 1 else ''} rests on the few most "
             "extreme results, and on what lies unseen beyond them, so its interval may be too "
             "narrow. Use clip= with a range inside the data, or a quantile."
         )
+    elif np.isfinite(error).any():
+        count = sum(masses.counts(chain.model).sum() for chain in new.chains())
+        if count < _FEW_ROWS:
+            warn(
+                f"With only {count:.0f} usable results, a mean's interval is too narrow, most of all "
+                "at the edge of the covariates. That of a quantile or a probability is not."
+            )
 
 
 def smooth(new: NewRows, steps: Steps, level: Any) -> shifts.Smooth:

@@ -174,3 +174,12 @@ def test_float32_questions_stand_for_their_decimals():
     for y in ([0.1, 0.2, 0.3], np.float32([0.1, 0.2, 0.3])):
         assert_allclose(result.exceedance(None, y)["estimate"], [0.6, 0.4, 0])
     assert result.quantile(None, np.float32(0.4), "step")["estimate"][0] == 0.1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mean_of_few_results_is_warned_of():
+    scores = [1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="only 20 usable"):
+        cpmcore.fit(None, scores * 5).mean(None)
+    assert cpmcore.fit(None, scores * 5).mean(None, level=None)["estimate"][0] == pytest.approx(2.5)
+    assert cpmcore.fit(None, scores, weights=[25] * 4).mean(None)["conf_low"][0] < 2.5
