@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -29,3 +30,11 @@ def kernels(request):
     links.use_portable(request.param == "portable")
     yield
     links.use_portable(before == "portable")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler of SIGINT, which a job in the background starts without."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

@@ -173,7 +173,7 @@ def test_max_iter_bounds_the_search(n):
         cpmcore.fit(*cohort(n), max_iter=1)
 
 
-def test_ctrl_c_stops_the_search(monkeypatch):
+def test_ctrl_c_stops_the_search(monkeypatch, ctrl_c):
     steps, search_line = [], active._Climb.search_line
 
     def interrupted(climb, step):
@@ -182,12 +182,8 @@ def test_ctrl_c_stops_the_search(monkeypatch):
         return search_line(climb, step)
 
     monkeypatch.setattr(active._Climb, "search_line", interrupted)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            cpmcore.fit(*cohort(2000))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        cpmcore.fit(*cohort(2000))
     assert len(steps) == 1
 
 

@@ -213,7 +213,7 @@ def test_threads_change_no_bit():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="os.kill cannot send Ctrl-C there")
-def test_ctrl_c_stops_a_pass():
+def test_ctrl_c_stops_a_pass(ctrl_c):
     data = simulate(14, [5] * 40_000, link="cauchit")
     sample = cpmcore.fit(**data | {"groups": None})._model
     likelihood = curvature.Likelihood(sample.sample.problem, data["groups"][sample.sample.rows], 1)
