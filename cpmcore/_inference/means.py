@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _FEW = 5  # results at an end of the data
 _FEW_ROWS = 40  # at 20, intervals cover 78 to 91%
+_FEW_CAUCHY_ROWS = 100  # at 50, they cover 78%
 _MOST_SHORTFALL = 0.25  # in standard errors
 
 
@@ -131,10 +132,10 @@ def caution(new: NewRows, lacking: Floats, error: Floats) -> None:
         )
     elif np.isfinite(error).any():
         count = sum(masses.counts(chain.model).sum() for chain in new.chains())
-        if count < _FEW_ROWS:
+        if count < (_FEW_CAUCHY_ROWS if new.model.link == "cauchit" else _FEW_ROWS):
             warn(
-                f"With only {count:.0f} usable results, a mean's interval is too narrow, most of all "
-                "at the edge of the covariates. That of a quantile or a probability is not."
+                f"With only {count:.0f} usable results, a mean's interval is too narrow, most of "
+                "all at the edge of the covariates. That of a quantile or a probability is not."
             )
 
 
