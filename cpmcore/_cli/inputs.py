@@ -64,21 +64,26 @@ def _name(text: str) -> str:
     return tidy_text(text).strip("`")
 
 
+def _exact(text: str) -> float | None:
+    """As a number. Floats would merge long identifiers."""
+    return int(text) if re.fullmatch(r"[0-9]{16,99}", text) else as_number(text)
+
+
 def _matching(name: str, cells: Array, values: list[str]) -> Bools:
     """The rows that have any of these values, as written or else as a number."""
     codes, texts = distinct_texts(cells)
     kept = np.zeros(len(texts), dtype=bool)
     for value in values:
         same = np.array([text == value for text in texts])
-        if (number := as_number(value)) is not None and not same.any():
-            same = np.array([as_number(text) == number for text in texts])
+        if (number := _exact(value)) is not None and not same.any():
+            same = np.array([_exact(text) == number for text in texts])
         if not same.any():
             raise InputError(f"No row has {value!r} in column {name!r}. {nearest(value, texts)}")
         kept |= same
     folded = {value.casefold() for value in values}
-    numbers = set(map(as_number, values)) - {None}
+    numbers = set(map(_exact, values)) - {None}
     others = (text for text, keep in zip(texts, kept, strict=True) if not keep)
-    if near := [text for text in others if text.casefold() in folded or as_number(text) in numbers]:
+    if near := [text for text in others if text.casefold() in folded or _exact(text) in numbers]:
         warn(
             f"--where does not match the rows whose {name!r} is written {listed(near)}. "
             "If it should, give a --where for each spelling."

@@ -147,7 +147,14 @@ class Column:
                 if decimal
                 else f"{self.quote(other)}, but decimal commas elsewhere. Write the column one way."
             )
-        return self.readings.under(own)
+        numbers, grouped = self.readings.under(own), self.readings.doubtful(other_mark(own))
+        far_out = grouped.any() and not (abs(numbers[~grouped]) >= 100).any()
+        if far_out and self.marks and not decimal:
+            warn(
+                f"{self.quote(grouped)}, read as thousands since {own!r} marks its other decimals. "
+                f"The rest are under 100: correct that, or pass decimal={own!r} to confirm."
+            )
+        return numbers
 
     def _narrowed(self, numbers: Floats) -> Array:
         """Integers if that is how they were written, as pandas would have it."""

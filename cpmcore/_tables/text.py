@@ -156,13 +156,20 @@ class TextGrid(Grid):
         self._cleaner.vouch(cells)
 
     def alike(self, at: Ints, row: int) -> Bools:
-        start, end = self._spans[row]
-        text, places = np.frombuffer(self._content, np.uint8), self._spans[at, 0]
-        same = self._spans[at, 1] - places == end - start
-        for offset in range(min(end - start, 8)):  # which leaves few to compare in full
-            same[same] = text[places[same] + offset] == text[start + offset]
-        own = self._content[start:end]
-        same[same] = [self._content.startswith(own, place) for place in places[same].tolist()]
+        """Only rows that begin with the same cell are split, to be compared in full."""
+        sep, text = self.sep.encode(), np.frombuffer(self._content, np.uint8)
+        padding = b' "\xef\xbb\xbf' + sep  # with a byte-order mark
+        own = self._content[slice(*self._spans[row])].lstrip(padding)
+        name = re.split(b'["\r\n%s]' % re.escape(sep), own)[0].rstrip(b" ")
+        places, found = _past(padding, text, self._spans[at, 0]), np.arange(len(at))
+        for offset, byte in enumerate(name):
+            found = found[text[places[found] + offset] == byte]
+        after = _past(b' "'.replace(sep, b""), text, places[found] + len(name))
+        # A name with a separator or a quote in it has ended at that.
+        found = found[np.isin(text[after], list(b"\r\n" + sep)) | (text[after - 1] == ord('"'))]
+        header, *rows = (row.cells for row in self.rows(np.append(row, at[found])))
+        same = np.zeros(len(at), bool)
+        same[found] = [cells == header for cells in rows]
         return same
 
     def hashed(self, at: Ints) -> Bools:
@@ -173,6 +180,16 @@ class TextGrid(Grid):
         if last < self.lines[at[0]] or last in self.lines[at]:
             return bool(last >= self.lines[at[0]])
         return bool((self.columns(at, [column])[column] != "").any())
+
+
+def _past(padding: bytes, text: Array, places: Ints) -> Ints:
+    """From each place, the next that holds none of these bytes. A newline ends the text."""
+    is_padding, places = np.isin(np.arange(256), list(padding)), places.copy()
+    moving = np.flatnonzero(is_padding[text[places]])
+    while len(moving):
+        places[moving] += 1
+        moving = moving[is_padding[text[places[moving]]]]
+    return places
 
 
 def _regular(content: bytes) -> bytes:

@@ -288,3 +288,12 @@ def test_the_case_study_prints_what_the_manual_shows(run):
     for command, shown in sessions:
         status, out, err = run(*shlex.split(command))
         assert status == 0 and doctest.OutputChecker().check_output(shown, err + out, flags)
+
+
+def test_where_tells_long_identifiers_apart(run):
+    rows = "".join(f"{10**17 + i % 3},{i % 7},{i * 5 % 11}\n" for i in range(60))
+    Path("ids.csv").write_text("id,x,y\n" + rows)
+    status, _, err = run("fit", "ids.csv", "y ~ x", "--where", f"id={10**17 + 1}")
+    assert (status, err) == (0, "")
+    status, _, err = run("fit", "ids.csv", "y ~ x", "--where", f"id={10**17 + 5}")
+    assert status == 1 and "No row has" in err

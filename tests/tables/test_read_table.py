@@ -319,3 +319,15 @@ def test_the_survey_counts_as_splitting_does(pieces):
         padded = [line for line, cell in cells.items() if re.match(r"0\d", cell)]
         inked = [line for line, cell in cells.items() if cell.strip()]
         assert last[:, k].tolist() == [max(inked, default=0), max(padded, default=0)]
+
+
+@pytest.mark.parametrize("again", ["\ufeffx,y", '"x","y"', "x, y ", " x,y"])
+def test_a_repeated_header_is_dropped_however_it_is_padded(again, tmp_path):
+    (tmp_path / "pages.csv").write_text(f"x,y\n1,2\n3,4\n{again}\n5,6\n7,9\n", encoding="utf-8")
+    assert read_table(tmp_path / "pages.csv")["y"].tolist() == [2, 4, 6, 9]
+
+
+def test_a_lone_group_of_thousands_among_small_decimals_is_warned_of(tmp_path):
+    (tmp_path / "stray.csv").write_text("x;y\n1,5;3\n2,5;1\n1.250;2\n3,5;4\n")
+    with pytest.warns(UserWarning, match="'1.250' in line 4, read as thousands"):
+        assert read_table(tmp_path / "stray.csv")["x"][2] == 1250
