@@ -177,7 +177,7 @@ def _units_less_parameters(model: Model) -> float:
     if units:
         return units - 1.0
     rows = model.n_obs if model.robust or model.weighting is None else model.weighting.total
-    return max(rows - len(model.beta) - len(model.chains), 1.0)
+    return float(max(rows - len(model.beta) - len(model.chains), 1))
 
 
 def _stacked(tables: list[pd.DataFrame], column: str) -> Floats:

@@ -180,7 +180,7 @@ def _between(
 def _category(anchors: Anchors, j: Ints, value: Floats, whole: Array) -> Found:
     """`whole` marks the answers that are category j itself, not a point between two."""
     wide = np.where(whole, anchors.wide_index(j), -1)
-    sides = np.where(np.isinf(anchors.ends[:, 1]), 1, -1)
+    sides = np.where(np.isinf(anchors.ends[:, 1]), 1, -1).astype(np.int64)
     return Found(value, np.append(sides, 0)[wide], wide)
 
 

@@ -39,10 +39,10 @@ class Scorer:
     def __init__(self, problem: Problem, cut: Floats, beta: Floats, V: Floats, rows: Ints) -> None:
         curvature = Curvature(problem, cut, beta)
         terms, M, A = curvature.terms, curvature.M, curvature.A
-        self.rows, self.V, self.up, self.per_pivot = rows, V, A.up, A.per_pivot
+        self.rows, self.V, self.up, self.per_pivot = rows.astype(np.int64), V, A.up, A.per_pivot
         self.row_weights = problem.row_weights()
         self.law = tails.ScoreLaw(problem, terms.g_eta)
-        chain, self.tops = ~problem.spans(), problem.tops() * problem.informative()
+        chain, self.tops = ~problem.spans(), problem.tops().astype(np.int64) * problem.informative()
         e_at_tops = at_tops(problem, terms.e_low * chain, terms.e_high * chain)
         self.springs = np.column_stack([*e_at_tops, terms.e_low + terms.e_high, self.law.weights])
         self.joints = None
