@@ -12,7 +12,7 @@ import pandas as pd
 from cpmcore._batch.many import cpm_many
 from cpmcore._cli import console, outputs
 from cpmcore._cli.outcome import Prepared
-from cpmcore._columns import read, spelled_alike
+from cpmcore._columns import read
 from cpmcore._errors import InputError, listed, warn
 
 _LONGEST = 40  # characters of a label that are printed in the table
@@ -22,10 +22,6 @@ def run(
     options: Namespace, given: Prepared, arguments: dict[str, Any], paths: dict[str, Path]
 ) -> None:
     members = dict(read(given.data[options.by], options.by, coded=True).labels().rows())
-    if alike := spelled_alike(list(members)):
-        warn(
-            f"In {options.by!r}, {listed(alike)} differ only in case or spacing. Each has its fit."
-        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "See the message column")  # they are all printed
         table = cpm_many(

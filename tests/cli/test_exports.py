@@ -297,3 +297,10 @@ def test_where_tells_long_identifiers_apart(run):
     assert (status, err) == (0, "")
     status, _, err = run("fit", "ids.csv", "y ~ x", "--where", f"id={10**17 + 5}")
     assert status == 1 and "No row has" in err
+
+
+def test_values_of_by_that_differ_in_case_bring_one_warning(run):
+    rows = "".join(f"{'aA'[i % 2]},{i % 7},{i * 5 % 11}\n" for i in range(60))
+    Path("long.csv").write_text("metal,x,y\n" + rows)
+    status, _, err = run("fit", "long.csv", "y ~ x", "--by", "metal")
+    assert (status, err.count("differ only in case")) == (0, 1)
