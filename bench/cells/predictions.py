@@ -6,7 +6,6 @@ for a central row (x = 0) and a row at the edge (x = 2).
 """
 
 import functools
-from unittest import mock
 
 import numpy as np
 from cases import LAWS
@@ -14,7 +13,7 @@ from scipy import optimize, special
 
 import cpmcore
 from cells import Study, covers
-from cpmcore._inference import tidy
+from cells._records import as_columns
 
 SLOPES = np.array([1.0, 0.5])
 ROWS = {"centre": [0.0, 0.0], "edge": [2.0, 1.0]}
@@ -113,17 +112,6 @@ def world(link="logit", outcome="distinct", censored=0.0, limits="one", exposed=
     return WORLDS[key]
 
 
-def without_frames(trial):
-    """Tables stay dicts of columns, since making and reading frames would take most of the time."""
-
-    @functools.wraps(trial)
-    def run(rng, **setting):
-        with mock.patch.object(tidy, "frame", lambda columns, *index: columns):
-            yield from trial(rng, **setting)
-
-    return run
-
-
 def each(table, names, truths):
     """A cell for each row of a table. Recorded values are compared to within rounding."""
     columns = {end: table[end] for end in ENDS if end in table}
@@ -136,7 +124,7 @@ def each(table, names, truths):
 TRUTHS = {}
 
 
-@without_frames
+@as_columns
 def rows(rng, n, **setting):
     """Quantiles, probabilities and means of single rows, and contrasts between them."""
     w, new, ps, shares = world(**setting), list(ROWS.values()), (0.05, 0.5, 0.9, 0.99), (0.5, 0.95)
@@ -165,7 +153,7 @@ def rows(rng, n, **setting):
             yield f"clipped mean, {row}", covers(result.mean(x, clip=clip), truth)
 
 
-@without_frames
+@as_columns
 def averages(rng, n, **setting):
     """Over the fitted rows, and with g set to 1 against 0 in all of them."""
     w = world(**setting)
@@ -174,7 +162,7 @@ def averages(rng, n, **setting):
     yield from _averaged(w, result, X, average=True)
 
 
-@without_frames
+@as_columns
 def differences(rng, n, **setting):
     """Between two single rows, half a unit apart in g and in x."""
     w = world(**setting)
@@ -183,7 +171,7 @@ def differences(rng, n, **setting):
     yield from _comparisons(w, result, [0.0, 0.0], [0.5, 1.0])
 
 
-@without_frames
+@as_columns
 def designs(rng, kind, units):
     """Weighted averages from fits with robust errors, a random intercept or strata. Units have five
     rows and one value of g, and but for strata their errors are correlated by 0.4."""
@@ -226,7 +214,7 @@ def _comparisons(w, result, a, b, **about):
             yield from each(table, [f"{word} of {name}"], [value])
 
 
-@without_frames
+@as_columns
 def means(rng, n, sigma):
     """The plain mean of a normal outcome (sigma = 0), or of a lognormal one."""
     x = rng.normal(size=n)
@@ -238,7 +226,7 @@ def means(rng, n, sigma):
         yield f"mean, {row}", covers(result.mean([at]), truth)
 
 
-@without_frames
+@as_columns
 def no_covariates(rng, n, censored):
     """A site's own percentiles, and its chance of passing a standard that few samples reach."""
     y = rng.normal(size=n)

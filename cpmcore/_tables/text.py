@@ -7,7 +7,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
@@ -119,8 +118,7 @@ class TextGrid(Grid):
                     found[k][block] = column.to_numpy() if kind else np.nan
 
         blocks = self._blocks(at)
-        with ThreadPoolExecutor(min(len(blocks), threads.available(None), _MOST_THREADS)) as pool:
-            list(pool.map(fill, blocks))
+        threads.mapped(fill, blocks, min(len(blocks), threads.available(None), _MOST_THREADS))
         for k in (k for k in numeric if kinds[k] == {"i"}):
             found[k] = found[k].astype(np.int64)
         # What was not plain numbers after all is read again, as text.
