@@ -1,19 +1,22 @@
 /* The kernels that kernels.h declares, written once for any width of `vec`. */
 #include "links.h"
 #include "products.h"
+#include "sweeps.h"
+#include "distinct.h"
 
-INLINE double fill_terms(terms (*link)(vec, vec, vec), int64_t n, cpm_block *b) {
+/* Fill a block's derivatives, and leave each P as `factor` times the exponential of log_p. */
+INLINE void fill_terms(terms (*link)(vec, vec, vec), int weighted, int64_t n, cpm_block *b,
+                       double *factor) {
     for (int64_t i = n; i % LANES; i++) { /* harmless rows fill the last vector */
         b->high[i] = b->high[i - 1];
         b->low[i] = b->low[i - 1];
         b->eta[i] = b->eta[i - 1];
         b->weight[i] = 0.0;
     }
-    double factor[CPM_BLOCK];
     for (int64_t i = 0; i < n; i += LANES) {
         vec high = load(b->high + i), low = load(b->low + i), eta = load(b->eta + i);
         terms t = link(high - eta, low - eta, high - low);
-        vec w = load(b->weight + i);
+        vec w = weighted ? load(b->weight + i) : splat(1.0);
         store(factor + i, t.factor);
         store(b->log_p + i, t.exponent);
         store(b->g_high + i, w * t.g_high);
@@ -23,6 +26,19 @@ INLINE double fill_terms(terms (*link)(vec, vec, vec), int64_t n, cpm_block *b) 
         store(b->e_low + i, w * t.e_low);
         store(b->c + i, w * t.c);
     }
+}
+
+INLINE void fill_by_link(int link, int weighted, int64_t n, cpm_block *b, double *factor) {
+    if (link == CPM_LOGIT) fill_terms(logit, weighted, n, b, factor);
+    else if (link == CPM_PROBIT) fill_terms(probit, weighted, n, b, factor);
+    else if (link == CPM_LOGLOG) fill_terms(loglog, weighted, n, b, factor);
+    else if (link == CPM_CLOGLOG) fill_terms(cloglog, weighted, n, b, factor);
+    else fill_terms(cauchit, weighted, n, b, factor);
+}
+
+static double block_terms(int link, int64_t n, cpm_block *b) {
+    double factor[CPM_BLOCK];
+    fill_by_link(link, 1, n, b, factor);
     /* The logarithms wait for all the rest. In a loop of their own, those of many rows overlap. */
     vec total = splat(0.0);
     for (int64_t i = 0; i < n; i += LANES) {
@@ -33,13 +49,24 @@ INLINE double fill_terms(terms (*link)(vec, vec, vec), int64_t n, cpm_block *b) 
     return sum_lanes(total);
 }
 
-static double block_terms(int link, int64_t n, cpm_block *block) {
-    switch (link) {
-    case CPM_LOGIT: return fill_terms(logit, n, block);
-    case CPM_PROBIT: return fill_terms(probit, n, block);
-    case CPM_LOGLOG: return fill_terms(loglog, n, block);
-    case CPM_CLOGLOG: return fill_terms(cloglog, n, block);
-    case CPM_CAUCHIT: return fill_terms(cauchit, n, block);
-    default: return NAN;
+/* One logarithm serves as many factors as can be multiplied without underflow. */
+static double unweighted_terms(int link, int64_t n, cpm_block *b) {
+    double factor[CPM_BLOCK];
+    fill_by_link(link, 0, n, b, factor);
+    for (int64_t i = n; i % LANES; i++) factor[i] = 1.0, b->log_p[i] = 0.0;
+    vec total = splat(0.0), product = splat(1.0);
+    for (int64_t i = 0; i < n; i += LANES) {
+        vec next = load(factor + i);
+        if (!all(less(splat(1e-290), product * next))) {
+            total += vlog(product) + vlog(next);
+            product = next = splat(1.0);
+        }
+        product = product * next;
+        total += load(b->log_p + i);
     }
+    return sum_lanes(total + vlog(product));
 }
+
+#define KERNELS(name)                                                                            \
+    {name, block_terms, unweighted_terms, predict, add_rows, add_multiple, add_squares,          \
+     subtract_product, eliminate, eliminate_distinct}

@@ -41,4 +41,7 @@
 #endif
 #endif
 
+/* Of p doubles. The processor follows a longer row by itself. */
+#define cpm_prefetch_row(row, p) (cpm_prefetch(row), cpm_prefetch((row) + ((p) >> 1)))
+
 #endif

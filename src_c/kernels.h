@@ -31,20 +31,30 @@ typedef struct {
     double e_high[CPM_BLOCK], e_low[CPM_BLOCK], c[CPM_BLOCK];
 } cpm_block;
 
-/* How a block's cuts were eliminated (likelihood.pyx). Its `high` stands for each row's top. */
+/* A block's part in the elimination that likelihood.pyx describes. `high` now means a row's top. */
 typedef struct {
-    const cpm_block *block;
+    cpm_block *block;
     const char *closes; /* for each row: whether it is the last to use the cut under its top */
-    /* For each cut so closed: 1 / pivot, g / pivot, and its shares for the next and the joint. */
-    double per_pivot[CPM_BLOCK], step[CPM_BLOCK], ratio[CPM_BLOCK], share[CPM_BLOCK];
+    double *step, *per_pivot, *ratio; /* out, for each cut so closed: g, 1 and c over its pivot */
+    double s;                         /* what ties the first of these to the left joint */
+    const double *ahead;              /* the next block of X, to fetch while a recurrence waits */
 } cpm_steps;
 
-/* What the blocks of a segment add to. All are padded, and S in both directions. */
+/* How far the elimination of a segment's cuts has got. */
 typedef struct {
-    double *z_low, *z_top; /* z at the cut under the latest top, and at that top */
+    double g, e, s, c;     /* of the next cut to go */
+    double g_top, e_top;   /* of the cut over it, from the rows so far */
+    double g_left, e_left; /* of the left joint */
+    double decrement;
+} cpm_chain;
+
+/* What the blocks of a segment add to. All are padded, and S in both directions. If S is NULL, only
+ * the gradient is wanted, and z_left and `explained` stay as they are too. */
+typedef struct {
+    double *z_low, *z_top; /* z at the next cut to go, and at the cut over it */
     double *z_left;        /* z at the left joint */
     double *g_beta, *S;    /* the slopes' gradient, and the upper triangle of the Schur complement */
-    double *squares;       /* the sum of e x^2 */
+    double *explained;     /* by how much the sum of e x^2 exceeds the diagonal of S, roughly */
 } cpm_sums;
 
 /* X is n x p, by rows, with `stride` doubles from one row to the next. */
@@ -53,6 +63,9 @@ typedef struct {
 
     /* Fill the outputs of a block's first n rows, and return the sum of log_p. */
     double (*terms)(int link, int64_t n, cpm_block *block);
+
+    /* The same where every weight is 1. It neither reads `weight` nor fills `log_p`. */
+    double (*unweighted_terms)(int link, int64_t n, cpm_block *block);
 
     /* eta = X beta; beta is padded with finite numbers. */
     void (*predict)(int64_t n, int64_t p, const double *X, const double *beta, double *eta);
@@ -76,6 +89,11 @@ typedef struct {
     /* Repeat a block's elimination on the columns that join the cuts to the slopes. */
     void (*eliminate)(int64_t n, int64_t p, const double *X, const cpm_steps *steps,
                       const cpm_sums *sums, double *scratch);
+
+    /* Eliminate both the cuts and the columns, where each row closes a cut and n is a multiple of
+     * CPM_PAD. Return whether that could be done: if not, nothing has changed. */
+    int (*eliminate_distinct)(int64_t n, int64_t p, const double *X, const cpm_steps *steps,
+                              cpm_chain *chain, const cpm_sums *sums, double *scratch);
 } cpm_kernels;
 
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))

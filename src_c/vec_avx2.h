@@ -22,6 +22,15 @@ INLINE double sum_lanes(vec x) {
     return _mm_cvtsd_f64(_mm_add_sd(pair, _mm_unpackhi_pd(pair, pair)));
 }
 
+INLINE vec halves_added(vec a, vec b) {
+    return _mm256_add_pd(_mm256_blend_pd(a, b, 12), _mm256_permute2f128_pd(a, b, 0x21));
+}
+
+INLINE vec sums_of_lanes(const vec *x) {
+    vec even = halves_added(x[0], x[2]), odd = halves_added(x[1], x[3]);
+    return _mm256_add_pd(_mm256_unpacklo_pd(even, odd), _mm256_unpackhi_pd(even, odd));
+}
+
 INLINE mask less(vec a, vec b) { return _mm256_cmp_pd(a, b, _CMP_LT_OQ); }
 INLINE int any(mask m) { return _mm256_movemask_pd(m) != 0; }
 INLINE int all(mask m) { return _mm256_movemask_pd(m) == 15; }

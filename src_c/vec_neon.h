@@ -17,6 +17,8 @@ INLINE vec splat(double x) { return vdupq_n_f64(x); }
 INLINE vec load(const double *from) { return vld1q_f64(from); }
 INLINE void store(double *to, float64x2_t x) { vst1q_f64(to, x); }
 INLINE double sum_lanes(float64x2_t x) { return vaddvq_f64(x); }
+INLINE vec sums_of_pairs(float64x2_t a, float64x2_t b) { return vpaddq_f64(a, b); }
+INLINE vec sums_of_lanes(const vec *x) { return sums_of_pairs(x[0], x[1]); }
 INLINE vec madd(float64x2_t a, float64x2_t b, float64x2_t c) { return vfmaq_f64(c, a, b); }
 
 INLINE mask less(float64x2_t a, float64x2_t b) { return vcltq_f64(a, b); }

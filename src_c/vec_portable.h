@@ -7,6 +7,7 @@ typedef uint64_t mask __attribute__((vector_size(16)));
 
 INLINE vec splat(double x) { return (vec){x, x}; }
 INLINE double sum_lanes(vec x) { return x[0] + x[1]; }
+INLINE vec sums_of_lanes(const vec *x) { return (vec){x[0][0], x[1][0]} + (vec){x[0][1], x[1][1]}; }
 INLINE vec madd(vec a, vec b, vec c) { return a * b + c; }
 
 typedef double unaligned __attribute__((vector_size(16), aligned(8), may_alias));

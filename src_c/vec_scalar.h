@@ -10,6 +10,7 @@ INLINE vec splat(double x) { return x; }
 INLINE vec load(const double *from) { return *from; }
 INLINE void store(double *to, vec x) { *to = x; }
 INLINE double sum_lanes(vec x) { return x; }
+INLINE vec sums_of_lanes(const vec *x) { return *x; } /* of LANES vectors, each in its own lane */
 INLINE vec madd(vec a, vec b, vec c) { return a * b + c; } /* in one instruction, if there is one */
 
 /* For the ragged end of a row: the first n >= 1 lanes, and a load that reads only those. */

@@ -42,21 +42,22 @@ cdef class Joints:
         free(self.memory)
         free(self.band)
 
-    cdef bint assemble(self) noexcept nogil:
-        """Add up the segments, in order. Return whether all their pivots were positive."""
+    cdef bint assemble(self, bint fresh) noexcept nogil:
+        """Add up the segments, in order. Return whether all their pivots were positive. Unless
+        `fresh`, S is left as it was last factored, here and in the steps that follow."""
         cdef int64_t P = self.P, p = self.dense, s, a, b, k
         cdef Segment* segment
         cdef Batch* batch
-        memset(self.memory, 0, self.size * sizeof(double))
-        self.decrement = 0.0
+        memset(self.memory, 0, (self.size - (0 if fresh else P * P)) * sizeof(double))
+        self.fresh, self.decrement = fresh, 0.0
         for s in range(self.segments.n_batches):
             batch = &self.segments.batches[s]
             if not batch.definite:
                 return False
             self.decrement += batch.decrement
             add(p, 1.0, batch.g_beta, self.g_beta)
-            add(p, 1.0, batch.squares, self.squares)
-            for k in range(p):
+            for k in range(p if fresh else 0):
+                self.squares[k] += batch.S[k * padded(p) + k] + batch.explained[k]
                 add(p - k, 1.0, batch.S + k * padded(p) + k, self.S + k * P + k)
         for s in range(self.segments.count):
             segment = &self.segments.items[s]
@@ -74,7 +75,8 @@ cdef class Joints:
         cdef int64_t k
         for k in range(self.p):
             self.g_beta[k] -= penalty[k] * beta[k]
-            self.S[k * self.P + k] += penalty[k]
+            if self.fresh:
+                self.S[k * self.P + k] += penalty[k]
 
     cdef bint factor(self, double least_pivot, Watch* watch) noexcept nogil:
         """Eliminate everything, and find the Newton decrement. Fail on a pivot that is not
@@ -101,7 +103,15 @@ cdef class Joints:
             self.decrement += self.g[a] * self.g[a] / pivot
             add(p, self.g[a] / pivot, z, self.g_beta)
 
-        a = 1
+        if self.fresh and not self.factor_slopes(least_pivot, watch):
+            return False
+        cholesky.solve_lower(p, self.S, self.g_beta)
+        self.decrement += dot(p, self.g_beta, self.g_beta)
+        return True
+
+    cdef bint factor_slopes(self, double least_pivot, Watch* watch) noexcept nogil:
+        cdef int64_t m = self.m, p = self.p, P = self.P, a = 1, k
+        cdef double* z
         while a < m:
             z = self.z + a * P
             kernels().subtract_product(
@@ -109,11 +119,7 @@ cdef class Joints:
             a += BLOCK
         for k in range(p):
             self.squares[k] = max(least_pivot * self.squares[k], 0.0)
-        if not cholesky.factor(p, self.S, self.squares, self.scratch, watch):
-            return False
-        cholesky.solve_lower(p, self.S, self.g_beta)
-        self.decrement += dot(p, self.g_beta, self.g_beta)
-        return True
+        return cholesky.factor(p, self.S, self.squares, self.scratch, watch)
 
     cdef void solve(self, double* d_beta, double* d_cut) noexcept nogil:
         """The Newton step for the slopes, and for the cuts that are joints."""

@@ -103,7 +103,7 @@ cdef class Levels:
                 continue
             if low:
                 low[<int>RATIO], low[<int>PER_PIVOT] = self.rows.ratio[j], self.rows.per_pivot[j]
-                low[<int>DIAGONAL], low[<int>GRADIENT], low[<int>LEFT] = 1.0, self.rows.g[j], s
+                low[<int>GRADIENT], low[<int>LEFT] = self.rows.step[j], s
                 s *= low[<int>RATIO]
                 if top:
                     add(p, low[<int>RATIO], low + SLOPES, top + SLOPES)
@@ -115,7 +115,8 @@ cdef class Levels:
         for j in range(j - 1, segment.left, -1):
             low = self.shapes + j * width
             low[<int>DIAGONAL] = low[<int>PER_PIVOT] + low[<int>RATIO] ** 2 * top[<int>DIAGONAL]
-            for k in range(GRADIENT, width):
+            low[<int>GRADIENT] += low[<int>RATIO] * top[<int>GRADIENT]
+            for k in range(LEFT, width):
                 low[k] = low[<int>PER_PIVOT] * low[k] + low[<int>RATIO] * top[k]
             top = low
 

@@ -11,6 +11,7 @@ cdef struct Pass:
     const double* cut
     const double* beta
     double stiffening
+    bint fresh
     const double* d_beta
     double* d_cut
 
@@ -37,7 +38,7 @@ cdef class Likelihood:
     cdef double* e_low  # (n,): a row's tie to the cut under its top
     cdef double* e_top  # (n,): its tie to its top
     # A segment keeps these for the cuts between its joints, in the places after its left one.
-    cdef double* g  # (K + 1,): a cut's gradient when it was eliminated
+    cdef double* step  # (K + 1,): a cut's gradient when it was eliminated, over its pivot
     cdef double* per_pivot  # (K + 1,): 1 / its pivot
     cdef double* ratio  # (K + 1,): the share of it that passed to the next cut
 
@@ -46,7 +47,7 @@ cdef class Likelihood:
     cdef object owners
 
     cdef double evaluate(
-        self, const double* cut, const double* beta, double stiffening
+        self, const double* cut, const double* beta, double stiffening, bint fresh
     ) noexcept nogil
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut

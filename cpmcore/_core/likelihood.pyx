@@ -17,10 +17,10 @@ import numpy as np
 
 cimport cython
 from libc.math cimport fabs, INFINITY
-from libc.string cimport memcpy, memset
+from libc.string cimport memchr, memcpy, memset
 
 from cpmcore._core.buffers cimport doubles, empty, integers
-from cpmcore._core.links cimport BLOCK, kernels, padded, scratch_size, SLACK, Steps, Sums
+from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, SLACK, Steps, Sums
 from cpmcore._core.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
 
@@ -28,7 +28,11 @@ from cpmcore._core.links import LINKS
 
 
 cdef extern from "compiler.h" nogil:
-    void cpm_prefetch(const void*)
+    void cpm_prefetch_row(const double*, int64_t)
+
+
+cdef char NO_CLOSING[BLOCK]
+memset(NO_CLOSING, 0, BLOCK)
 
 
 @cython.final
@@ -60,16 +64,17 @@ cdef class Likelihood:
         self.e_low = self.scratch + self.threads * self.scratch_size
         self.e_top = self.e_low + self.n
         self.g_eta = self.e_top + self.n if self.codes else NULL
-        self.g = self.e_low + by_row
-        self.per_pivot = self.g + cuts
+        self.step = self.e_low + by_row
+        self.per_pivot = self.step + cuts
         self.ratio = self.per_pivot + cuts
         self.owners = problem, work
 
     cdef double evaluate(
-        self, const double* cut, const double* beta, double stiffening
+        self, const double* cut, const double* beta, double stiffening, bint fresh
     ) noexcept nogil:
-        """Return the log-likelihood, and leave each segment reduced to its joints."""
-        cdef Pass job = Pass(<void*>self, cut, beta, stiffening, NULL, NULL)
+        """Return the log-likelihood, and leave each segment reduced to its joints. Unless `fresh`,
+        the slopes' information stays as the last pass left it."""
+        cdef Pass job = Pass(<void*>self, cut, beta, stiffening, fresh, NULL, NULL)
         cdef int64_t b
         cdef double loglik = 0.0
         parallel_for(_eliminate_batch, &job, self.segments.n_batches, self.threads)
@@ -101,96 +106,71 @@ cdef class Likelihood:
         for i in range(size):
             block.low[i] = cut[first[i]]
             block.high[i] = cut[last[i] + 1]
-            block.weight[i] = 1.0
-        if self.weights:
-            memcpy(block.weight, self.weights + start, size * sizeof(double))
         if self.offset:
             for i in range(size):
                 block.eta[i] += self.offset[start + i]
+        if not self.weights:
+            return self.kernel.unweighted_terms(self.link, size, block)
+        memcpy(block.weight, self.weights + start, size * sizeof(double))
         return self.kernel.terms(self.link, size, block)
 
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
-        cdef int64_t p = self.p, P = padded(p), start = segment.start
-        cdef int64_t j = segment.left, size, closed, i
+        cdef int64_t p = self.p, P = padded(p), start = segment.start, j = segment.left + 1, size
+        cdef const char* closes = self.segments.closes
+        cdef int64_t hung = <const char*>memchr(closes + start, True, self.n - start) - closes + 1
         cdef Block block
         cdef Steps steps
-        cdef const double* ahead
-        cdef const char* closes
-        # Cut j has g, e, s and c as above, and t = e + s. Cut j + 1 has g_next and e_next so far.
-        cdef double g = 0.0, e = 0.0, s = 0.0, t = 0.0, c = SLACK, g_next = 0.0, e_next = 0.0
-        cdef double loglik = 0.0, decrement = 0.0, g_left = 0.0, e_left = 0.0
-        cdef double pivot, per_pivot, ratio, share
-        cdef bint definite = True
+        cdef Chain chain = Chain(0.0, 0.0, 0.0, SLACK, 0.0, 0.0, 0.0, 0.0, 0.0)
         cdef double* z_top = self.scratch + thread * self.scratch_size
-        cdef Sums sums = Sums(z_top + P, z_top, segment.z_left, batch.g_beta, batch.S, batch.squares)
+        cdef double* scratch = z_top + 2 * P
+        cdef Sums sums = Sums(
+            z_top + P, z_top, segment.z_left, batch.g_beta, batch.S, batch.explained)
+        if not job.fresh:
+            sums.S = NULL
 
-        steps.block = &block
-        memset(segment.z_left, 0, P * sizeof(double))
         memset(z_top, 0, 2 * P * sizeof(double))
         while start < segment.stop:
-            size = min(<int64_t>BLOCK, segment.stop - start)
+            # The rows up to `hung` hang from the left joint. The very last may be open above.
+            size = min(<int64_t>BLOCK, (hung if start < hung else segment.stop) - start)
+            if start + size == segment.stop and size > 8 * PAD and closes[segment.stop - 2]:
+                size = (size - 1) // PAD * PAD
             if should_stop(&self.watch, thread, <double>size * (400 + p * p)):
                 return
-            steps.closes = closes = self.segments.closes + start
-            loglik += self.row_terms(start, size, job.cut, job.beta, &block)
+            batch.loglik += self.row_terms(start, size, job.cut, job.beta, &block)
             if job.stiffening:
-                _stiffen(size, job.stiffening, &block)
-            _turn_to_tops(size, &block)
+                _stiffen(size, job.stiffening, &block, self.weights != NULL)
 
-            closed, ahead = 0, self.rows_ahead(start, size)
-            for i in range(size):
-                _fetch(ahead + i * p, p)
-                g += block.g_low[i]
-                e += block.e_low[i]
-                t += block.e_low[i]
-                c += block.c[i]
-                g_next += block.g_high[i]
-                e_next += block.e_high[i]
-                if not closes[i]:
-                    continue
-                if j == segment.left:  # a joint stays, and keeps all that it has
-                    per_pivot, ratio, share = 0.0, 0.0, 1.0
-                    s = segment.c_first = c
-                    t = e_next + c
-                else:
-                    pivot = t + c
-                    definite &= pivot > 1e-12 * fabs(g)  # or its step would be absurd
-                    t = e_next + c * t / pivot  # apart from `ratio`, so as not to wait for it
-                    per_pivot = 1.0 / pivot
-                    ratio = c * per_pivot
-                    share = s * per_pivot
-                    s *= ratio
-                    self.g[j], self.per_pivot[j], self.ratio[j] = g, per_pivot, ratio
-                steps.per_pivot[closed], steps.step[closed] = per_pivot, g * per_pivot
-                steps.ratio[closed], steps.share[closed] = ratio, share
-                decrement += g * g * per_pivot
-                g_left += share * g
-                e_left += share * e
-                g = g_next + ratio * g
-                e = e_next + ratio * e
-                g_next, e_next, c = 0.0, 0.0, SLACK
-                closed += 1
-                j += 1
-
+            steps = Steps(
+                &block, closes + start, self.step + j, self.per_pivot + j, self.ratio + j, chain.s,
+                self.rows_ahead(start, size))
+            if start < hung:
+                steps.closes = NO_CLOSING
+            if (start >= hung and size % PAD == 0 and not memchr(closes + start - 1, False, size + 1)
+                    and self.kernel.eliminate_distinct(
+                        size, p, self.X + start * p, &steps, &chain, &sums, scratch)):
+                j += size
+            else:
+                j += _eliminate_cuts(size, p, &steps, &chain, &batch.definite)
+                self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, scratch)
             memcpy(self.e_low + start, block.e_low, size * sizeof(double))
             memcpy(self.e_top + start, block.e_high, size * sizeof(double))
             if self.g_eta:
                 memcpy(self.g_eta + start, block.g_eta, size * sizeof(double))
-            self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, z_top + 2 * P)
             start += size
+            if start == hung:
+                segment.c_first = chain.c
+                _leave_joint(&chain, &sums, P)
 
         memcpy(segment.z_right, sums.z_low, P * sizeof(double))
-        batch.loglik += loglik
-        batch.decrement += decrement
-        batch.definite &= definite
-        segment.g_left, segment.e_left = g_left, e_left
-        segment.g_right, segment.e_right, segment.c = g, e, s
+        batch.decrement += chain.decrement
+        segment.g_left, segment.e_left = chain.g_left, chain.e_left
+        segment.g_right, segment.e_right, segment.c = chain.g, chain.e, chain.s
 
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil:
         """Complete the Newton step `d_cut`, which on entry is known at the joints."""
-        cdef Pass job = Pass(<void*>self, cut, beta, 0.0, d_beta, d_cut)
+        cdef Pass job = Pass(<void*>self, cut, beta, 0.0, False, d_beta, d_cut)
         parallel_for(_substitute_batch, &job, self.segments.n_batches, self.threads)
 
     cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil:
@@ -200,38 +180,46 @@ cdef class Likelihood:
         cdef const double* ahead
         cdef double d_eta[BLOCK]
         cdef const char* closes
-        cdef double pull = 0.0, pull_next = 0.0  # z . d_beta + s d_left, for cuts j and j + 1
+        cdef double passed = 0.0, own = 0.0, own_next = 0.0, pull
         cdef double shrink = batch.gap_shrink, d, d_over
         cdef bint settled = batch.settled
+        cdef double* step = self.step
+        cdef const double* per_pivot = self.per_pivot
+        cdef const double* ratio = self.ratio
+        cdef const double* e_low
+        cdef const double* e_top
+        cdef int64_t left = segment.left
 
         while start < segment.stop:
             size = min(<int64_t>BLOCK, segment.stop - start)
             self.predict(start, size, job.d_beta, d_eta)
             settled = settled and self.leaves_eta(start, size, job.beta, d_eta)
             closes, ahead = self.segments.closes + start, self.rows_ahead(start, size)
+            e_low, e_top = self.e_low + start, self.e_top + start
             for i in range(size):
-                _fetch(ahead + i * p, p)
-                pull += self.e_low[start + i] * d_eta[i]
-                pull_next += self.e_top[start + i] * d_eta[i]
+                cpm_prefetch_row(ahead + i * p, p)
+                own += e_low[i] * d_eta[i]
+                own_next += e_top[i] * d_eta[i]
                 if not closes[i]:
                     continue
-                if j == segment.left:
-                    pull = pull_next + segment.c_first * d_cut[j]
+                if j == left:
+                    passed = segment.c_first * d_cut[j]
                 else:
-                    self.g[j] = (self.g[j] + pull) * self.per_pivot[j]
-                    pull = pull_next + self.ratio[j] * pull
-                pull_next = 0.0
+                    pull = own + passed
+                    step[j] += pull * per_pivot[j]
+                    passed = ratio[j] * pull
+                own, own_next = own_next, 0.0
                 j += 1
             start += size
 
         # j is now one past the last place that was filled, and i follows it among the finite cuts.
         i, d = segment.right, d_cut[segment.right]
-        while j > segment.left + 1:
+        while j > left + 1:
             i, j = i - 1, j - 1
             while i > j and fabs(cut[i]) == INFINITY:
                 i -= 1
             d_over = d
-            d = d_cut[i] = self.g[j] + self.ratio[j] * d
+            d = d_cut[i] = step[j] + ratio[j] * d
             if d - d_over > shrink * (cut[i + 1] - cut[i]):
                 shrink = (d - d_over) / (cut[i + 1] - cut[i])
         batch.settled, batch.gap_shrink = settled, shrink
@@ -250,9 +238,53 @@ cdef class Likelihood:
         return True
 
 
-cdef inline void _fetch(const double* row, int64_t p) noexcept nogil:
-    cpm_prefetch(row)
-    cpm_prefetch(row + (p >> 1))
+cdef int64_t _eliminate_cuts(
+    int64_t size, int64_t p, const Steps* given, Chain* shared, bint* definite
+) noexcept nogil:
+    """Take in a block's rows, and eliminate the cuts that they close. Return how many those are."""
+    cdef Steps steps = given[0]
+    cdef Chain cut = shared[0]
+    cdef Block* block = steps.block
+    cdef int64_t i, j = 0
+    # The pivot is passed + own + c. Kept apart, only `passed` waits for the division before.
+    cdef double passed = cut.e + cut.s, own = 0.0, pivot, per_pivot, ratio, step, e
+    for i in range(size):
+        cpm_prefetch_row(steps.ahead + i * p, p)
+        if block.high[i] == INFINITY:  # its top is its low cut
+            block.g_high[i], block.g_low[i] = block.g_low[i], 0.0
+            block.e_high[i], block.e_low[i] = block.e_low[i], 0.0
+        cut.g += block.g_low[i]
+        own += block.e_low[i]
+        cut.c += block.c[i]
+        cut.g_top += block.g_high[i]
+        cut.e_top += block.e_high[i]
+        if not steps.closes[i]:
+            continue
+        pivot = passed + (own + cut.c)
+        per_pivot = 1.0 / pivot
+        passed = (passed + own) * cut.c * per_pivot
+        if not pivot > 1e-12 * fabs(cut.g):  # or its step would be absurd
+            definite[0] = False
+        ratio, step, e = cut.c * per_pivot, cut.g * per_pivot, cut.e + own
+        steps.step[j], steps.per_pivot[j], steps.ratio[j] = step, per_pivot, ratio
+        cut.decrement += cut.g * step
+        cut.g_left += cut.s * step
+        cut.e_left += cut.s * per_pivot * e
+        cut.g, cut.e, cut.s = cut.g_top + ratio * cut.g, ratio * e, ratio * cut.s
+        own, cut.g_top, cut.e_top, cut.c = cut.e_top, 0.0, 0.0, SLACK
+        j += 1
+    cut.e += own
+    shared[0] = cut
+    return j
+
+
+cdef void _leave_joint(Chain* chain, Sums* sums, int64_t P) noexcept nogil:
+    """A joint is not eliminated. It keeps all that it has, and the cut over it is the next to go."""
+    chain[0] = Chain(chain.g_top, chain.e_top, chain.c, SLACK, 0.0, 0.0, chain.g, chain.e, 0.0)
+    if sums.S:
+        memcpy(sums.z_left, sums.z_low, P * sizeof(double))
+    memcpy(sums.z_low, sums.z_top, P * sizeof(double))
+    memset(sums.z_top, 0, P * sizeof(double))
 
 
 cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nogil:
@@ -261,7 +293,7 @@ cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nog
     cdef Segment* segments = (<Likelihood>job.likelihood).segments.items
     cdef int64_t P = padded((<Likelihood>job.likelihood).p), s
     batch.loglik, batch.decrement, batch.definite = 0.0, 0.0, True
-    memset(batch.g_beta, 0, (P + 2) * P * sizeof(double))
+    memset(batch.g_beta, 0, (P + 2 if job.fresh else 1) * P * sizeof(double))
     for s in range(batch.start, batch.stop):
         (<Likelihood>job.likelihood).eliminate(&segments[s], batch, job, thread)
 
@@ -276,23 +308,15 @@ cdef void _substitute_batch(void* context, int64_t item, int thread) noexcept no
         (<Likelihood>job.likelihood).substitute_in(&segments[s], batch, job)
 
 
-cdef void _stiffen(int64_t size, double share, Block* block) noexcept nogil:
+cdef void _stiffen(int64_t size, double share, Block* block, bint weighted) noexcept nogil:
     """Raise weak springs a share of the way to a floor. All the way makes the matrix definite. The
     floor, a small part of the squared score, also bounds the step where the curve is straight."""
     cdef int64_t i
-    cdef double floor
+    cdef double floor, weight
     for i in range(size):
-        floor = 0.01 * min(block.g_eta[i] * block.g_eta[i] / block.weight[i], block.weight[i])
+        weight = block.weight[i] if weighted else 1.0
+        floor = 0.01 * min(block.g_eta[i] * block.g_eta[i] / weight, weight)
         if block.g_high[i] != 0.0 and block.e_high[i] < floor:
             block.e_high[i] = share * floor + (1.0 - share) * block.e_high[i]
         if block.g_low[i] != 0.0 and block.e_low[i] < floor:
             block.e_low[i] = share * floor + (1.0 - share) * block.e_low[i]
-
-
-cdef inline void _turn_to_tops(int64_t size, Block* block) noexcept nogil:
-    """Let `high` mean each row's top: a row that is open above has its low cut there."""
-    cdef int64_t i
-    for i in range(size):
-        if block.high[i] == INFINITY:
-            block.g_high[i], block.g_low[i] = block.g_low[i], 0.0
-            block.e_high[i], block.e_low[i] = block.e_low[i], 0.0

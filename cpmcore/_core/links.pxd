@@ -23,12 +23,16 @@ cdef extern from "kernels.h" nogil:
         double c[BLOCK]
 
     ctypedef struct Steps "cpm_steps":
-        const Block* block
+        Block* block
         const char* closes
-        double per_pivot[BLOCK]
-        double step[BLOCK]
-        double ratio[BLOCK]
-        double share[BLOCK]
+        double* step
+        double* per_pivot
+        double* ratio
+        double s
+        const double* ahead
+
+    ctypedef struct Chain "cpm_chain":
+        double g, e, s, c, g_top, e_top, g_left, e_left, decrement
 
     ctypedef struct Sums "cpm_sums":
         double* z_low
@@ -36,11 +40,12 @@ cdef extern from "kernels.h" nogil:
         double* z_left
         double* g_beta
         double* S
-        double* squares
+        double* explained
 
     ctypedef struct Kernels "cpm_kernels":
         const char* name
         double (*terms)(int, int64_t, Block*) noexcept nogil
+        double (*unweighted_terms)(int, int64_t, Block*) noexcept nogil
         void (*predict)(int64_t, int64_t, const double*, const double*, double*) noexcept nogil
         void (*add_rows)(
             int64_t, int64_t, const double*, int64_t, const double*, double*) noexcept nogil
@@ -52,6 +57,9 @@ cdef extern from "kernels.h" nogil:
             int64_t, double*) noexcept nogil
         void (*eliminate)(
             int64_t, int64_t, const double*, const Steps*, const Sums*, double*) noexcept nogil
+        bint (*eliminate_distinct)(
+            int64_t, int64_t, const double*, const Steps*, Chain*, const Sums*, double*
+        ) noexcept nogil
 
 
 cdef const Kernels* kernels() noexcept nogil

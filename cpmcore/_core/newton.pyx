@@ -2,6 +2,9 @@
 
 One pass over the rows serves both the line search and the next step, so a step that is accepted
 at full length, as nearly all are, costs one `evaluate` and one `substitute`.
+
+With many columns, a pass spends nearly all its time on the slopes' information S. So each step is
+followed by a few that *coast* on the same S. Only a step with a fresh S can end the fit.
 """
 
 import numpy as np
@@ -22,6 +25,10 @@ from cpmcore._core.problem import Solution, Status
 
 cdef enum:  # the values of Status
     CONVERGED, OUT_OF_STEPS, STALLED, SINGULAR, BAD_START
+
+cdef enum:
+    WIDE = 64  # dense columns, from which coasting pays
+    MOST_COASTS = 3
 
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
 cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
@@ -74,14 +81,16 @@ cdef class Newton:
                 else:
                     self.take_last_step()
                 return CONVERGED
+            if self.likelihood.p >= WIDE and self.levels is None and self.n_iter < max_iter:
+                self.coast()
             if not self.search_line():
                 return STALLED
             if not self.factor(NO_PIVOT):
                 return SINGULAR
         return OUT_OF_STEPS
 
-    cdef void evaluate(self, Point* point, double stiffening) noexcept nogil:
-        point.loglik = self.likelihood.evaluate(point.cut, point.beta, stiffening)
+    cdef void evaluate(self, Point* point, double stiffening, bint fresh=True) noexcept nogil:
+        point.loglik = self.likelihood.evaluate(point.cut, point.beta, stiffening, fresh)
         point.objective = point.loglik - self.cost(point.beta)
 
     cdef double cost(self, const double* beta) noexcept nogil:
@@ -104,7 +113,7 @@ cdef class Newton:
         return True
 
     cdef bint factor_as_is(self, double least_pivot) noexcept nogil:
-        if self.likelihood.watch.interrupted or not self.joints.assemble():
+        if self.likelihood.watch.interrupted or not self.joints.assemble(True):
             return False
         if self.levels is not None:
             self.levels.add_to_joints()
@@ -152,9 +161,36 @@ cdef class Newton:
         self.trial.loglik = self.trial.objective + self.cost(self.trial.beta)
         self.here, self.trial = self.trial, self.here
 
+    cdef void coast(self) noexcept nogil:
+        """Take whole steps while they gain well, and leave the last for the line search."""
+        cdef double before, after
+        cdef int turn
+        for turn in range(MOST_COASTS):
+            before = self.joints.decrement
+            if not self.exact or self.gap_shrink > MOST_SHRINK or before < self.small_decrement:
+                return
+            self.move(1.0)
+            self.evaluate(&self.trial, 0.0, False)
+            if self.likelihood.watch.interrupted or not self.gains(0.25 * before):
+                return
+            if self.joints.assemble(False):
+                self.joints.penalize(self.trial.beta, self.penalty)
+                if self.joints.factor(0.0, &self.likelihood.watch):
+                    self.here, self.trial = self.trial, self.here
+                    self.find_step()
+                    after = self.joints.decrement
+                    if 1e-4 * self.small_decrement < after * after / before < after / 4:
+                        continue  # another step is needed, and should do as well
+                    return
+            self.joints.decrement = before
+            return
+
+    cdef bint gains(self, double least) noexcept nogil:
+        cdef double noise = 1e-13 * (fabs(self.here.objective) + self.total_weight)
+        return self.trial.objective - self.here.objective >= least - noise
+
     cdef bint search_line(self) noexcept nogil:
         cdef double t = MOST_SHRINK / max(self.gap_shrink, MOST_SHRINK), gain, slope
-        cdef double noise = 1e-13 * (fabs(self.here.objective) + self.total_weight)
         cdef int attempt
         for attempt in range(60):
             self.move(t)
@@ -163,7 +199,7 @@ cdef class Newton:
                 break
             gain = self.trial.objective - self.here.objective
             slope = t * self.joints.decrement
-            if gain >= 1e-4 * slope - noise:
+            if self.gains(1e-4 * slope):
                 self.here, self.trial = self.trial, self.here
                 # Stiffened steps can crawl, so relax while they are taken whole.
                 if t < 1.0:

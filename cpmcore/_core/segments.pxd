@@ -23,7 +23,7 @@ cdef struct Batch:
     bint definite
     double* g_beta  # (P,)
     double* S  # (P, P): its share of the Schur complement
-    double* squares  # (P,): the diagonal of S before anything was eliminated
+    double* explained  # (P,): roughly, what the elimination took off the diagonal of S
 
     # From the back substitution: what a full step would do.
     bint settled  # it would leave every eta as it is, within the tolerance

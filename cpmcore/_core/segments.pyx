@@ -18,6 +18,7 @@ from cpmcore._core.links cimport padded
 cdef enum:
     MOST_BATCHES = 64
     FEWEST_ROWS = 480
+    LEAST_WORK = 20_000  # in a batch, as threads.py counts it
 
 cdef enum:  # what a cut is
     PLAIN, JOINT, LOWEST, HIGHEST
@@ -30,7 +31,8 @@ cdef class Segments:
         self.n, self.K = len(problem.first), problem.n_categories
         self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
         # Each batch keeps a p x p matrix, which should stay small beside its rows.
-        while parts < MOST_BATCHES and self.n >= 2 * parts * max(<int64_t>FEWEST_ROWS, 4 * p):
+        cdef int64_t fewest = max(<int64_t>FEWEST_ROWS, 4 * p, LEAST_WORK // (p + 10))
+        while parts < MOST_BATCHES and self.n >= 2 * parts * fewest:
             parts *= 2
         self.size = self.n // parts + 1
         self.closes, self.marks = <char*>calloc(self.n + 1, 1), <char*>calloc(self.K + 1, 1)
@@ -177,7 +179,7 @@ cdef class Segments:
         for s in range(self.n_batches):
             batch = &self.batches[s]
             batch.g_beta = self.memory + s * width
-            batch.squares, batch.S = batch.g_beta + P, batch.g_beta + 2 * P
+            batch.explained, batch.S = batch.g_beta + P, batch.g_beta + 2 * P
         for s in range(self.count):
             self.items[s].z_left = self.memory + self.n_batches * width + s * 2 * P
             self.items[s].z_right = self.items[s].z_left + P
