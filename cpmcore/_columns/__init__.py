@@ -22,6 +22,7 @@ from cpmcore._columns.design import (
     require_finite_columns,
 )
 from cpmcore._columns.frames import Frame, Matrix, has_rows, several
+from cpmcore._columns.plain import is_plain_vector
 from cpmcore._errors import missing_error
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "has_rows",
     "index_of",
     "is_date",
+    "is_plain_vector",
     "missing_error",
     "number_variable",
     "plain_levels",

@@ -58,9 +58,13 @@ def gather(const double[:, :] X, order_array, int threads):
         integers(places, n), doubles(centres, p), doubles(per_scale, p), doubles(result, n * p),
         parts, integers(wild, parts))
     cdef bint finite = True
+    cdef int64_t size = min(n, <int64_t>SAMPLE)
+    cdef int64_t sampled[SAMPLE]
     with nogil:
+        for k in range(size):
+            sampled[k] = (2 * k + 1) * n // (2 * size)
         for k in range(p):
-            _locate(&copy, k, &scale[k])
+            _locate(&copy, k, sampled, size, &scale[k])
         if by_place:
             parallel_for(_invert_order, &copy, parts, threads)
         parallel_for(_copy_part, &copy, parts, threads)
@@ -74,14 +78,16 @@ cdef inline double _entry(const Copy* copy, int64_t i, int64_t k) noexcept nogil
     return (<const double*>(copy.X + copy.order[i] * copy.row_stride + k * copy.column_stride))[0]
 
 
-cdef void _locate(Copy* copy, int64_t k, double* scale) noexcept nogil:
+cdef void _locate(
+    Copy* copy, int64_t k, const int64_t* sampled, int64_t size, double* scale
+) noexcept nogil:
     """Set column k's centre and scale, and its `per_scale`, which is zero if it is constant."""
-    cdef int64_t n = copy.n, size = min(n, <int64_t>SAMPLE), i
+    cdef int64_t n = copy.n, i
     cdef double sample[SAMPLE]
     cdef double low = INFINITY, high = -INFINITY
     cdef int exponent = 0
     for i in range(size):
-        sample[i] = _entry(copy, (2 * i + 1) * n // (2 * size), k)
+        sample[i] = _entry(copy, sampled[i], k)
         low, high = min(low, sample[i]), max(high, sample[i])
     cdef double centre = _median(sample, size), spread = 0.5 * high - 0.5 * low, distance
     cdef double rounding = ROUNDING * fabs(centre)

@@ -115,7 +115,8 @@ cdef class Likelihood:
         return self.kernel.terms(self.link, size, block)
 
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
-        cdef int64_t p = self.p, P = padded(p), start = segment.start, j = segment.left + 1, size
+        cdef int64_t p = self.p, P = padded(p), start = segment.start, j = segment.left + 1
+        cdef int64_t size, distinct
         cdef const char* closes = self.segments.closes
         cdef int64_t hung = <const char*>memchr(closes + start, True, self.n - start) - closes + 1
         cdef Block block
@@ -130,10 +131,9 @@ cdef class Likelihood:
 
         memset(z_top, 0, 2 * P * sizeof(double))
         while start < segment.stop:
-            # The rows up to `hung` hang from the left joint. The very last may be open above.
             size = min(<int64_t>BLOCK, (hung if start < hung else segment.stop) - start)
-            if start + size == segment.stop and size > 8 * PAD and closes[segment.stop - 2]:
-                size = (size - 1) // PAD * PAD
+            distinct = 0 if start < hung else _distinct_rows(closes + start, size)
+            size = distinct or size
             if should_stop(&self.watch, thread, <double>size * (400 + p * p)):
                 return
             batch.loglik += self.row_terms(start, size, job.cut, job.beta, &block)
@@ -145,9 +145,8 @@ cdef class Likelihood:
                 self.rows_ahead(start, size))
             if start < hung:
                 steps.closes = NO_CLOSING
-            if (start >= hung and size % PAD == 0 and not memchr(closes + start - 1, False, size + 1)
-                    and self.kernel.eliminate_distinct(
-                        size, p, self.X + start * p, &steps, &chain, &sums, scratch)):
+            if distinct and self.kernel.eliminate_distinct(
+                    size, p, self.X + start * p, &steps, &chain, &sums, scratch):
                 j += size
             else:
                 j += _eliminate_cuts(size, p, &steps, &chain, &batch.definite)
@@ -236,6 +235,13 @@ cdef class Likelihood:
                 if not fabs(d_eta[i]) <= self.tolerance * fabs(eta):
                     return False
         return True
+
+
+cdef inline int64_t _distinct_rows(const char* closes, int64_t size) noexcept nogil:
+    """How many of these rows to take by the shorter way: none, unless a long run have a top each."""
+    cdef const char* tied = <const char*>memchr(closes - 1, False, size + 1)
+    cdef int64_t run = tied - closes if tied else size
+    return run // PAD * PAD if run >= BLOCK // 2 else 0
 
 
 cdef int64_t _eliminate_cuts(

@@ -20,9 +20,12 @@ def masses(problem):
     near the maximum otherwise. Spans are left out.
     """
     cdef int64_t n = len(problem.first), K = problem.n_categories, start = 0, stop, s
-    strata = problem.bounds()
-    cdef int64_t count = len(strata)
-    cdef const int64_t* bounds = integers(strata, count)
+    strata = problem.strata
+    cdef int64_t count = 2 if strata is None else len(strata)
+    cdef int64_t[2] whole = [0, K + 1]
+    cdef const int64_t* bounds = whole
+    if strata is not None:
+        bounds = integers(strata, count)
     cdef const int64_t* first = integers(problem.first, n)
     cdef const int64_t* last = integers(problem.last, n)
     cdef const double* weights = doubles(problem.weights, n)
@@ -82,8 +85,9 @@ cdef void _product_limit(
     mass[highest + 1] = total
 
 
-def cuts_of(link, masses, strata=None):
-    """The cuts that give these masses at eta = 0."""
+def cuts_of(link, masses, strata=None, double slack=0.0):
+    """The cuts that give these masses at eta = 0. With `slack`, they are interpolated wherever the
+    nearer tail's probability changes by less than that share."""
     cdef int code = LINKS.index(link)
     cdef int64_t size = len(masses), count = 0 if strata is None else len(strata), s
     cdef const int64_t* bounds = integers(strata, count)
@@ -92,21 +96,29 @@ def cuts_of(link, masses, strata=None):
     cdef double* cut = doubles(result, size)
     with nogil:
         if not bounds:
-            _cuts_of(code, size - 1, mass, cut)
+            _cuts_of(code, size - 1, mass, cut, slack)
         for s in range(count - 1):
-            _cuts_of(code, bounds[s + 1] - bounds[s] - 1, mass + bounds[s], cut + bounds[s])
+            _cuts_of(code, bounds[s + 1] - bounds[s] - 1, mass + bounds[s], cut + bounds[s], slack)
     return result
 
 
-cdef void _cuts_of(int link, int64_t K, const double* mass, double* cut) noexcept nogil:
-    cdef double under = 0.0, over = 0.0, total = mass[K]
-    cdef int64_t j
+cdef void _cuts_of(int link, int64_t K, const double* mass, double* cut, double slack) noexcept nogil:
+    cdef double under = 0.0, over = 0.0, total = mass[K], since = 0.0, slope
+    cdef int64_t j, i, knot = 0  # the last cut that was computed, and `since` the mass over it
     for j in range(K - 1, 0, -1):
         over += mass[j]
         cut[j] = over
     for j in range(1, K):
         under += mass[j - 1]
+        since += mass[j - 1]
+        if knot and j < K - 1 and 0.0 < since + mass[j] < slack * min(under, cut[j + 1]):
+            continue
         cut[j] = inverse(link, under / total, cut[j] / total)
+        if j > knot + 1:
+            slope = (cut[j] - cut[knot]) / since
+            for i in range(knot + 1, j):
+                cut[i] = cut[i - 1] + slope * mass[i - 1]
+        knot, since = j, 0.0
     cut[0], cut[K] = -INFINITY, INFINITY
 
 

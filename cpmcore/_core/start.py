@@ -14,6 +14,7 @@ from cpmcore._typing import Floats, Ints
 
 _THIN_FROM = 20_000  # rows
 _THIN_STRATA_FROM = 4000  # rows in the average stratum
+_SLACK = 0.08  # leaves the gaps between cuts within a few percent of the marginal ones
 _MILD = 3.0  # an offset under twice this needs no phasing in
 _RUN = 512  # rows taken at each stride, on the way in from a tail
 
@@ -21,13 +22,18 @@ _RUN = 512  # rows taken at each stride, on the way in from a tail
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
     """Cuts and slopes to try in turn: from a fit to a subsample if that pays, and then from the
     marginal. The first is far off if the subsample measures few of the categories."""
-    n, p = len(problem.first), problem.n_slopes
-    rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
-    n_strata = 1 if problem.strata is None else len(problem.strata) - 1
-    large = p and n >= max(_THIN_FROM, rows_a_slope * p, _THIN_STRATA_FROM * n_strata)
-    if large and (start := _from_subsample(problem, threads)):
+    if _repays_a_pilot(problem) and (start := _from_subsample(problem, threads)):
         yield start
     yield _from_masses(problem, marginal.masses(problem), threads)
+
+
+def _repays_a_pilot(problem: Problem) -> bool:
+    n = len(problem.first)
+    if n < _THIN_FROM or not problem.n_slopes:
+        return False
+    rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
+    n_strata = 1 if problem.strata is None else len(problem.strata) - 1
+    return n >= max(rows_a_slope * problem.n_slopes, _THIN_STRATA_FROM * n_strata)
 
 
 def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | None:
@@ -56,9 +62,10 @@ def _strata(problem: Problem) -> list[slice]:
 
 def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, Floats]:
     """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
-    cut = marginal.cuts_of(problem.link, mass, problem.strata)
+    p = problem.n_slopes  # without slopes the marginal is the answer, and is worth having exactly
+    cut = marginal.cuts_of(problem.link, mass, problem.strata, _SLACK if p else 0.0)
     if problem.offset is None:
-        return cut, np.zeros(problem.n_slopes)
+        return cut, np.zeros(p)
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
     stratum = problem.stratum_of(problem.first)
     centred = _centred(np.column_stack([problem.X[rows], problem.offset[rows]]), stratum[rows])

@@ -54,11 +54,15 @@ def caution_of_rare_columns(model: Model) -> None:
     """Warn of columns that are the same in all but a few rows."""
     if model.robust or model.fault is not None or model.penalty is not None:
         return
-    problem, rare = model.rows("A count").coded, []
-    for k in np.flatnonzero(model.bread.diagonal() > 0.1).tolist():  # few rows, large variance
-        column, weights = problem.column(k), problem.row_weights()
-        exposed = weights @ (column != np.sort(column)[len(column) // 2])
-        if exposed <= min(_FEW_EXPOSED[model.link], weights.sum() / 10):
+    problem, few, rare = model.rows("A count").coded, _FEW_EXPOSED[model.link], []
+    for k, variance in enumerate(model.bread.diagonal().tolist()):
+        if not variance > 0.1:  # few rows would make it large
+            continue
+        column = problem.column(k)
+        if problem.weights is None and len(set(column[: few + 2].tolist())) == few + 2:
+            continue
+        weights = problem.row_weights()
+        if weights @ (column != np.sort(column)[len(column) // 2]) <= min(few, weights.sum() / 10):
             rare.append(model.design.names[k])
     if rare:
         remedy = "Use anova(test='score'), or merge" if model.groups is None else "Merge"

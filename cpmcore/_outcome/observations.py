@@ -15,6 +15,7 @@ from cpmcore._columns import (
     as_labels,
     as_vector,
     as_weights,
+    is_plain_vector,
     read,
     spelled_alike,
 )
@@ -41,6 +42,8 @@ class Observations(NamedTuple):
         cls, outcome: Outcome, *, weights: Any, offset: Any, cluster: Any, strata: Any, groups: Any
     ) -> Observations:
         """Rows of weight zero are left out."""
+        if weights is offset is cluster is strata is groups is None:
+            return cls(outcome)
         n = len(outcome)
         weights = None if weights is None else as_weights(weights, n)
         given = {"cluster": cluster, "strata": strata, "groups": groups}
@@ -113,6 +116,8 @@ def as_outcome(
     """The values may share memory with `y`. The flags of `dropped` rows are not cross-checked.
     Lab text may have other units in each of the `strata`. `levels` are those of an ordered outcome
     that has been fitted, which text may then name."""
+    if limit is None and is_plain_vector(y):
+        return Outcome._of(y, kinds_from_flags(len(y), below, above))
     if not isinstance(y, Outcome):
         column = read(y, name).per_row()
         if levels is not None and _is_text(column):

@@ -19,6 +19,7 @@ cdef enum:
     FEW = 24  # keys, for which insertion is fastest
     OUTER_BITS = 16  # the first split has to resolve exponents as well as digits
     INNER_BITS = 13  # later splits keep their counts in cache
+    OCTAVES = 7  # under the largest size, that a split of keys around zero resolves
     HAND = 4  # buckets that a thread takes at once
 
 cdef int64_t INFINITE_KEY = 0x7FF0000000000000
@@ -28,13 +29,18 @@ cdef struct Rows:
     int64_t* key
     int64_t* index
 
+cdef struct Split:  # of a range of keys into even buckets
+    int64_t tiny
+    uint64_t low
+    int shift
+
 cdef struct Deal:  # the first split, in which each thread takes one part of y
     const char* y
     int64_t n, stride, parts
     Rows rows
     int64_t* ends  # (parts, 2): each part's least and greatest key
-    int64_t low, buckets
-    int shift
+    Split split
+    int64_t buckets
     int64_t* place  # (parts, buckets): where a part's next row of each bucket goes
     int64_t* starts  # (buckets + 1,)
     int64_t largest  # bucket
@@ -52,8 +58,8 @@ def sort(const double[:] y, int threads):
         if not isfinite(y[i]):
             return None
         rows.key[i], rows.index[i] = _key(y[i]), i
-    room = empty(np, 4 * n, np.int64)
-    cdef int64_t* spare = integers(room, 4 * n)
+    room = empty(np, 6 * n, np.int64)
+    cdef int64_t* spare = integers(room, 6 * n)
     with nogil:
         _sort_range(rows, n, Rows(spare, spare + n), spare + 2 * n)
     return keys, order
@@ -73,8 +79,8 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
         low, high = min(low, deal.ends[2 * part]), max(high, deal.ends[2 * part + 1])
     if low <= -INFINITE_KEY or high >= INFINITE_KEY:
         return False
-    deal.low, deal.shift = low, _shift(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 2))
-    deal.buckets = _digit(high, low, deal.shift) + 1
+    deal.split = _split(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 4), 30)
+    deal.buckets = _digit(high, deal.split) + 1
 
     size = (threads + 1) * deal.buckets + 1
     counts = empty(np, size, np.int64)
@@ -111,7 +117,7 @@ cdef void _count(void* context, int64_t part, int thread) noexcept nogil:
     cdef int64_t i
     memset(count, 0, deal.buckets * sizeof(int64_t))
     for i in range(part_start(deal.n, part, deal.parts), part_start(deal.n, part + 1, deal.parts)):
-        count[_digit(_key_at(&deal, i), deal.low, deal.shift)] += 1
+        count[_digit(_key_at(&deal, i), deal.split)] += 1
 
 
 cdef void _allot_places(Deal* deal) noexcept nogil:
@@ -133,7 +139,7 @@ cdef void _move(void* context, int64_t part, int thread) noexcept nogil:
     cdef int64_t i, key, bucket, at
     for i in range(part_start(deal.n, part, deal.parts), part_start(deal.n, part + 1, deal.parts)):
         key = _key_at(&deal, i)
-        bucket = _digit(key, deal.low, deal.shift)
+        bucket = _digit(key, deal.split)
         at = place[bucket]
         deal.rows.key[at], deal.rows.index[at], place[bucket] = key, i, at + 1
 
@@ -151,7 +157,6 @@ cdef void _sort_buckets(void* context, int64_t hand, int thread) noexcept nogil:
 
 cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept nogil:
     cdef int64_t i, start, low, high, buckets, at, count, total = 0, largest = 0
-    cdef int shift
     if n <= FEW:
         _insert(rows, rows, n)
         return
@@ -160,25 +165,25 @@ cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept
         low, high = min(low, rows.key[i]), max(high, rows.key[i])
     if low == high:
         return
-    shift = _shift(low, high, min(<int>INNER_BITS, _bit_length(n)))
-    buckets = _digit(high, low, shift) + 1
+    cdef Split split = _split(low, high, min(<int>INNER_BITS, _bit_length(n) + 1), OCTAVES)
+    buckets = _digit(high, split) + 1
     memset(place, 0, buckets * sizeof(int64_t))
     for i in range(n):
-        place[_digit(rows.key[i], low, shift)] += 1
+        place[_digit(rows.key[i], split)] += 1
     for i in range(buckets):
         count = place[i]
         place[i] = total
         total += count
         largest = max(largest, count)
     for i in range(n):
-        at = _digit(rows.key[i], low, shift)
+        at = _digit(rows.key[i], split)
         spare.key[place[at]], spare.index[place[at]] = rows.key[i], rows.index[i]
         place[at] += 1
 
     if largest > FEW:  # sort the crowded buckets where they lie, with `rows` as the spare room
         start = 0
         for i in range(1, n + 1):
-            if i == n or _digit(spare.key[i], low, shift) != _digit(spare.key[start], low, shift):
+            if i == n or _digit(spare.key[i], split) != _digit(spare.key[start], split):
                 if i - start > FEW:
                     _sort_range(
                         Rows(spare.key + start, spare.index + start), i - start, rows, place)
@@ -203,12 +208,22 @@ cdef inline int64_t _key(double value) noexcept nogil:
     return ((bits & INT64_MAX) ^ sign) - sign
 
 
-cdef inline int64_t _digit(int64_t key, int64_t low, int shift) noexcept nogil:
-    return <int64_t>((<uint64_t>key - <uint64_t>low) >> shift)
+cdef inline Split _split(int64_t low, int64_t high, int bits, int64_t octaves) noexcept nogil:
+    """Nearly all keys between two signs stand for tiny values. Those share a bucket."""
+    cdef Split split = Split(0, 0, 0)
+    if low <= 0 <= high:
+        split.tiny = max(max(-low, high) - (octaves << 52), 0)
+    split.low = _squeezed(low, split.tiny)
+    split.shift = max(0, _bit_length(<uint64_t>_squeezed(high, split.tiny) - split.low) - bits)
+    return split
 
 
-cdef inline int _shift(int64_t low, int64_t high, int bits) noexcept nogil:
-    return max(0, _bit_length(<uint64_t>high - <uint64_t>low) - bits)
+cdef inline int64_t _squeezed(int64_t key, int64_t tiny) noexcept nogil:
+    return key - min(max(key, -tiny), tiny)
+
+
+cdef inline int64_t _digit(int64_t key, Split split) noexcept nogil:
+    return <int64_t>((<uint64_t>_squeezed(key, split.tiny) - split.low) >> split.shift)
 
 
 cdef inline int _bit_length(uint64_t value) noexcept nogil:
