@@ -96,18 +96,21 @@ def fit(
     >>> result.beta.round(2), result.labels[:3]
     (array([1.43]), ('<20', '25', '31'))
     """
-    marks = {"below": below, "above": above, "limit": limit}
-    inputs = {"weights": weights, "offset": offset, "cluster": cluster}
-    inputs |= {"strata": strata, "groups": groups}
-    require_same_order(X=X, y=y, **marks, **inputs)
-    rows = Observations.of(as_outcome(y, below, above, limit, strata=strata), **inputs)
-    given = as_matrix(X, len(rows.outcome))
+    require_same_order(
+        X=X, y=y, below=below, above=above, limit=limit,
+        weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups,
+    )  # fmt: skip
+    outcome = as_outcome(y, below, above, limit, strata=strata)
+    rows = Observations.of(
+        outcome, weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups
+    )
+    given = as_matrix(X, len(outcome))
     matrix, design = given.numbers(), Design.of(given, names)
     if design.index is None:
         design.index = index_of(y)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free
         require_finite_columns(matrix, design.names, "X")
-        if (missing := np.isnan(rows.outcome.values)).any():
+        if (missing := np.isnan(outcome.values)).any():
             raise missing_error("y", missing)
     settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
     return _result(matrix, rows, design, settings, start, rows.reviewed(design))

@@ -261,6 +261,8 @@ def _dictionary(chunks: Any, name: str) -> list[Any]:
 
 def index_of(item: Any) -> Any:
     """The index of a pandas series or frame, and None for what has none."""
+    if type(item) is np.ndarray:
+        return None
     if isinstance(item, Column):
         return item.index
     return item.index if is_a(item, "pandas.core.generic", "NDFrame") else None

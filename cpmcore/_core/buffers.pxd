@@ -26,4 +26,12 @@ cdef inline int64_t* integers(object array, int64_t count) except? NULL:
     return <int64_t*>address(array, count, sizeof(int64_t))
 
 
-cdef object empty(object numpy, int64_t count, object dtype)
+cdef struct Strided:
+    const char* start
+    int64_t shape[2]
+    int64_t strides[2]  # in bytes
+
+
+cdef Strided strided(object array, int ndim) except *
+cdef object new_doubles(int64_t count)
+cdef object new_integers(int64_t count)

@@ -2,6 +2,9 @@ from libc.stdint cimport int64_t
 
 from cpmcore._core.watch cimport Watch
 
+cdef enum:
+    ROWS = 48  # that are factored at a time: a multiple of the padding
+
 
 cdef bint factor(
     int64_t p, double* S, const double* least, double* scratch, Watch* watch

@@ -11,9 +11,6 @@ from libc.string cimport memset
 from cpmcore._core.links cimport kernels, padded
 from cpmcore._core.watch cimport should_stop
 
-cdef enum:
-    ROWS = 48  # at a time: a multiple of the padding
-
 
 cdef bint factor(
     int64_t p, double* S, const double* least, double* scratch, Watch* watch

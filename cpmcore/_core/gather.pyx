@@ -6,12 +6,13 @@ from libc.math cimport fabs, frexp, INFINITY, isfinite, ldexp
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport doubles, empty, integers
+from cpmcore._core.buffers cimport doubles, integers, new_doubles, new_integers, strided, Strided
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 
 cdef extern from "compiler.h" nogil:
     void cpm_prefetch(const void*)
+    int64_t cpm_fetch_add(int64_t*, int64_t)
 
 
 cdef enum:
@@ -31,46 +32,42 @@ cdef struct Copy:
     double* per_scale  # (p,)
     double* out  # (n, p)
     int64_t parts
-    int64_t* wild  # (parts,): whether a part has a value that is too large, or NaN
+    int64_t wild  # how many parts have a value that is too large, or NaN
 
 
-def gather(const double[:, :] X, order_array, int threads):
+def gather(X, order, int threads):
     """Return (X[order] - centre) / scale, centre, scale, and whether all of it is finite.
 
     The centre is the median of a few rows, which one wild value cannot move, and which leaves
     dummies as they are. The scale is a power of two, and only keeps squares from overflowing.
     A column that is constant up to rounding comes back as zeros.
     """
-    cdef int64_t n = len(order_array), p = X.shape[1], k
-    cdef int64_t parts = 1 if threads == 1 else PARTS_PER_THREAD * threads
-    result, centres, scales = empty(np, n * p, float).reshape(n, p), np.empty(p), np.empty(p)
+    cdef Strided source = strided(X, 2)
+    cdef int64_t n = len(order), p = source.shape[1], size = min(n, <int64_t>SAMPLE), k
+    result, centres, scales = new_doubles(n * p).reshape(n, p), new_doubles(p), new_doubles(p)
     if p == 0:
         return result, centres, scales, True
     # With X stored by columns, a row lies in p cache lines. Then read X in its own order instead,
     # and put each row in its place.
-    cdef bint by_place = p > 2 and n == X.shape[0] > 4096 and abs(X.strides[1]) > abs(X.strides[0])
-    places = empty(np, n, np.int64) if by_place else None
-    order, per_scale = np.ascontiguousarray(order_array, np.int64), np.empty(p)
-    wild = np.empty(parts, np.int64)
+    cdef bint by_place = (
+        p > 2 and n == source.shape[0] > 4096 and abs(source.strides[1]) > abs(source.strides[0]))
+    places, per_scale = new_integers(n) if by_place else None, new_doubles(p)
+    order = np.ascontiguousarray(order, np.int64)
     cdef double* scale = doubles(scales, p)
-    cdef Copy copy = Copy(
-        <const char*>&X[0, 0], n, p, X.strides[0], X.strides[1], integers(order, n),
-        integers(places, n), doubles(centres, p), doubles(per_scale, p), doubles(result, n * p),
-        parts, integers(wild, parts))
-    cdef bint finite = True
-    cdef int64_t size = min(n, <int64_t>SAMPLE)
     cdef int64_t sampled[SAMPLE]
+    cdef Copy copy = Copy(
+        source.start, n, p, source.strides[0], source.strides[1], integers(order, n),
+        integers(places, n), doubles(centres, p), doubles(per_scale, p), doubles(result, n * p),
+        1 if threads == 1 else PARTS_PER_THREAD * threads, 0)
     with nogil:
         for k in range(size):
             sampled[k] = (2 * k + 1) * n // (2 * size)
         for k in range(p):
             _locate(&copy, k, sampled, size, &scale[k])
         if by_place:
-            parallel_for(_invert_order, &copy, parts, threads)
-        parallel_for(_copy_part, &copy, parts, threads)
-        for k in range(parts):
-            finite &= not copy.wild[k]
-    return result, centres, scales, finite
+            parallel_for(_invert_order, &copy, copy.parts, threads)
+        parallel_for(_copy_part, &copy, copy.parts, threads)
+    return result, centres, scales, not copy.wild
 
 
 cdef inline double _entry(const Copy* copy, int64_t i, int64_t k) noexcept nogil:
@@ -104,20 +101,25 @@ cdef void _locate(
     copy.centre[k], copy.per_scale[k] = centre, varies / scale[0]
 
 
-cdef double _median(const double* values, int64_t size) noexcept nogil:
-    """Rank each value that may still be the median. That is a few, and ranking has no branch."""
-    cdef double low = -INFINITY, high = INFINITY, guess
-    cdef int64_t i, j, under
-    for i in range(size):
-        guess, under = values[i], 0
-        if low < guess < high:
-            for j in range(size):
-                under += values[j] < guess
-            if under > size // 2:
-                high = guess
-            else:
-                low = guess
-    return low
+cdef double _median(double* values, int64_t size) noexcept nogil:
+    """Hoare's selection, with a partition that has no branch. This spoils `values`."""
+    cdef double others[SAMPLE]
+    cdef double guess, value
+    cdef int64_t rank = size // 2, under, over, i
+    while size > 1:
+        guess, under, over = values[size // 2], 0, 0
+        for i in range(size):
+            value = values[under] = others[over] = values[i]
+            under += value < guess
+            over += value > guess
+        if rank < under:
+            size = under
+        elif rank >= size - over:
+            rank, size = rank - (size - over), over
+            memcpy(values, others, size * sizeof(double))
+        else:
+            return guess
+    return values[0]
 
 
 cdef void _invert_order(void* context, int64_t part, int thread) noexcept nogil:
@@ -128,24 +130,34 @@ cdef void _invert_order(void* context, int64_t part, int thread) noexcept nogil:
 
 
 cdef void _copy_part(void* context, int64_t part, int thread) noexcept nogil:
-    cdef Copy copy = (<Copy*>context)[0]
-    cdef int64_t p = copy.p, stop = part_start(copy.n, part + 1, copy.parts), i, k, ahead
+    cdef Copy* copy = <Copy*>context
+    cdef int64_t start = part_start(copy.n, part, copy.parts)
+    cdef int64_t stop = part_start(copy.n, part + 1, copy.parts)
+    cdef uint64_t excess
+    if copy.place or copy.column_stride != sizeof(double):
+        excess = _copy_rows(copy[0], start, stop, copy.place, copy.column_stride)
+    else:  # as constants, so that the loop is lean and vectorised
+        excess = _copy_rows(copy[0], start, stop, NULL, sizeof(double))
+    cpm_fetch_add(&copy.wild, excess >> 63)
+
+
+cdef inline uint64_t _copy_rows(
+    Copy copy, int64_t start, int64_t stop, const int64_t* place, int64_t stride
+) noexcept nogil:
+    cdef int64_t p = copy.p, i, ahead
     cdef const char* source
     cdef double* target
     cdef uint64_t excess = 0
-    for i in range(part_start(copy.n, part, copy.parts), stop):
+    for i in range(start, stop):
         ahead = min(i + AHEAD, stop - 1)
-        if copy.place:
-            _fetch_row(<char*>(copy.out + copy.place[ahead] * p), p, sizeof(double))
-            source, target = copy.X + i * copy.row_stride, copy.out + copy.place[i] * p
+        if place:
+            _fetch_row(<char*>(copy.out + place[ahead] * p), p, sizeof(double))
+            source, target = copy.X + i * copy.row_stride, copy.out + place[i] * p
         else:
-            _fetch_row(copy.X + copy.order[ahead] * copy.row_stride, p, copy.column_stride)
+            _fetch_row(copy.X + copy.order[ahead] * copy.row_stride, p, stride)
             source, target = copy.X + copy.order[i] * copy.row_stride, copy.out + i * p
-        if copy.column_stride == sizeof(double):  # as a constant, so that the loop is vectorised
-            excess |= _copy_row(&copy, source, sizeof(double), target)
-        else:
-            excess |= _copy_row(&copy, source, copy.column_stride, target)
-    (<Copy*>context).wild[part] = excess >> 63
+        excess |= _copy_row(&copy, source, stride, target)
+    return excess
 
 
 cdef inline void _fetch_row(const char* row, int64_t p, int64_t stride) noexcept nogil:

@@ -12,13 +12,11 @@ one, and when a dense slope does. Each row weighs those by its e, and adds them 
 Each thread takes some of the levels, and goes through all the rows in order.
 """
 
-import numpy as np
-
 cimport cython
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, empty
+from cpmcore._core.buffers cimport doubles, new_doubles
 from cpmcore._core.cholesky cimport add
 from cpmcore._core.links cimport padded
 from cpmcore._core.parallel cimport parallel_for, part_start
@@ -36,7 +34,7 @@ cdef class Levels:
         self.rows, self.joints, self.n_levels = rows, joints, levels
         self.width, self.parts = SLOPES + rows.p, min(rows.threads, levels)
         size = (rows.K + 2) * self.width
-        self.owner = empty(np, size, float)
+        self.owner = new_doubles(size)
         self.shapes = doubles(self.owner, size)
         # The first place stands for every left joint, and the last for every right one.
         memset(self.shapes, 0, self.width * sizeof(double))

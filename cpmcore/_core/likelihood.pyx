@@ -13,13 +13,11 @@ A cut is eliminated as soon as its last row has gone by, so the K x p block of t
 stored. The back substitution reads X again instead, which costs less than writing that block.
 """
 
-import numpy as np
-
 cimport cython
 from libc.math cimport fabs, INFINITY
 from libc.string cimport memchr, memcpy, memset
 
-from cpmcore._core.buffers cimport doubles, empty, integers
+from cpmcore._core.buffers cimport doubles, integers, new_doubles
 from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, SLACK, Steps, Sums
 from cpmcore._core.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
@@ -58,7 +56,7 @@ cdef class Likelihood:
         cdef int64_t cuts = self.K + 1
         cdef int64_t by_row = (3 if self.codes else 2) * self.n
         cdef int64_t size = 8 + self.threads * self.scratch_size + by_row + 3 * cuts
-        work = empty(np, size, float)
+        work = new_doubles(size)
         self.scratch = doubles(work, size)
         self.scratch += -(<size_t>self.scratch // 8) % 8  # so that no vector straddles cache lines
         self.e_low = self.scratch + self.threads * self.scratch_size

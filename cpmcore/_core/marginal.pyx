@@ -1,12 +1,10 @@
 """The outcome's distribution without covariates, from which the cuts start."""
 
-import numpy as np
-
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, empty, integers
+from cpmcore._core.buffers cimport doubles, integers, new_doubles
 from cpmcore._core.links cimport inverse
 
 from cpmcore._core.links import LINKS
@@ -29,7 +27,7 @@ def masses(problem):
     cdef const int64_t* first = integers(problem.first, n)
     cdef const int64_t* last = integers(problem.last, n)
     cdef const double* weights = doubles(problem.weights, n)
-    result = empty(np, K + 1, float)
+    result = new_doubles(K + 1)
     cdef double* mass = doubles(result, K + 1)
     with nogil:
         for s in range(count - 1):
@@ -92,7 +90,7 @@ def cuts_of(link, masses, strata=None, double slack=0.0):
     cdef int64_t size = len(masses), count = 0 if strata is None else len(strata), s
     cdef const int64_t* bounds = integers(strata, count)
     cdef const double* mass = doubles(masses, size)
-    result = empty(np, size, float)
+    result = new_doubles(size)
     cdef double* cut = doubles(result, size)
     with nogil:
         if not bounds:

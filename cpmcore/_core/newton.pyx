@@ -13,7 +13,7 @@ from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport doubles, empty
+from cpmcore._core.buffers cimport doubles, new_doubles
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
@@ -63,6 +63,7 @@ cdef class Newton:
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef double stiffening  # the share of the full remedy to give information that is not definite
     cdef bint heavy_tails
+    cdef bint may_bend, bent
     cdef int n_iter
 
     cdef int run(self, int max_iter, double first_pivot) noexcept nogil:
@@ -76,11 +77,13 @@ cdef class Newton:
             self.n_iter += 1
             self.find_step()
             if self.step_is_negligible():
+                self.bent = False
                 if self.moves_a_cut_far():
                     self.search_line()  # which stays here if no part of the step is safe
                 else:
                     self.take_last_step()
                 return CONVERGED
+            self.bent = self.may_bend and self.n_iter < max_iter
             if self.likelihood.p >= WIDE and self.levels is None and self.n_iter < max_iter:
                 self.coast()
             if not self.search_line():
@@ -212,13 +215,16 @@ cdef class Newton:
         return False
 
     cdef void move(self, double t) noexcept nogil:
-        """trial = here + t step"""
+        """trial = here + t step, and any bend"""
         cdef int64_t k, size = self.likelihood.K + 1
         cdef int parts = self.likelihood.threads if size > 4096 else 1
         cdef Move job = Move(self.here.cut, self.step.cut, self.trial.cut, t, size, parts)
         for k in range(self.joints.p):
             self.trial.beta[k] = self.here.beta[k] + t * self.step.beta[k]
-        parallel_for(_move_cuts, &job, parts, parts)
+        if self.bent:
+            parallel_for(_bend_half, &job, 2, parts)
+        else:
+            parallel_for(_move_cuts, &job, parts, parts)
 
 
 cdef void _move_cuts(void* context, int64_t part, int thread) noexcept nogil:
@@ -226,6 +232,23 @@ cdef void _move_cuts(void* context, int64_t part, int thread) noexcept nogil:
     cdef int64_t j, start = part_start(job.size, part, job.parts)
     for j in range(start, part_start(job.size, part + 1, job.parts)):
         job.moved[j] = job.cut[j] + job.t * job.step[j]
+
+
+cdef void _bend_half(void* context, int64_t half, int thread) noexcept nogil:
+    """A measured row adds about log(gap) to the likelihood. Where Newton's method asks for the gap
+    times 1 + r, that term is best at the gap over 1 - r. So add r^2 gap, from the middle outwards."""
+    cdef Move job = (<Move*>context)[0]
+    cdef int64_t way = 2 * half - 1, j = job.size // 2, end = (job.size - 1) * half
+    cdef double bend = 0.0, gap, r
+    if half:
+        job.moved[j] = job.cut[j] + job.t * job.step[j]
+    while j + way != end:
+        j += way
+        gap = job.cut[j] - job.cut[j - way]
+        r = job.t * (job.step[j] - job.step[j - way]) / gap
+        bend += gap * min(0.25, r * r)
+        job.moved[j] = job.cut[j] + (job.t * job.step[j] + bend)
+    job.moved[end] = job.cut[end]
 
 
 cdef int _pending_exception() except -1:
@@ -260,6 +283,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     if problem.factor is not None:
         newton.levels = Levels(likelihood, newton.joints)
     newton.heavy_tails = problem.link == "cauchit"
+    newton.may_bend = problem.strata is None and not newton.heavy_tails and K > 2
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
     likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
     # A relative change r of a row's gap adds its weight times r^2 to the decrement. The second
@@ -268,7 +292,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     newton.small_decrement = min(
         tolerance ** 2 * newton.total_weight, max(1e3 * tolerance, 1e-3) ** 2 * lightest)
 
-    other_cut, work = empty(np, K + 1, float), empty(np, K + 1 + 4 * P, float)
+    other_cut, work = new_doubles(K + 1), new_doubles(K + 1 + 4 * P)
     newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)
     newton.step.cut = doubles(work, K + 1 + 4 * P)
     newton.step.cut[0] = 0.0  # the infinite cuts do not move
@@ -283,7 +307,7 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     if problem.penalty is not None:
         memcpy(newton.penalty, doubles(problem.penalty, p), p * sizeof(double))
 
-    beta, beta_cov = np.empty(p), np.empty((p, p))
+    beta, beta_cov = new_doubles(p), np.empty((p, p))
     cdef double* covariance = doubles(beta_cov, p * p)
     cdef int status
     with nogil:

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpmcore._core import marginal
+from cpmcore._core import marginal, ranks
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Status
 from cpmcore._typing import Floats, Ints
@@ -20,11 +20,11 @@ _RUN = 512  # rows taken at each stride, on the way in from a tail
 
 
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
-    """Cuts and slopes to try in turn: from a fit to a subsample if that pays, and then from the
-    marginal. The first is far off if the subsample measures few of the categories."""
+    """Cuts and slopes to try in turn: from a fit to a subsample, from a regression of the ranks, and
+    from the marginal. The first is far off if the subsample measures few of the categories."""
     if _repays_a_pilot(problem) and (start := _from_subsample(problem, threads)):
         yield start
-    yield _from_masses(problem, marginal.masses(problem), threads)
+    yield from _from_masses(problem, marginal.masses(problem), threads)
 
 
 def _repays_a_pilot(problem: Problem) -> bool:
@@ -40,7 +40,7 @@ def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | N
     if (coarse := _coarsened(problem)) is None:
         return None
     coarse_mass = marginal.masses(coarse)
-    pilot = maximize(coarse, *_from_masses(coarse, coarse_mass, threads), 15, threads, 1e-2, 1e-10)
+    pilot = maximize(coarse, *next(_from_masses(coarse, coarse_mass, threads)), 15, threads, 1e-2, 1e-10)
     if pilot.status != Status.CONVERGED:
         return None
     if coarse.n_categories == problem.n_categories:
@@ -60,12 +60,19 @@ def _strata(problem: Problem) -> list[slice]:
     return [slice(*ends) for ends in pairwise(problem.bounds().tolist())]
 
 
-def _from_masses(problem: Problem, mass: Floats, threads: int) -> tuple[Floats, Floats]:
-    """The cuts of the marginal distribution, and slopes that keep eta as flat as they can."""
-    p = problem.n_slopes  # without slopes the marginal is the answer, and is worth having exactly
+def _from_masses(problem: Problem, mass: Floats, threads: int) -> Iterator[tuple[Floats, Floats]]:
+    n, p = len(problem.first), problem.n_slopes
+    # Without slopes the marginal is the answer, and is worth having exactly.
     cut = marginal.cuts_of(problem.link, mass, problem.strata, _SLACK if p else 0.0)
-    if problem.offset is None:
-        return cut, np.zeros(p)
+    plain = problem.offset is problem.penalty is problem.strata is problem.factor is None
+    if plain and 0 < p <= n // 20 and problem.link != "cauchit":
+        if start := ranks.regress(problem, mass, cut, min(1 + n // (100 * p), 4)):
+            yield start
+    yield (cut, np.zeros(p)) if problem.offset is None else _with_offset(problem, cut, threads)
+
+
+def _with_offset(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
+    """From the marginal's cuts, with slopes that keep eta as flat as they can."""
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
     stratum = problem.stratum_of(problem.first)
     centred = _centred(np.column_stack([problem.X[rows], problem.offset[rows]]), stratum[rows])

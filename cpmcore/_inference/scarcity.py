@@ -18,6 +18,7 @@ from cpmcore._model import Model
 _MOST_SIZE = 0.07  # of a 5% test
 # Up to this many exposed rows, a 5% Wald test rejects about 8% or more.
 _FEW_EXPOSED = {"logit": 2, "probit": 0, "loglog": 3, "cloglog": 3, "cauchit": 10}
+_LARGE = 0.1  # on the solver's scale, under the variance of any slope with so few
 _FEW_INSPECTIONS = 1000  # rows; the bias is 20 to 35% of a slope at 200, and 1% at 2,000
 
 
@@ -54,10 +55,11 @@ def caution_of_rare_columns(model: Model) -> None:
     """Warn of columns that are the same in all but a few rows."""
     if model.robust or model.fault is not None or model.penalty is not None:
         return
+    variances = model.bread.diagonal().tolist()
+    if max(variances, default=0.0) <= _LARGE:
+        return
     problem, few, rare = model.rows("A count").coded, _FEW_EXPOSED[model.link], []
-    for k, variance in enumerate(model.bread.diagonal().tolist()):
-        if not variance > 0.1:  # few rows would make it large
-            continue
+    for k in (k for k, variance in enumerate(variances) if variance > _LARGE):
         column = problem.column(k)
         if problem.weights is None and len(set(column[: few + 2].tolist())) == few + 2:
             continue

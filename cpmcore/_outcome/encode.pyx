@@ -5,7 +5,7 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport address, doubles, empty, integers
+from cpmcore._core.buffers cimport address, doubles, integers, new_doubles, new_integers
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 cdef enum:  # as in _censoring.py
@@ -40,8 +40,8 @@ def encode(keys, order, given_kind, int threads):
     or None if every row is measured. Threads take parts of the rows that split no tie.
     """
     cdef int64_t n = len(keys), part, K = 0
-    kind, first, last = np.zeros(n, np.int8), empty(np, n, np.int64), empty(np, n, np.int64)
-    parts = np.zeros(2 * threads + 1, np.int64)
+    kind, first, last = np.zeros(n, np.int8), new_integers(n), new_integers(n)
+    parts = new_integers(2 * threads + 1)
     cdef int64_t* starts = integers(parts, 2 * threads + 1)
     cdef Rows rows = Rows(
         n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
@@ -60,7 +60,7 @@ def encode(keys, order, given_kind, int threads):
         parallel_for(_count_categories, &rows, threads, threads)
         for part in range(threads):
             rows.under[part], K = K, K + rows.under[part]
-    anchors = empty(np, K, float)
+    anchors = new_doubles(K)
     rows.anchors, rows.K = doubles(anchors, K), K
     with nogil:
         parallel_for(_write_ranges, &rows, threads, threads)

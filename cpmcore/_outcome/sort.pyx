@@ -5,13 +5,11 @@ of `_censoring.ulp_rank`. Each level splits its own range of keys evenly, so tha
 however the values are spread.
 """
 
-import numpy as np
-
 from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport empty, integers
+from cpmcore._core.buffers cimport integers, new_integers, strided, Strided
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 
@@ -47,30 +45,33 @@ cdef struct Deal:  # the first split, in which each thread takes one part of y
     int64_t* spare  # (threads, 2 largest + 2^INNER_BITS)
 
 
-def sort(const double[:] y, int threads):
-    """The sorted keys of y and the order that sorts it; or None if a value is not finite."""
+def sort(values, int threads):
+    """The sorted keys of the values and the order that sorts them; or None if one is not finite."""
+    cdef Strided y = strided(values, 1)
     cdef int64_t n = y.shape[0], i
-    keys, order = empty(np, n, np.int64), empty(np, n, np.int64)
+    cdef double value
+    keys, order = new_integers(n), new_integers(n)
     cdef Rows rows = Rows(integers(keys, n), integers(order, n))
     if n > 1 << INNER_BITS:
         return (keys, order) if _sort_many(y, rows, threads) else None
     for i in range(n):
-        if not isfinite(y[i]):
+        value = (<const double*>(y.start + i * y.strides[0]))[0]
+        if not isfinite(value):
             return None
-        rows.key[i], rows.index[i] = _key(y[i]), i
-    room = empty(np, 6 * n, np.int64)
+        rows.key[i], rows.index[i] = _key(value), i
+    room = new_integers(6 * n)
     cdef int64_t* spare = integers(room, 6 * n)
     with nogil:
         _sort_range(rows, n, Rows(spare, spare + n), spare + 2 * n)
     return keys, order
 
 
-cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
+cdef bint _sort_many(Strided y, Rows rows, int threads) except -1:
     """Deal the rows into buckets, then sort bucket by bucket."""
     cdef Deal deal
-    deal.y, deal.n, deal.stride = <const char*>&y[0], y.shape[0], y.strides[0]
+    deal.y, deal.n, deal.stride = y.start, y.shape[0], y.strides[0]
     deal.rows, deal.parts = rows, threads
-    ends = np.empty(2 * threads, np.int64)
+    ends = new_integers(2 * threads)
     deal.ends = integers(ends, 2 * threads)
     with nogil:
         parallel_for(_find_ends, &deal, threads, threads)
@@ -83,7 +84,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
     deal.buckets = _digit(high, deal.split) + 1
 
     size = (threads + 1) * deal.buckets + 1
-    counts = empty(np, size, np.int64)
+    counts = new_integers(size)
     deal.place = integers(counts, size)
     deal.starts = deal.place + threads * deal.buckets
     with nogil:
@@ -92,7 +93,7 @@ cdef bint _sort_many(const double[:] y, Rows rows, int threads) except -1:
         parallel_for(_move, &deal, threads, threads)
 
     size = threads * (2 * deal.largest + (1 << INNER_BITS))
-    spare = empty(np, size, np.int64)
+    spare = new_integers(size)
     deal.spare = integers(spare, size)
     with nogil:
         parallel_for(_sort_buckets, &deal, (deal.buckets + HAND - 1) // HAND, threads)
