@@ -139,7 +139,7 @@ def estimate(
 
     cluster, n_clusters = (None, None) if clusters is None else _renumbered(clusters[order])
     solution, plain = optimum.solution, not settings.robust and penalty is None
-    return Model(
+    model = Model(
         link=settings.link,
         categories=categories,
         design=design,
@@ -165,6 +165,9 @@ def estimate(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
         ),
     )
+    if weights is None:
+        model.weighting = None  # which every fit is asked for
+    return model
 
 
 def _in_order(

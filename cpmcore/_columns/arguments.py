@@ -56,6 +56,8 @@ def require_finite(values: Floats, name: str) -> None:
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number, `least` or more."""
+    if type(value) is int and least <= value < 2**31:
+        return value
     if not isinstance(value, (int, np.integer)) or isinstance(value, bool) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return min(int(value), 2**31 - 1)

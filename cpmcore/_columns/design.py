@@ -143,7 +143,7 @@ def _numbered(p: int) -> tuple[str, ...]:
 def as_matrix(X: Any, n: int) -> Matrix:
     """The X of a fit, with a row for each result."""
     matrix = Matrix(np.empty((n, 0)) if X is None else X, "X")
-    if len(matrix) != n:
+    if matrix.shape[0] != n:
         raise InputError(f"X has {len(matrix):,} rows, but y has {n:,}. Pass one row per result.")
     return matrix
 

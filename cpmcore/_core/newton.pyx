@@ -83,7 +83,8 @@ cdef class Newton:
                 else:
                     self.take_last_step()
                 return CONVERGED
-            self.bent = self.may_bend and self.n_iter < max_iter
+            self.bent = (self.may_bend and self.n_iter < max_iter
+                         and self.joints.decrement > 1e5 * self.small_decrement)
             if self.likelihood.p >= WIDE and self.levels is None and self.n_iter < max_iter:
                 self.coast()
             if not self.search_line():

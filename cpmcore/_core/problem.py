@@ -124,7 +124,7 @@ class Problem(NamedTuple):
 
     @property
     def n_slopes(self) -> int:
-        return int(self.X.shape[1]) + (0 if self.factor is None else self.factor.n_columns)
+        return self.X.shape[1] + (0 if self.factor is None else self.factor.n_columns)
 
     def keep_columns(self, columns: Ints | Bools) -> Problem:
         """The problem with the other slopes fixed at zero. With a factor, the order must stay."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpmcore._errors import listed, warn
 from cpmcore._inference import scarcity
-from cpmcore._model import Model
+from cpmcore._model import Model, Strata, Weighting
 from cpmcore._typing import Bools
 
 # Under these, the sandwich's 95% interval covers less than about 92%.
@@ -28,11 +28,17 @@ def announce(model: Model) -> None:
 
 def of(model: Model) -> list[Warning]:
     model = model.whole
-    checks = [_idle_strata]
+    strata, texts = model.strata, []
+    if strata is not None:
+        texts.append(_idle_strata(strata))
     if model.fault is None:
-        robust = _lone_clusters if model.jackknife else _few_clusters
-        checks += [robust if model.robust else _sampling_weights, _small_strata]
-    found: list[Warning] = [UserWarning(text) for check in checks if (text := check(model))]
+        if model.robust:
+            texts.append(_lone_clusters(model) if model.jackknife else _few_clusters(model))
+        elif model.weighting is not None and not model.counted:
+            texts.append(_sampling_weights(model.weighting))
+        if strata is not None:
+            texts.append(_small_strata(model, strata))
+    found: list[Warning] = list(map(UserWarning, filter(None, texts)))
     return found if model.fault is None else [model.fault, *found]
 
 
@@ -43,8 +49,8 @@ def remedy(model: Model) -> str:
     return "Compare them with the model's own errors, or use the bootstrap."
 
 
-def _idle_strata(model: Model) -> str | None:
-    if model.strata is None or not (idle := model.strata.uninformative):
+def _idle_strata(strata: Strata) -> str | None:
+    if not (idle := strata.uninformative):
         return None
     who = "Stratum {} carries" if len(idle) == 1 else "Each of the strata {} carries"
     return (
@@ -53,11 +59,9 @@ def _idle_strata(model: Model) -> str | None:
     )
 
 
-def _small_strata(model: Model) -> str | None:
+def _small_strata(model: Model, strata: Strata) -> str | None:
     """Each stratum's intercepts fit some of its noise, as in a logistic model of matched pairs."""
-    if model.strata is None:
-        return None
-    pairs = zip(model.strata.n_obs, model.strata.anchors, strict=True)
+    pairs = zip(strata.n_obs, strata.anchors, strict=True)
     sizes = np.array([n for n, anchors in pairs if len(anchors) > 1], np.float64)
     if model.weighting is not None and not model.robust:
         sizes *= model.weighting.total / model.n_obs
@@ -110,11 +114,8 @@ def _lone_clusters(model: Model) -> str | None:
     )
 
 
-def _sampling_weights(model: Model) -> str | None:
-    weighting = model.weighting
-    if weighting is None or weighting.whole or model.counted:
-        return None
-    if 1 / _INFLATED < weighting.inflation < _INFLATED:
+def _sampling_weights(weighting: Weighting) -> str | None:
+    if weighting.whole or 1 / _INFLATED < weighting.inflation < _INFLATED:
         return None
     factor, way = weighting.inflation**0.5, "small" if weighting.inflation > 1 else "large"
     return (

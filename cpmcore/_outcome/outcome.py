@@ -73,7 +73,9 @@ class Outcome:
 
     def _with(self, values: Floats, kind: Codes, high: Floats | None) -> Outcome:
         """Other results on the same scale."""
-        return self._of(values, kind, high, self._levels, self._discrete, self._notes)
+        outcome = object.__new__(type(self))
+        outcome._set(values, kind, high, self._levels, self._discrete, self._notes)
+        return outcome
 
     @classmethod
     def from_limits(
