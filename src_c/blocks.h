@@ -68,5 +68,5 @@ static double unweighted_terms(int link, int64_t n, cpm_block *b) {
 }
 
 #define KERNELS(name)                                                                            \
-    {name, block_terms, unweighted_terms, predict, add_rows, add_multiple, add_squares,          \
-     subtract_product, eliminate, eliminate_distinct}
+    {name, block_terms, unweighted_terms, copy_rows, predict, add_rows, add_multiple,            \
+     add_squares, subtract_product, eliminate, eliminate_distinct}

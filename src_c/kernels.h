@@ -12,6 +12,9 @@ enum { CPM_LOGIT, CPM_PROBIT, CPM_LOGLOG, CPM_CLOGLOG, CPM_CAUCHIT };
 /* Rows in a block: few enough that all work on a block stays in the first-level cache. */
 enum { CPM_BLOCK = 128 };
 
+/* Rows by which scattered memory is asked for early. */
+enum { CPM_AHEAD = 24 };
+
 /* Outputs of length p are padded to a multiple of this. The padding comes back as zero. */
 enum { CPM_PAD = 4 };
 
@@ -66,6 +69,11 @@ typedef struct {
 
     /* The same where every weight is 1. It neither reads `weight` nor fills `log_p`. */
     double (*unweighted_terms)(int link, int64_t n, cpm_block *block);
+
+    /* out = (X[order] - centre) per_scale, for p >= CPM_PAD. Return whether all of it is under
+     * `bound` in size. */
+    int (*copy_rows)(int64_t n, int64_t p, const double *X, int64_t stride, const int64_t *order,
+                     const double *centre, const double *per_scale, double bound, double *out);
 
     /* eta = X beta; beta is padded with finite numbers. */
     void (*predict)(int64_t n, int64_t p, const double *X, const double *beta, double *eta);

@@ -4,6 +4,24 @@ INLINE int64_t padded(int64_t p) { return (p + CPM_PAD - 1) / CPM_PAD * CPM_PAD;
 
 INLINE void add_to(double *sum, vec x) { store(sum, load(sum) + x); }
 
+static int copy_rows(int64_t n, int64_t p, const double *X, int64_t stride, const int64_t *order,
+                     const double *centre, const double *per_scale, double bound, double *out) {
+    vec wild = splat(0.0);
+    for (int64_t i = 0; i < n; i++, out += p) {
+        const double *row = X + order[i] * stride;
+        const double *ahead = X + order[i + CPM_AHEAD < n ? i + CPM_AHEAD : i] * stride;
+        cpm_prefetch_row(ahead, p);
+        cpm_prefetch(ahead + p - 1);
+        for (int64_t next = 0; next < p; next += LANES) {
+            int64_t j = next < p - LANES ? next : p - LANES; /* the last may overlap */
+            vec z = (load(row + j) - load(centre + j)) * load(per_scale + j);
+            store(out + j, z);
+            wild = pick(less(vabs(z), splat(bound)), wild, splat(1.0));
+        }
+    }
+    return sum_lanes(wild) == 0.0;
+}
+
 INLINE void predict_rows(int height, int64_t p, const double *X, const double *beta, double *eta) {
     vec sum[4];
     int64_t whole = (p - 1) / LANES * LANES;

@@ -3,10 +3,11 @@
 import numpy as np
 
 from libc.math cimport fabs, frexp, INFINITY, isfinite, ldexp
-from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from cpmcore._core.buffers cimport doubles, integers, new_doubles, new_integers, strided, Strided
+from cpmcore._core.links cimport AHEAD, kernels, PAD
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 
@@ -17,10 +18,10 @@ cdef extern from "compiler.h" nogil:
 
 cdef enum:
     SAMPLE = 63  # rows, from which a column's centre and scale are taken
-    AHEAD = 24  # rows, by which memory is asked for early
     PARTS_PER_THREAD = 4  # so that a thread which starts late still gets a share
 
 cdef double ROUNDING = 4 * 2.0**-52
+cdef double HUGE = 1e150  # a value whose square is near overflow
 
 
 cdef struct Copy:
@@ -133,31 +134,35 @@ cdef void _copy_part(void* context, int64_t part, int thread) noexcept nogil:
     cdef Copy* copy = <Copy*>context
     cdef int64_t start = part_start(copy.n, part, copy.parts)
     cdef int64_t stop = part_start(copy.n, part + 1, copy.parts)
-    cdef uint64_t excess
-    if copy.place or copy.column_stride != sizeof(double):
-        excess = _copy_rows(copy[0], start, stop, copy.place, copy.column_stride)
-    else:  # as constants, so that the loop is lean and vectorised
-        excess = _copy_rows(copy[0], start, stop, NULL, sizeof(double))
-    cpm_fetch_add(&copy.wild, excess >> 63)
+    cdef bint tame
+    if copy.column_stride == sizeof(double) and copy.p >= PAD and not copy.place:
+        tame = kernels().copy_rows(
+            stop - start, copy.p, <const double*>copy.X, copy.row_stride // copy.column_stride,
+            copy.order + start, copy.centre, copy.per_scale, HUGE, copy.out + start * copy.p)
+    else:
+        tame = _copy_any_rows(copy[0], start, stop)
+    cpm_fetch_add(&copy.wild, not tame)
 
 
-cdef inline uint64_t _copy_rows(
-    Copy copy, int64_t start, int64_t stop, const int64_t* place, int64_t stride
-) noexcept nogil:
-    cdef int64_t p = copy.p, i, ahead
+cdef bint _copy_any_rows(Copy copy, int64_t start, int64_t stop) noexcept nogil:
+    cdef int64_t p = copy.p, i, k, ahead
     cdef const char* source
     cdef double* target
-    cdef uint64_t excess = 0
+    cdef double value
+    cdef bint tame = True
     for i in range(start, stop):
         ahead = min(i + AHEAD, stop - 1)
-        if place:
-            _fetch_row(<char*>(copy.out + place[ahead] * p), p, sizeof(double))
-            source, target = copy.X + i * copy.row_stride, copy.out + place[i] * p
+        if copy.place:
+            _fetch_row(<char*>(copy.out + copy.place[ahead] * p), p, sizeof(double))
+            source, target = copy.X + i * copy.row_stride, copy.out + copy.place[i] * p
         else:
-            _fetch_row(copy.X + copy.order[ahead] * copy.row_stride, p, stride)
+            _fetch_row(copy.X + copy.order[ahead] * copy.row_stride, p, copy.column_stride)
             source, target = copy.X + copy.order[i] * copy.row_stride, copy.out + i * p
-        excess |= _copy_row(&copy, source, stride, target)
-    return excess
+        for k in range(p):
+            value = (<const double*>(source + k * copy.column_stride))[0]
+            target[k] = value = (value - copy.centre[k]) * copy.per_scale[k]
+            tame &= fabs(value) < HUGE
+    return tame
 
 
 cdef inline void _fetch_row(const char* row, int64_t p, int64_t stride) noexcept nogil:
@@ -165,24 +170,3 @@ cdef inline void _fetch_row(const char* row, int64_t p, int64_t stride) noexcept
     for k in range(0, min(p, <int64_t>32), 8):  # the processor follows a longer row by itself
         cpm_prefetch(row + k * stride)
     cpm_prefetch(row + (p - 1) * stride)
-
-
-cdef inline uint64_t _copy_row(
-    const Copy* copy, const char* source, int64_t stride, double* target
-) noexcept nogil:
-    """The top bit of the result says whether any value is NaN, or too large to square. Without
-    their signs, doubles are in the order of their bits, and NaN comes last."""
-    cdef uint64_t excess = 0, largest = _bits(1e150)
-    cdef int64_t k
-    cdef double value
-    for k in range(copy.p):
-        value = ((<const double*>(source + k * stride))[0] - copy.centre[k]) * copy.per_scale[k]
-        target[k] = value
-        excess |= largest - 1 - (_bits(value) & <uint64_t>INT64_MAX)
-    return excess
-
-
-cdef inline uint64_t _bits(double value) noexcept nogil:
-    cdef uint64_t bits = 0
-    memcpy(&bits, &value, sizeof(double))
-    return bits

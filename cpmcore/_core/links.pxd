@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t
 cdef extern from "kernels.h" nogil:
     enum:
         BLOCK "CPM_BLOCK"
+        AHEAD "CPM_AHEAD"
         PAD "CPM_PAD"
         PANEL "CPM_PANEL"
 
@@ -46,6 +47,9 @@ cdef extern from "kernels.h" nogil:
         const char* name
         double (*terms)(int, int64_t, Block*) noexcept nogil
         double (*unweighted_terms)(int, int64_t, Block*) noexcept nogil
+        bint (*copy_rows)(
+            int64_t, int64_t, const double*, int64_t, const int64_t*, const double*, const double*,
+            double, double*) noexcept nogil
         void (*predict)(int64_t, int64_t, const double*, const double*, double*) noexcept nogil
         void (*add_rows)(
             int64_t, int64_t, const double*, int64_t, const double*, double*) noexcept nogil

@@ -1,6 +1,4 @@
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats
 
-def regress(
-    problem: Problem, masses: Floats, cuts: Floats, stride: int
-) -> tuple[Floats, Floats] | None: ...
+def regress(problem: Problem, masses: Floats, cuts: Floats) -> tuple[Floats, Floats] | None: ...

@@ -17,6 +17,12 @@ from cpmcore._core.watch cimport Watch
 
 from cpmcore._core.links import LINKS
 
+cdef enum:
+    CAUCHIT = 4  # whose errors have no variance
+    FEWEST_ROWS = 20  # for each slope
+    ENOUGH_ROWS = 100  # for each slope; from here on, some are skipped
+    WIDEST_STRIDE = 4
+
 cdef int64_t MOST_COLUMNS = cholesky.ROWS  # which need no scratch. Wider fits gain little.
 cdef double EULER = 0.5772156649015329
 cdef double[4] MEAN = [0.0, 0.0, EULER, -EULER]  # of the errors of each link but the cauchit
@@ -32,14 +38,17 @@ cdef struct Sums:  # over the rows, with their weights
     double* xx  # (P, P)
 
 
-def regress(problem, masses, cuts, int64_t stride):
-    """Cuts and slopes from every `stride`-th row, given the marginal's masses and cuts. None if
-    those rows leave a slope in doubt. The problem has no strata, offset or factor."""
+def regress(problem, masses, cuts):
+    """Cuts and slopes, given the marginal's masses and cuts. None unless the problem is a plain
+    one, with rows enough to leave no slope in doubt."""
     cdef int64_t n = len(problem.first), p = problem.X.shape[1], P = padded(p), a, b
     cdef int64_t K = problem.n_categories, size = (P + 3) * P
-    if p > MOST_COLUMNS:
+    cdef int link = LINKS.index(problem.link)
+    if not (0 < p <= min(n // FEWEST_ROWS, MOST_COLUMNS) and link < CAUCHIT):
         return None
-    cdef int link = LINKS.index(problem.link, 0, 4)
+    if not problem.offset is problem.penalty is problem.strata is problem.factor is None:
+        return None
+    cdef int64_t stride = min(1 + n // (ENOUGH_ROWS * p), <int64_t>WIDEST_STRIDE)
     cdef const double* cut = doubles(cuts, K + 1)
     work, new_cuts, slopes = new_doubles(size), new_doubles(K + 1), new_doubles(p)
     cdef double* least = doubles(work, size)

@@ -20,32 +20,30 @@ _RUN = 512  # rows taken at each stride, on the way in from a tail
 
 
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
-    """Cuts and slopes to try in turn: from a fit to a subsample, from a regression of the ranks, and
-    from the marginal. The first is far off if the subsample measures few of the categories."""
-    if _repays_a_pilot(problem) and (start := _from_subsample(problem, threads)):
+    """Cuts and slopes to try in turn: from a fit to a subsample, from a regression of the ranks,
+    and from the marginal. The first two may be far off if their rows are not like the rest."""
+    n, p = len(problem.first), problem.n_slopes
+    if p and n >= _THIN_FROM and (start := _from_subsample(problem, threads)):
         yield start
-    yield from _from_masses(problem, marginal.masses(problem), threads)
-
-
-def _repays_a_pilot(problem: Problem) -> bool:
-    n = len(problem.first)
-    if n < _THIN_FROM or not problem.n_slopes:
-        return False
-    rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
-    n_strata = 1 if problem.strata is None else len(problem.strata) - 1
-    return n >= max(rows_a_slope * problem.n_slopes, _THIN_STRATA_FROM * n_strata)
+    mass = marginal.masses(problem)
+    # Without slopes the marginal is the answer, and is worth having exactly.
+    cut = marginal.cuts_of(problem.link, mass, problem.strata, _SLACK if p else 0.0)
+    if start := ranks.regress(problem, mass, cut):
+        yield start
+    yield (cut, np.zeros(p)) if problem.offset is None else _with_offset(problem, cut, threads)
 
 
 def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | None:
-    if (coarse := _coarsened(problem)) is None:
+    rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
+    least = max(rows_a_slope * problem.n_slopes, _THIN_STRATA_FROM * (len(problem.bounds()) - 1))
+    if len(problem.first) < least or (coarse := _coarsened(problem)) is None:
         return None
-    coarse_mass = marginal.masses(coarse)
-    pilot = maximize(coarse, *next(_from_masses(coarse, coarse_mass, threads)), 15, threads, 1e-2, 1e-10)
+    pilot = maximize(coarse, *next(starting_values(coarse, threads)), 15, threads, 1e-2, 1e-10)
     if pilot.status != Status.CONVERGED:
         return None
     if coarse.n_categories == problem.n_categories:
         return pilot.cut, pilot.beta
-    cut = marginal.masses(problem)
+    cut, coarse_mass = marginal.masses(problem), marginal.masses(coarse)
     for own, few in zip(_strata(problem), _strata(coarse), strict=True):
         if few.stop - few.start > 3:
             marginal.refine(cut[own], coarse_mass[few], pilot.cut[few])
@@ -58,17 +56,6 @@ def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | N
 
 def _strata(problem: Problem) -> list[slice]:
     return [slice(*ends) for ends in pairwise(problem.bounds().tolist())]
-
-
-def _from_masses(problem: Problem, mass: Floats, threads: int) -> Iterator[tuple[Floats, Floats]]:
-    n, p = len(problem.first), problem.n_slopes
-    # Without slopes the marginal is the answer, and is worth having exactly.
-    cut = marginal.cuts_of(problem.link, mass, problem.strata, _SLACK if p else 0.0)
-    plain = problem.offset is problem.penalty is problem.strata is problem.factor is None
-    if plain and 0 < p <= n // 20 and problem.link != "cauchit":
-        if start := ranks.regress(problem, mass, cut, min(1 + n // (100 * p), 4)):
-            yield start
-    yield (cut, np.zeros(p)) if problem.offset is None else _with_offset(problem, cut, threads)
 
 
 def _with_offset(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:

@@ -56,7 +56,7 @@ def caution_of_rare_columns(model: Model) -> None:
     if model.robust or model.fault is not None or model.penalty is not None:
         return
     variances = model.bread.diagonal().tolist()
-    if max(variances, default=0.0) <= _LARGE:
+    if not variances or max(variances) <= _LARGE:
         return
     problem, few, rare = model.rows("A count").coded, _FEW_EXPOSED[model.link], []
     for k in (k for k, variance in enumerate(variances) if variance > _LARGE):

@@ -78,7 +78,7 @@ class Observations(NamedTuple):
 
     def _idle_limits(self, design: Design) -> list[str]:
         y = self.outcome if self.used is None else self.outcome[self.used]
-        if not np.count_nonzero(y._kind) or y._levels is not None:
+        if censoring.BELOW not in y._kind.tobytes() or y._levels is not None:
             return []
         if y._kind[y._values.argmax()] != censoring.BELOW:
             return []
