@@ -18,9 +18,9 @@ typedef struct { /* for each row, the multiples of v that go to m, S, g_beta and
 } shares;
 
 /* Fail, and change nothing, unless the springs are positive and D stays in range. */
-INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps *steps, cpm_chain *chain,
+INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain *chain,
                          shares *out) {
-    const cpm_block *b = steps->block;
+    const cpm_block *b = steps.block;
     double per_c[CPM_BLOCK], D[CPM_BLOCK + 1], De[CPM_BLOCK + 1], Dg[CPM_BLOCK];
     const double s = chain->s; /* D s never changes */
     vec least = splat(0.0);
@@ -32,7 +32,7 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps *steps, cpm_chain
 
     double d = 1.0, e = chain->e, g = chain->g, e_high = 0.0, g_high = 0.0;
     for (int64_t i = 0; i < n; i++) {
-        cpm_prefetch_row(steps->ahead + i * p, p);
+        cpm_prefetch_row(steps.ahead + i * p, p);
         D[i] = d;
         De[i] = e + d * e_high;
         e += d * (e_high + b->e_low[i]);
@@ -51,9 +51,11 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps *steps, cpm_chain
         vec per_under = over * per_both, per_over = under * per_both, ratio = under * per_over;
         vec g_cut = load(Dg + i) * per_under, per_pivot = give * ratio, step = g_cut * per_pivot;
         vec share = s * give * per_over, e_cut = madd(load(De + i), per_under, e_low);
-        store(steps->step + i, step);
-        store(steps->per_pivot + i, per_pivot);
-        store(steps->ratio + i, ratio);
+        store(steps.e_low + i, e_low);
+        store(steps.e_top + i, e_top);
+        store(steps.step + i, step);
+        store(steps.per_pivot + i, per_pivot);
+        store(steps.ratio + i, ratio);
         decrement = madd(g_cut, step, decrement);
         g_left = madd(share, g_cut, g_left);
         e_left = madd(share, e_cut, e_left);
@@ -120,7 +122,7 @@ static int eliminate_distinct(int64_t n, int64_t p, const double *X, const cpm_s
     double *L = scratch, *R = scratch + panels_size(n + 2, p);
     const cpm_chain before = *chain;
     shares rows;
-    if (!distinct_cuts(n, p, steps, chain, &rows)) return 0;
+    if (!distinct_cuts(n, p, *steps, chain, &rows)) return 0;
     if (!sums->S) {
         FOR_STRIPS(j, 0, p, distinct_columns, 0, n, p, X, &rows, &before, chain, sums, j, L, R)
         return 1;

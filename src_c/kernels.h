@@ -39,6 +39,7 @@ typedef struct {
     cpm_block *block;
     const char *closes; /* for each row: whether it is the last to use the cut under its top */
     double *step, *per_pivot, *ratio; /* out, for each cut so closed: g, 1 and c over its pivot */
+    double *e_low, *e_top;            /* out, for each row: its springs, to keep */
     double s;                         /* what ties the first of these to the left joint */
     const double *ahead;              /* the next block of X, to fetch while a recurrence waits */
 } cpm_steps;

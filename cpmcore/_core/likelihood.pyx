@@ -139,8 +139,8 @@ cdef class Likelihood:
                 _stiffen(size, job.stiffening, &block, self.weights != NULL)
 
             steps = Steps(
-                &block, closes + start, self.step + j, self.per_pivot + j, self.ratio + j, chain.s,
-                self.rows_ahead(start, size))
+                &block, closes + start, self.step + j, self.per_pivot + j, self.ratio + j,
+                self.e_low + start, self.e_top + start, chain.s, self.rows_ahead(start, size))
             if start < hung:
                 steps.closes = NO_CLOSING
             if distinct and self.kernel.eliminate_distinct(
@@ -149,8 +149,6 @@ cdef class Likelihood:
             else:
                 j += _eliminate_cuts(size, p, &steps, &chain, &batch.definite)
                 self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, scratch)
-            memcpy(self.e_low + start, block.e_low, size * sizeof(double))
-            memcpy(self.e_top + start, block.e_high, size * sizeof(double))
             if self.g_eta:
                 memcpy(self.g_eta + start, block.g_eta, size * sizeof(double))
             start += size
@@ -257,6 +255,7 @@ cdef int64_t _eliminate_cuts(
         if block.high[i] == INFINITY:  # its top is its low cut
             block.g_high[i], block.g_low[i] = block.g_low[i], 0.0
             block.e_high[i], block.e_low[i] = block.e_low[i], 0.0
+        steps.e_low[i], steps.e_top[i] = block.e_low[i], block.e_high[i]
         cut.g += block.g_low[i]
         own += block.e_low[i]
         cut.c += block.c[i]

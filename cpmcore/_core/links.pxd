@@ -29,6 +29,8 @@ cdef extern from "kernels.h" nogil:
         double* step
         double* per_pivot
         double* ratio
+        double* e_low
+        double* e_top
         double s
         const double* ahead
 

@@ -88,6 +88,10 @@ cdef class Segments:
         cdef int64_t top = 0, under = 0, run = 0  # the latest top, the cut under it, its first row
         for i in range(stop):
             low, high = first[i], last[i] + 1
+            if (low == top == last[i] and 0 < top < K and marks[top] == PLAIN
+                    and marks[high] < LOWEST and i - start < size):  # the next distinct value
+                closes[i - 1], run, under, top = True, i, top, high
+                continue
             if not (<uint64_t>low < <uint64_t>high <= <uint64_t>K):
                 _require(False)
             if marks[high] >= LOWEST or high - low > 1:

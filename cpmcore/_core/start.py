@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cpmcore._core import marginal, ranks
+from cpmcore._core import marginal, ranks, thinning
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Status
 from cpmcore._typing import Floats, Ints
@@ -16,7 +16,6 @@ _THIN_FROM = 20_000  # rows
 _THIN_STRATA_FROM = 4000  # rows in the average stratum
 _SLACK = 0.08  # leaves the gaps between cuts within a few percent of the marginal ones
 _MILD = 3.0  # an offset under twice this needs no phasing in
-_RUN = 512  # rows taken at each stride, on the way in from a tail
 
 
 def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
@@ -141,22 +140,17 @@ def _following(cut: Floats, guess: Floats) -> Floats | None:
 def _coarsened(problem: Problem) -> Problem | None:
     """A weighted systematic sample of the rows, with the categories that it measures. None if a
     stratum has no such category, or all have too few to give the shape of their cuts."""
-    between = problem.bounds()[1:] - 1  # the empty places between strata, and one after the last
-    rows, counts = _thinned(_stratum_sizes(problem))
+    rows, counts = thinning.thinned(_stratum_sizes(problem))
     sample = problem.take(rows)
-    exact = np.sort(np.append(sample.first[sample.first == sample.last], between), kind="stable")
-    kept = exact[np.diff(exact, prepend=-1) > 0]
-    bounds = np.append(0, kept.searchsorted(between) + 1)
-    sizes = np.diff(bounds) - 1
-    if sizes.min() == 0 or (sizes.max() < 3 and len(kept) <= problem.n_categories):
+    first, last, bounds = thinning.merged(sample.first, sample.last, problem.bounds())
+    sizes, n_categories = np.diff(bounds) - 1, int(bounds[-1]) - 1
+    if sizes.min() == 0 or (sizes.max() < 3 and n_categories < problem.n_categories):
         return None
-    first = kept.searchsorted(sample.first)
-    first -= problem.infinite()[kept[first]] & (kept[first] > sample.last)
     coarse = sample._replace(
-        n_categories=len(kept) - 1,
+        n_categories=n_categories,
         first=first,
-        last=np.maximum(kept.searchsorted(sample.last, "right") - 1, first),
-        weights=sample.row_weights() * counts,
+        last=last,
+        weights=counts if sample.weights is None else sample.weights * counts,
         strata=None if problem.strata is None else bounds,
     )
     if sample.spans().any():  # some may now be part of the chain
@@ -165,26 +159,9 @@ def _coarsened(problem: Problem) -> Problem | None:
     return coarse if informative.all() else coarse.take(np.flatnonzero(informative))
 
 
-def _stratum_sizes(problem: Problem) -> list[int]:
+def _stratum_sizes(problem: Problem) -> Ints:
     """How many rows in turn belong to each stratum. Spans blur this, and that does no harm."""
     if problem.strata is None:
-        return [len(problem.first)]
+        return np.array([len(problem.first)], np.int64)
     stops = np.maximum.accumulate(problem.first.searchsorted(problem.strata[1:-1]))
-    return np.diff(stops, prepend=0, append=len(problem.first)).tolist()
-
-
-def _thinned(sizes: list[int]) -> tuple[Ints, Ints]:
-    """Rows, and how many each stands for. A cut near the r-th row from either end of its stratum
-    rests on about r rows, so the tails are kept whole and the stride grows inwards."""
-    strides: list[Ints] = []
-    for n in sizes:
-        widest = 16 if n < 400_000 else 32
-        run = min(_RUN, n // 80)
-        if run < 8:
-            strides.append(np.ones(n, np.int64))
-            continue
-        tail = np.repeat(2 ** np.arange(widest.bit_length() - 1, dtype=np.int64), run)
-        middle, rest = divmod(n - 2 * int(tail.sum()), widest)
-        strides += [tail, np.full(1, widest + rest), np.full(middle - 1, widest), tail[::-1]]
-    counts = np.concatenate(strides)
-    return np.cumsum(counts) - (counts + 1) // 2, counts
+    return np.diff(stops, prepend=0, append=len(problem.first)).astype(np.int64)

@@ -80,7 +80,7 @@ cdef bint _sort_many(Strided y, Rows rows, int threads) except -1:
         low, high = min(low, deal.ends[2 * part]), max(high, deal.ends[2 * part + 1])
     if low <= -INFINITE_KEY or high >= INFINITE_KEY:
         return False
-    deal.split = _split(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 4), 30)
+    deal.split = _split(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 7), 2 * OCTAVES)
     deal.buckets = _digit(high, deal.split) + 1
 
     size = (threads + 1) * deal.buckets + 1
