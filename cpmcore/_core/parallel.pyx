@@ -70,6 +70,7 @@ cdef extern from "pythread.h" nogil:
 
 cdef enum:
     MOST_HELPERS = 255
+    LINE = 8
 
 # A helper may lose its CPU in the middle of an item. Linux looks for such a thread each time that
 # another CPU falls idle, so the caller waits for it in naps, of this many microseconds.
@@ -78,15 +79,16 @@ cdef enum:
     FOR_EVER = -1
 
 # A sleeping thread takes tens of microseconds to wake, and a fit's loops follow each other closely.
-# So a thread watches for about 0.2 ms before it sleeps.
-cdef int WATCH = 0 if os.environ.get("OMP_WAIT_POLICY", "").lower() == "passive" else 8000
+# So a thread watches for about as long before it sleeps. Any longer uses up its turn on a busy CPU.
+cdef int WATCH = 0 if os.environ.get("OMP_WAIT_POLICY", "").lower() == "passive" else 2000
 
 
 cdef struct Loop:
     Task task
     void* context
     int64_t count
-    int64_t taken  # items, so far
+    int shares
+    int64_t* taken  # (shares, LINE): the next item of each share, in a cache line of its own
 
 cdef struct Signal:
     PyThread_type_lock lock  # free while the signal waits to be received
@@ -113,7 +115,10 @@ cdef void parallel_for(Task task, void* context, int64_t count, int threads) noe
             task(context, item, 0)
         return
 
-    cdef Loop loop = Loop(task, context, count, 0)
+    cdef int64_t taken[(MOST_HELPERS + 1) * LINE]
+    cdef Loop loop = Loop(task, context, count, wanted + 1, &taken[0])
+    for k in range(loop.shares):
+        taken[k * LINE] = part_start(count, k, loop.shares)
     cdef Helper* team[MOST_HELPERS]
     cdef int64_t here = getpid()
     if process != here or n_helpers < wanted:
@@ -140,10 +145,16 @@ cdef void parallel_for(Task task, void* context, int64_t count, int threads) noe
 
 
 cdef inline void _take_items(Loop* loop, int thread) noexcept nogil:
-    cdef int64_t item = cpm_fetch_add(&loop.taken, 1)
-    while item < loop.count:
-        loop.task(loop.context, item, thread)
-        item = cpm_fetch_add(&loop.taken, 1)
+    """Each thread starts on its own share, whose rows its caches may hold from the last loop."""
+    cdef int turn, share
+    cdef int64_t item, stop
+    for turn in range(loop.shares):
+        share = (thread + turn) % loop.shares
+        stop = part_start(loop.count, share + 1, loop.shares)
+        item = cpm_fetch_add(loop.taken + share * LINE, 1)
+        while item < stop:
+            loop.task(loop.context, item, thread)
+            item = cpm_fetch_add(loop.taken + share * LINE, 1)
 
 
 cdef void _serve(void* address) noexcept nogil:

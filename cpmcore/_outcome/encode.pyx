@@ -40,7 +40,8 @@ def encode(keys, order, given_kind, int threads):
     or None if every row is measured. Threads take parts of the rows that split no tie.
     """
     cdef int64_t n = len(keys), part, K = 0
-    kind, first, last = np.zeros(n, np.int8), new_integers(n), new_integers(n)
+    kind, first = np.zeros(n, np.int8), new_integers(n)
+    last = first if given_kind is None else new_integers(n)
     parts = new_integers(2 * threads + 1)
     cdef int64_t* starts = integers(parts, 2 * threads + 1)
     cdef Rows rows = Rows(
