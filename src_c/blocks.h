@@ -5,17 +5,24 @@
 #include "distinct.h"
 
 /* Fill a block's derivatives, and leave each P as `factor` times the exponential of log_p. */
-INLINE void fill_terms(terms (*link)(vec, vec, vec), int weighted, int64_t n, cpm_block *b,
-                       double *factor) {
+INLINE void fill_terms(int link, int weighted, int64_t n, cpm_block *b, double *factor) {
     for (int64_t i = n; i % LANES; i++) { /* harmless rows fill the last vector */
         b->high[i] = b->high[i - 1];
         b->low[i] = b->low[i - 1];
         b->eta[i] = b->eta[i - 1];
         b->weight[i] = 0.0;
     }
+    if (link == CPM_LOGIT) /* in a loop of their own, the exponentials of many rows overlap */
+        for (int64_t i = 0; i < n; i += LANES)
+            store(factor + i, vexp(-vabs(load(b->low + i) - load(b->eta + i))));
     for (int64_t i = 0; i < n; i += LANES) {
         vec high = load(b->high + i), low = load(b->low + i), eta = load(b->eta + i);
-        terms t = link(high - eta, low - eta, high - low);
+        vec u = high - eta, v = low - eta, gap = high - low;
+        terms t = link == CPM_LOGIT     ? logit(u, v, gap, load(factor + i))
+                  : link == CPM_PROBIT  ? probit(u, v, gap)
+                  : link == CPM_LOGLOG  ? loglog(u, v, gap)
+                  : link == CPM_CLOGLOG ? cloglog(u, v, gap)
+                                        : cauchit(u, v, gap);
         vec w = weighted ? load(b->weight + i) : splat(1.0);
         store(factor + i, t.factor);
         store(b->log_p + i, t.exponent);
@@ -28,18 +35,18 @@ INLINE void fill_terms(terms (*link)(vec, vec, vec), int weighted, int64_t n, cp
     }
 }
 
+/* With the link as a constant, so that each gets a loop of its own. */
 INLINE void fill_by_link(int link, int weighted, int64_t n, cpm_block *b, double *factor) {
-    if (link == CPM_LOGIT) fill_terms(logit, weighted, n, b, factor);
-    else if (link == CPM_PROBIT) fill_terms(probit, weighted, n, b, factor);
-    else if (link == CPM_LOGLOG) fill_terms(loglog, weighted, n, b, factor);
-    else if (link == CPM_CLOGLOG) fill_terms(cloglog, weighted, n, b, factor);
-    else fill_terms(cauchit, weighted, n, b, factor);
+    if (link == CPM_LOGIT) fill_terms(CPM_LOGIT, weighted, n, b, factor);
+    else if (link == CPM_PROBIT) fill_terms(CPM_PROBIT, weighted, n, b, factor);
+    else if (link == CPM_LOGLOG) fill_terms(CPM_LOGLOG, weighted, n, b, factor);
+    else if (link == CPM_CLOGLOG) fill_terms(CPM_CLOGLOG, weighted, n, b, factor);
+    else fill_terms(CPM_CAUCHIT, weighted, n, b, factor);
 }
 
 static double block_terms(int link, int64_t n, cpm_block *b) {
     double factor[CPM_BLOCK];
     fill_by_link(link, 1, n, b, factor);
-    /* The logarithms wait for all the rest. In a loop of their own, those of many rows overlap. */
     vec total = splat(0.0);
     for (int64_t i = 0; i < n; i += LANES) {
         vec log_p = load(b->weight + i) * (load(b->log_p + i) + vlog(load(factor + i)));

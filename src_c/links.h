@@ -28,14 +28,14 @@ INLINE terms mirrored(terms t, mask flip) {
 }
 
 /* A narrow interval needs one exponential, since the odds at its ends differ by exp(-gap). */
-INLINE terms logit_narrow(vec v, vec gap) {
+INLINE terms logit_narrow(vec v, vec gap, vec tail) {
     static const double taylor[] = {1.,       -1. / 2,   1. / 6,    -1. / 24,
                                     1. / 120, -1. / 720, 1. / 5040, -1. / 40320};
     const vec one = splat(1.0);
     vec gone = gap * polynomial(gap, taylor), left = 1.0 - gone;
     /* F(v) and 1 - F(v) stand as `under` to `over`, of which the larger is 1. */
     mask low = less(v, splat(0.0));
-    vec tail = vexp(-vabs(v)), under = pick(low, tail, one), over = pick(low, one, tail);
+    vec under = pick(low, tail, one), over = pick(low, one, tail);
     vec per_u = 1.0 / (under + over * left), per_v = 1.0 / (1.0 + tail), pull = left / gone;
     vec over_u = over * left * per_u, under_v = under * per_v;
     terms row = {
@@ -51,11 +51,12 @@ INLINE terms logit_narrow(vec v, vec gap) {
     return row;
 }
 
-/* P = F(u) (1 - F(v)) (1 - exp(-gap)) exactly, and each factor gives one of the three squares. */
-INLINE terms logit(vec u, vec v, vec gap) {
-    if (all(less(vabs(gap), splat(1. / 32)))) return logit_narrow(v, gap);
+/* P = F(u) (1 - F(v)) (1 - exp(-gap)) exactly, and each factor gives one of the three squares.
+ * tail_v is exp(-|v|). */
+INLINE terms logit(vec u, vec v, vec gap, vec tail_v) {
+    if (all(less(vabs(gap), splat(1. / 32)))) return logit_narrow(v, gap, tail_v);
     const vec zero = splat(0.0);
-    vec tail_u = vexp(-vabs(u)), tail_v = vexp(-vabs(v)), left, gone;
+    vec tail_u = vexp(-vabs(u)), left, gone;
     decay(gap, &left, &gone);
     /* The larger and the smaller of F and 1 - F, at u and at v. */
     vec most_u = 1.0 / (1.0 + tail_u), least_u = tail_u * most_u;

@@ -57,12 +57,9 @@ cdef void _product_limit(
     """The masses of the categories lowest, ..., highest from these rows, and their sum."""
     cdef double before = 0.0, after = 0.0, scale = 1.0, total = 0.0, w
     cdef int64_t i
+    cdef bint counted = False  # `after`, which only a row that is open above needs
     # Fresh zeros from NumPy would fault twice a page: when read, and again when added to.
     memset(mass + lowest, 0, (highest + 1 - lowest) * sizeof(double))
-    for i in range(start, stop):
-        if lowest <= first[i] <= highest:
-            if first[i] == last[i] or (first[i] > lowest and last[i] == highest):
-                after += weights[i] if weights else 1.0
     for i in range(start, stop):
         if not lowest <= first[i] <= highest:
             continue
@@ -77,10 +74,26 @@ cdef void _product_limit(
                 scale *= before / (before + w)
             before += w
         elif first[i] > lowest and last[i] == highest:
+            if not counted:
+                counted, after = True, _not_below(i, stop, first, last, weights, lowest, highest)
             if after > w:
                 scale *= after / (after - w)
             after -= w
     mass[highest + 1] = total
+
+
+cdef double _not_below(
+    int64_t start, int64_t stop, const int64_t* first, const int64_t* last, const double* weights,
+    int64_t lowest, int64_t highest
+) noexcept nogil:
+    """The weight of those of the rows that are measured or open above."""
+    cdef double total = 0.0
+    cdef int64_t i
+    for i in range(start, stop):
+        if lowest <= first[i] <= highest:
+            if first[i] == last[i] or (first[i] > lowest and last[i] == highest):
+                total += weights[i] if weights else 1.0
+    return total
 
 
 def cuts_of(link, masses, strata=None, double slack=0.0):

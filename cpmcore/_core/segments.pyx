@@ -83,15 +83,19 @@ cdef class Segments:
         cdef const int64_t* last = self.last
         cdef char* marks = self.marks
         cdef char* closes = self.closes
-        cdef int64_t K = self.K, size = self.size, i, low, high
+        cdef int64_t K = self.K, size = self.size, i, low, high, end
         cdef int64_t start = 0, left = 0  # of the segment under way
         cdef int64_t top = 0, under = 0, run = 0  # the latest top, the cut under it, its first row
-        for i in range(stop):
+        i = -1
+        while True:
+            i += 1
+            end = min(stop, start + size, i + K - top) if top else 0
+            while i < end and first[i] == top == last[i] and not marks[top] | marks[top + 1]:
+                closes[i - 1], run, under, top = True, i, top, top + 1  # the next distinct value
+                i += 1
+            if i == stop:
+                break
             low, high = first[i], last[i] + 1
-            if (low == top == last[i] and 0 < top < K and marks[top] == PLAIN
-                    and marks[high] < LOWEST and i - start < size):  # the next distinct value
-                closes[i - 1], run, under, top = True, i, top, high
-                continue
             if not (<uint64_t>low < <uint64_t>high <= <uint64_t>K):
                 _require(False)
             if marks[high] >= LOWEST or high - low > 1:

@@ -70,7 +70,13 @@ def encode(keys, order, given_kind, int threads):
 
 cdef void _count_categories(void* context, int64_t part, int thread) noexcept nogil:
     cdef Rows* rows = <Rows*>context
-    rows.under[part] = _walk(rows, rows.starts[part], rows.starts[part + 1], 0, 0)
+    cdef int64_t start = rows.starts[part], stop = rows.starts[part + 1], i, count = start < stop
+    if rows.given:
+        count = _walk(rows, start, stop, 0, 0)
+    else:
+        for i in range(start + 1, stop):
+            count += not _tied(rows.keys[i - 1], rows.keys[i])
+    rows.under[part] = count
 
 
 cdef void _write_ranges(void* context, int64_t part, int thread) noexcept nogil:
