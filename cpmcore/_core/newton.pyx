@@ -33,6 +33,7 @@ cdef enum:
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
 cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
 cdef double FAR = 0.01  # a cut's move that the last step may not make unchecked
+cdef double NARROW = 1.0  # a gap, up to which a row in it has a probability about in proportion
 cdef double LEAST_STIFFENING = 4.0**-10
 cdef tuple STATUSES = tuple(Status)
 
@@ -63,10 +64,12 @@ cdef class Newton:
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef double stiffening  # the share of the full remedy to give information that is not definite
     cdef bint heavy_tails
-    cdef bint may_bend, bent
+    cdef bint may_coast, may_bend
+    cdef bint bent  # whether the step under way is
     cdef int n_iter
 
     cdef int run(self, int max_iter, double first_pivot) noexcept nogil:
+        cdef double before = self.total_weight  # the decrement of the last step
         self.stiffening = 1.0
         self.evaluate(&self.here, 0.0)
         if not isfinite(self.here.objective):
@@ -83,9 +86,11 @@ cdef class Newton:
                 else:
                     self.take_last_step()
                 return CONVERGED
+            # A bend helps where convergence is already fast. Elsewhere it can lead to a crawl.
             self.bent = (self.may_bend and self.n_iter < max_iter
-                         and self.joints.decrement > 1e5 * self.small_decrement)
-            if self.likelihood.p >= WIDE and self.levels is None and self.n_iter < max_iter:
+                         and 1e5 * self.small_decrement < self.joints.decrement < before / 20)
+            before = self.joints.decrement
+            if self.may_coast and self.n_iter < max_iter:
                 self.coast()
             if not self.search_line():
                 return STALLED
@@ -236,8 +241,9 @@ cdef void _move_cuts(void* context, int64_t part, int thread) noexcept nogil:
 
 
 cdef void _bend_half(void* context, int64_t half, int thread) noexcept nogil:
-    """A measured row adds about log(gap) to the likelihood. Where Newton's method asks for the gap
-    times 1 + r, that term is best at the gap over 1 - r. So add r^2 gap, from the middle outwards."""
+    """A row in a narrow gap adds about log(gap) to the likelihood. Where Newton's method asks for
+    the gap times 1 + r, that term is best at the gap over 1 - r. So add r^2 gap to each, from the
+    middle outwards."""
     cdef Move job = (<Move*>context)[0]
     cdef int64_t way = 2 * half - 1, j = job.size // 2, end = (job.size - 1) * half
     cdef double bend = 0.0, gap, r
@@ -247,7 +253,8 @@ cdef void _bend_half(void* context, int64_t half, int thread) noexcept nogil:
         j += way
         gap = job.cut[j] - job.cut[j - way]
         r = job.t * (job.step[j] - job.step[j - way]) / gap
-        bend += gap * min(0.25, r * r)
+        if fabs(gap) < NARROW:
+            bend += gap * min(0.25, r * r)
         job.moved[j] = job.cut[j] + (job.t * job.step[j] + bend)
     job.moved[end] = job.cut[end]
 
@@ -284,7 +291,9 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     if problem.factor is not None:
         newton.levels = Levels(likelihood, newton.joints)
     newton.heavy_tails = problem.link == "cauchit"
-    newton.may_bend = problem.strata is None and not newton.heavy_tails and K > 2
+    if not newton.heavy_tails:  # where a short cut could end at another maximum
+        newton.may_coast = likelihood.p >= WIDE and newton.levels is None
+        newton.may_bend = K > 2 and problem.strata is None
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
     likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
     # A relative change r of a row's gap adds its weight times r^2 to the decrement. The second

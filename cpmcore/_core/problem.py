@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cpmcore._core import links
+from cpmcore._core import links, products
 from cpmcore._typing import Bools, Floats, Ints
 
 
@@ -171,9 +171,10 @@ class Problem(NamedTuple):
     def times(self, beta: Floats) -> Floats:
         """x beta for each row, without the offset. `beta` may be (p,) or (p, q)."""
         if self.factor is None:
-            return self.X @ beta
+            return products.times(self.X, beta)
         own = np.insert(beta[self.factor.columns], 0, 0.0, axis=0)
-        return self.X @ np.delete(beta, self.factor.columns, axis=0) + own[self.factor.codes]
+        dense = np.delete(beta, self.factor.columns, axis=0)
+        return products.times(self.X, dense) + own[self.factor.codes]
 
     def eta(self, beta: Floats) -> Floats:
         return self.times(beta) if self.offset is None else self.times(beta) + self.offset

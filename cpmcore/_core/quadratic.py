@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import path, support
+from cpmcore._core import path, products, support
 from cpmcore._core.information import at_cuts
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
@@ -21,7 +21,7 @@ from cpmcore._typing import Bools, Floats
 
 _REOPENINGS = 4  # solves after which gaps are only shut, which must come to an end
 _ALL_BUT_SHUT = 1e-4  # the share of a gap that a step leaves, if it is on its way to zero
-_ROWS = 256  # in a block of a long sum
+_WIDE = 64  # columns, over which BLAS is too much faster to go without
 
 
 class Step(NamedTuple):
@@ -43,8 +43,8 @@ class Quadratic:
         if problem.penalty is not None:
             D, g_beta = D + np.diag(problem.penalty), g_beta - problem.penalty * beta
         self.per_L = np.linalg.inv(_root(D))
-        self.Y, self.h = Z @ self.per_L.T, self.per_L @ g_beta
-        self.g = self.g_cut + self.Y @ self.h
+        self.Y, self.h = _times(Z, self.per_L.T), self.per_L @ g_beta
+        self.g = self.g_cut + products.times(self.Y, self.h)
         self.unit = float(problem.row_weights().mean())
 
     def step(self, gap: Floats, precision: float) -> Step:
@@ -117,17 +117,19 @@ class Quadratic:
 
 def _less(A: Springs, Y: Floats) -> Operator:
     """The product of A - Y Y' with one column."""
-    return lambda d: A.times(d) - Y @ _inner(Y, d[:, 0])[:, None]
+    return lambda d: A.times(d) - products.times(Y, _inner(Y, d[:, 0]))[:, None]
 
 
 def _inner(A: Floats, B: Floats) -> Floats:
     """A' B. BLAS would split so long a sum in a way that depends on its number of threads."""
     if B.ndim == 1:
         return np.einsum("i...,i->...", A, B)
-    total = np.zeros((A.shape[1], B.shape[1]))
-    for start in range(0, len(A), _ROWS):
-        total += A[start : start + _ROWS].T @ B[start : start + _ROWS]
-    return total
+    return A.T @ B if A.shape[1] > _WIDE else products.inner(A.T, np.ascontiguousarray(B), 1)
+
+
+def _times(A: Floats, B: Floats) -> Floats:
+    """A B, in C order."""
+    return A @ B if A.shape[1] > _WIDE else products.times(np.ascontiguousarray(A), B)
 
 
 def _root(matrix: Floats) -> Floats:

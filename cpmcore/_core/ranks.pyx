@@ -2,7 +2,9 @@
 
 Give each row the score q = G(u), where u is the middle of the marginal probabilities that it covers.
 The latent outcome eta + error is about a multiple of q: the multiple at which the residuals of q on
-X have the variance of the link's errors. That puts the start about two Newton steps ahead.
+X have the variance of the link's errors. That saves one or two Newton steps.
+
+It is for the logit and the probit. Under the loglogs, one row with a far eta would cost many steps.
 """
 
 from libc.math cimport M_PI, sqrt
@@ -18,15 +20,12 @@ from cpmcore._core.watch cimport Watch
 from cpmcore._core.links import LINKS
 
 cdef enum:
-    CAUCHIT = 4  # whose errors have no variance
     FEWEST_ROWS = 20  # for each slope
     ENOUGH_ROWS = 100  # for each slope; from here on, some are skipped
     WIDEST_STRIDE = 4
 
 cdef int64_t MOST_COLUMNS = cholesky.ROWS  # which need no scratch. Wider fits gain little.
-cdef double EULER = 0.5772156649015329
-cdef double[4] MEAN = [0.0, 0.0, EULER, -EULER]  # of the errors of each link but the cauchit
-cdef double[4] VARIANCE = [M_PI**2 / 3, 1.0, M_PI**2 / 6, M_PI**2 / 6]
+cdef double[2] VARIANCE = [M_PI**2 / 3, 1.0]  # of the errors of the first two links
 cdef double MOST_EXPLAINED = 0.95  # nearer to 1, the multiple is mostly noise
 cdef double LEAST_PIVOT = 1e-6
 
@@ -44,10 +43,11 @@ def regress(problem, masses, cuts):
     cdef int64_t n = len(problem.first), p = problem.X.shape[1], P = padded(p), a, b
     cdef int64_t K = problem.n_categories, size = (P + 3) * P
     cdef int link = LINKS.index(problem.link)
-    if not (0 < p <= min(n // FEWEST_ROWS, MOST_COLUMNS) and link < CAUCHIT):
+    if not (0 < p <= min(n // FEWEST_ROWS, MOST_COLUMNS) and link < 2):
         return None
-    if not problem.offset is problem.penalty is problem.strata is problem.factor is None:
-        return None
+    for option in problem.offset, problem.penalty, problem.strata, problem.factor:
+        if option is not None:
+            return None
     cdef int64_t stride = min(1 + n // (ENOUGH_ROWS * p), <int64_t>WIDEST_STRIDE)
     cdef const double* cut = doubles(cuts, K + 1)
     work, new_cuts, slopes = new_doubles(size), new_doubles(K + 1), new_doubles(p)
@@ -78,7 +78,7 @@ def regress(problem, masses, cuts):
     cdef double* beta = doubles(slopes, p)
     for a in range(p):
         beta[a] = sums.xq[a] / sqrt(1.0 - explained) / flattening
-    cdef double shift = dot(p, sums.x, beta) / sums.total + (1.0 - stretch) * MEAN[link]
+    cdef double shift = dot(p, sums.x, beta) / sums.total
     cdef double* moved = doubles(new_cuts, K + 1)
     for b in range(K + 1):
         moved[b] = stretch * cut[b] + shift

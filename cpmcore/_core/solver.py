@@ -25,6 +25,7 @@ _PATIENCE = 30
 # With more distinct spans than this, the compiled solver's joints cost more than active.py.
 _FEW_SPANS = 100
 
+_AS_GOOD = 1e-6  # a difference of log-likelihoods
 _FAINT = 1e-11  # a ridge, as a share of the total weight, that is still far over rounding
 
 Start = tuple[Floats, Floats]  # cuts and slopes
@@ -128,7 +129,10 @@ def _climb(
             return Optimum(problem, solution, [])
         failures.append(solution)
 
+    # A head start leaves a separated fit further out, where its other slopes have fewer digits.
     solution = max(failures, key=lambda failure: np.fmax(failure.loglik, -np.inf))
+    if failures[-1].loglik > solution.loglik - _AS_GOOD:
+        solution = failures[-1]
     if solution.status == Status.SINGULAR and (groups := diagnosis.collinear_groups(problem)):
         raise Collinear(groups)
     separating = diagnosis.separating_columns(problem)

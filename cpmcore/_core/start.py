@@ -18,15 +18,19 @@ _SLACK = 0.08  # leaves the gaps between cuts within a few percent of the margin
 _MILD = 3.0  # an offset under twice this needs no phasing in
 
 
-def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
+def starting_values(
+    problem: Problem, threads: int, thin: bool = True
+) -> Iterator[tuple[Floats, Floats]]:
     """Cuts and slopes to try in turn: from a fit to a subsample, from a regression of the ranks,
     and from the marginal. The first two may be far off if their rows are not like the rest."""
     n, p = len(problem.first), problem.n_slopes
-    if p and n >= _THIN_FROM and (start := _from_subsample(problem, threads)):
+    if n >= _THIN_FROM and p and thin and (start := _from_subsample(problem, threads)):
         yield start
     mass = marginal.masses(problem)
-    # Without slopes the marginal is the answer, and is worth having exactly.
-    cut = marginal.cuts_of(problem.link, mass, problem.strata, _SLACK if p else 0.0)
+    # Without slopes the marginal is the answer. The cauchit may have several maxima, and which one
+    # it reaches should not hang on a short cut.
+    slack = _SLACK if p and problem.link != "cauchit" else 0.0
+    cut = marginal.cuts_of(problem.link, mass, problem.strata, slack)
     if start := ranks.regress(problem, mass, cut):
         yield start
     yield (cut, np.zeros(p)) if problem.offset is None else _with_offset(problem, cut, threads)
@@ -37,7 +41,9 @@ def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | N
     least = max(rows_a_slope * problem.n_slopes, _THIN_STRATA_FROM * (len(problem.bounds()) - 1))
     if len(problem.first) < least or (coarse := _coarsened(problem)) is None:
         return None
-    pilot = maximize(coarse, *next(starting_values(coarse, threads)), 15, threads, 1e-2, 1e-10)
+    pilot = maximize(
+        coarse, *next(starting_values(coarse, threads, False)), 15, threads, 1e-2, 1e-10
+    )
     if pilot.status != Status.CONVERGED:
         return None
     if coarse.n_categories == problem.n_categories:

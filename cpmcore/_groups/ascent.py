@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._core.problem import Status
+from cpmcore._core.products import inner
 from cpmcore._groups.curvature import Barrier, Curvature, Likelihood, Point
-from cpmcore._groups.products import inner
 from cpmcore._typing import Floats
 
 MOST_SD = 200.0  # beyond this, an estimate is taken to be on its way to infinity

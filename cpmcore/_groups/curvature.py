@@ -12,9 +12,9 @@ import numpy as np
 
 from cpmcore._core.information import Information, Springs
 from cpmcore._core.problem import Problem
+from cpmcore._core.products import add_to, in_order, inner
 from cpmcore._groups.directions import Directions
 from cpmcore._groups.integrals import Integrals
-from cpmcore._groups.products import add_to, in_order, inner
 from cpmcore._typing import Floats, Ints
 
 _ROUGH = 0.02  # the eigenvalues that a Newton step may leave out

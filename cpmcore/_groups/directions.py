@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cpmcore._core.information import Information
-from cpmcore._groups.products import add_to, inner
+from cpmcore._core.products import add_to, inner
 from cpmcore._typing import Floats
 
 _MOST, _MOST_NUMBERS = 1500, 300_000_000  # of directions, and of entries in them

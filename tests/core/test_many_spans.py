@@ -110,10 +110,11 @@ def test_weights_offsets_and_a_penalty(exact, monkeypatch):
     assert_allclose(errors(many), errors(few), rtol=1e-6)
 
 
-def test_the_threads_of_blas_change_no_bit():
+@pytest.mark.parametrize(("n", "extra"), [(25_000, 8), (10_003, 45)])
+def test_the_threads_of_blas_change_no_bit(n, extra):
     limits = pytest.importorskip("threadpoolctl").threadpool_limits
-    X, outcome = cohort(25_000, exact=0.5)
-    X, fits = np.c_[X, np.random.default_rng(0).normal(size=(len(X), 8))], []
+    X, outcome = cohort(n, exact=0.5)
+    X, fits = np.c_[X, np.random.default_rng(0).normal(size=(n, extra))], []
     for count in 1, 2:
         with limits(count):
             fits.append(cpmcore.fit(X, outcome))

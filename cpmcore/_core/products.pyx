@@ -5,7 +5,7 @@ import numpy as np
 from libc.stdint cimport int64_t
 
 from cpmcore._core.buffers cimport doubles
-from cpmcore._core.links cimport kernels, padded
+from cpmcore._core.links cimport BLOCK, kernels, padded
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 cdef enum:
@@ -29,6 +29,26 @@ def inner(const double[:, :] U, W, int threads):
     with nogil:
         parallel_for(_inner, &job, job.parts, threads)
     return sums.sum(axis=0)[:, : job.q].reshape(job.r, *W.shape[1:])
+
+
+def times(const double[:, ::1] X, B):
+    """X B, for X (n, p) and B (p,) or (p, q)."""
+    cdef int64_t n = X.shape[0], p = X.shape[1], q = B.shape[1] if B.ndim == 2 else 1
+    cdef int64_t start = 0, size, i, k
+    padding = np.zeros((q, padded(p)))
+    padding[:, :p] = B.T
+    result = np.zeros((n, q))
+    cdef double[:, ::1] columns = padding, out = result
+    cdef double column[BLOCK]
+    with nogil:
+        while start < n and p:
+            size = min(<int64_t>BLOCK, n - start)
+            for k in range(q):
+                kernels().predict(size, p, &X[start, 0], &columns[k, 0], column)
+                for i in range(size):
+                    out[start + i, k] = column[i]
+            start += size
+    return result if B.ndim == 2 else result[:, 0]
 
 
 def add_to(total, const double[:, ::1] U, coefficients, int threads):
