@@ -1,4 +1,4 @@
-/* A shorter way through the elimination of likelihood.pyx, for a block of distinct values: each row
+/* A shorter way through the elimination of chain.pyx, for a block of distinct values: each row
  * closes a cut, and no spring is negative. It gives the same sums as the general way.
  *
  * The cuts. Before row i, all that lies under it has come down to one spring t at its low cut. The
@@ -17,18 +17,19 @@ typedef struct { /* for each row, the multiples of v that go to m, S, g_beta and
     double total_e;
 } shares;
 
-/* Fail, and change nothing, unless the springs are positive and D stays in range. */
+/* Fail, with the chain as it was, unless the springs are positive and all stays in range. */
 INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain *chain,
                          shares *out) {
     const cpm_block *b = steps.block;
     double per_c[CPM_BLOCK], D[CPM_BLOCK + 1], De[CPM_BLOCK + 1], Dg[CPM_BLOCK];
     const double s = chain->s; /* D s never changes */
-    vec least = splat(0.0);
+    const vec zero = splat(0.0);
+    vec least = zero;
     for (int64_t i = 0; i < n; i += LANES) {
         store(per_c + i, 1.0 / load(b->c + i));
         least = vmin(least, vmin(load(b->c + i), vmin(load(b->e_low + i), load(b->e_high + i))));
     }
-    if (any(less(least, splat(0.0))) || !(chain->e >= 0.0 && chain->e + s > 1e-100)) return 0;
+    if (any(less(least, zero)) || !(chain->e >= 0.0 && chain->e + s > 1e-100)) return 0;
 
     double d = 1.0, e = chain->e, g = chain->g, e_high = 0.0, g_high = 0.0;
     for (int64_t i = 0; i < n; i++) {
@@ -44,7 +45,7 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain 
     De[n] = e + d * e_high;
     if (!(d < 1e30 && De[n] + s < 1e200)) return 0;
 
-    vec decrement = splat(0.0), g_left = decrement, e_left = decrement, total_e = decrement;
+    vec decrement = zero, g_left = zero, e_left = zero, total_e = zero, longest = zero;
     for (int64_t i = 0; i < n; i += LANES) {
         vec e_low = load(b->e_low + i), e_top = load(b->e_high + i), give = load(per_c + i);
         vec under = load(D + i), over = load(D + i + 1), per_both = 1.0 / (under * over);
@@ -56,6 +57,7 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain 
         store(steps.step + i, step);
         store(steps.per_pivot + i, per_pivot);
         store(steps.ratio + i, ratio);
+        longest = vmax(longest, vabs(step));
         decrement = madd(g_cut, step, decrement);
         g_left = madd(share, g_cut, g_left);
         e_left = madd(share, e_cut, e_left);
@@ -69,6 +71,7 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain 
         store(out->pull + i, load(b->g_eta + i) + step * e_low + gain * g_change);
         store(out->left + i, share * e_low + gain * s * per_over);
     }
+    if (!all(less(longest, splat(1e12)))) return 0;
     out->total_e = sum_lanes(total_e);
     chain->decrement += sum_lanes(decrement);
     chain->g_left += sum_lanes(g_left);

@@ -34,7 +34,7 @@ typedef struct {
     double e_high[CPM_BLOCK], e_low[CPM_BLOCK], c[CPM_BLOCK];
 } cpm_block;
 
-/* A block's part in the elimination that likelihood.pyx describes. `high` now means a row's top. */
+/* A block's part in the elimination that chain.pyx describes. `high` now means a row's top. */
 typedef struct {
     cpm_block *block;
     const char *closes; /* for each row: whether it is the last to use the cut under its top */
@@ -57,7 +57,7 @@ typedef struct {
 typedef struct {
     double *z_low, *z_top; /* z at the next cut to go, and at the cut over it */
     double *z_left;        /* z at the left joint */
-    double *g_beta, *S;    /* the slopes' gradient, and the upper triangle of the Schur complement */
+    double *g_beta, *S;    /* the slopes' gradient; the upper triangle of the Schur complement */
     double *explained;     /* by how much the sum of e x^2 exceeds the diagonal of S, roughly */
 } cpm_sums;
 
@@ -100,7 +100,7 @@ typedef struct {
                       const cpm_sums *sums, double *scratch);
 
     /* Eliminate both the cuts and the columns, where each row closes a cut and n is a multiple of
-     * CPM_PAD. Return whether that could be done: if not, nothing has changed. */
+     * CPM_PAD. Return whether that could be done. If not, `chain` and `sums` are unchanged. */
     int (*eliminate_distinct)(int64_t n, int64_t p, const double *X, const cpm_steps *steps,
                               cpm_chain *chain, const cpm_sums *sums, double *scratch);
 } cpm_kernels;

@@ -1,4 +1,4 @@
-/* The columns' part of the elimination that likelihood.pyx describes, for one block of rows. */
+/* The columns' part of the elimination that chain.pyx describes, for one block of rows. */
 
 /* Up the block: gather e x at the cuts, and pass it on as each is eliminated. If `keep` is set,
  * leave X in the panel L and each closed cut's z in R. Return how many those cuts are. */
@@ -83,8 +83,8 @@ INLINE void sweep_down(int width, int64_t n, int64_t cut, const cpm_steps *steps
     }
 }
 
-INLINE void sweep(int width, mask end, int64_t n, int64_t p, const double *X, const cpm_steps *steps,
-                  const cpm_sums *sums, int64_t j, double *L, double *R) {
+INLINE void sweep(int width, mask end, int64_t n, int64_t p, const double *X,
+                  const cpm_steps *steps, const cpm_sums *sums, int64_t j, double *L, double *R) {
     int64_t closed = sweep_up(width, end, 1, n, X, p, steps, sums, j, L, R);
     sweep_down(width, n, closed, steps, sums, j, L, R);
 }

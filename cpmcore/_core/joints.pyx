@@ -1,6 +1,6 @@
 """The small system that the segments leave: their joints and the slopes.
 
-It has the form that likelihood.pyx describes, except that spans may tie any two joints. The joints
+It has the form that chain.pyx describes, except that spans may tie any two joints. The joints
 are eliminated in the same way, without subtraction, and Cholesky's method does the slopes.
 
 Eliminating a joint ties together those that it was tied to. So a joint is never tied to one past

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from cpmcore._core.links cimport Block, Kernels
+from cpmcore._core.links cimport Block, Kernels, Steps
 from cpmcore._core.segments cimport Batch, Segment, Segments
 from cpmcore._core.watch cimport Watch
 
@@ -53,7 +53,8 @@ cdef class Likelihood:
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
     ) noexcept nogil
 
-    cdef inline const double* rows_ahead(self, int64_t start, int64_t size) noexcept nogil
+    cdef inline int64_t first_top_stop(self, Segment* segment) noexcept nogil
+    cdef inline Steps steps_at(self, int64_t start, int64_t size, int64_t j) noexcept nogil
     cdef void predict(
         self, int64_t start, int64_t size, const double* beta, double* eta
     ) noexcept nogil

@@ -1,36 +1,26 @@
 """One pass over the rows: the log-likelihood, its derivatives, and the forward elimination.
 
-In the springs that the package's docstring defines, the Newton equation of cut j in the chain reads
-
-    (e + s + c) d_j = g + z . d_beta + s d_left + c d_next,
-
-where g is its gradient, e and z are the sums of e and of e x over its rows, c ties it to the next
-cut, and s ties it to the segment's left joint. Eliminating the cut hands a share c / pivot of
-g, e, z and s to the next cut, and a share s / pivot to the joint. This is the Thomas algorithm,
-in a form whose pivot e + s + c needs no subtraction.
+chain.pyx explains the elimination. A run of distinct values takes the shorter way of
+src_c/distinct.h.
 
 A cut is eliminated as soon as its last row has gone by, so the K x p block of the Hessian is never
 stored. The back substitution reads X again instead, which costs less than writing that block.
 """
 
 cimport cython
-from libc.math cimport fabs, INFINITY
+from libc.math cimport fabs
 from libc.string cimport memchr, memcpy, memset
 
+from cpmcore._core cimport chain
 from cpmcore._core.buffers cimport doubles, integers, new_doubles
-from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, SLACK, Steps, Sums
+from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, Sums
 from cpmcore._core.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
 
 from cpmcore._core.links import LINKS
 
-
-cdef extern from "compiler.h" nogil:
-    void cpm_prefetch_row(const double*, int64_t)
-
-
 cdef char NO_CLOSING[BLOCK]
-memset(NO_CLOSING, 0, BLOCK)
+memset(NO_CLOSING, False, BLOCK)
 
 
 @cython.final
@@ -80,9 +70,19 @@ cdef class Likelihood:
             loglik += self.segments.batches[b].loglik
         return loglik
 
-    cdef inline const double* rows_ahead(self, int64_t start, int64_t size) noexcept nogil:
-        """A recurrence leaves the memory idle, so it asks meanwhile for this next block of X."""
-        return self.X + min(start + size, self.n - size) * self.p
+    cdef inline int64_t first_top_stop(self, Segment* segment) noexcept nogil:
+        """The rows before this one hang from the left joint. They get blocks of their own."""
+        cdef const char* closes = self.segments.closes + segment.start
+        cdef const char* last = <const char*>memchr(closes, True, segment.stop - segment.start)
+        return segment.start + (last - closes) + 1
+
+    cdef inline Steps steps_at(self, int64_t start, int64_t size, int64_t j) noexcept nogil:
+        """For a block of rows, whose first closed cut has the place j."""
+        return Steps(
+            block=NULL, closes=self.segments.closes + start,
+            step=self.step + j, per_pivot=self.per_pivot + j, ratio=self.ratio + j,
+            e_low=self.e_low + start, e_top=self.e_top + start, s=0.0,
+            ahead=self.X + min(start + size, self.n - size) * self.p)
 
     cdef void predict(
         self, int64_t start, int64_t size, const double* beta, double* eta
@@ -114,52 +114,47 @@ cdef class Likelihood:
 
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
         cdef int64_t p = self.p, P = padded(p), start = segment.start, j = segment.left + 1
-        cdef int64_t size, distinct
-        cdef const char* closes = self.segments.closes
-        cdef int64_t hung = <const char*>memchr(closes + start, True, self.n - start) - closes + 1
+        cdef int64_t hanging = self.first_top_stop(segment), size, distinct
         cdef Block block
         cdef Steps steps
-        cdef Chain chain = Chain(0.0, 0.0, 0.0, SLACK, 0.0, 0.0, 0.0, 0.0, 0.0)
-        cdef double* z_top = self.scratch + thread * self.scratch_size
-        cdef double* scratch = z_top + 2 * P
-        cdef Sums sums = Sums(
-            z_top + P, z_top, segment.z_left, batch.g_beta, batch.S, batch.explained)
+        cdef Chain cuts = chain.new_chain()
+        cdef double* z = self.scratch + thread * self.scratch_size
+        cdef Sums sums = Sums(z, z + P, segment.z_left, batch.g_beta, batch.S, batch.explained)
         if not job.fresh:
             sums.S = NULL
 
-        memset(z_top, 0, 2 * P * sizeof(double))
+        memset(z, 0, 2 * P * sizeof(double))
         while start < segment.stop:
-            size = min(<int64_t>BLOCK, (hung if start < hung else segment.stop) - start)
-            distinct = 0 if start < hung else _distinct_rows(closes + start, size)
+            size = min(<int64_t>BLOCK, (hanging if start < hanging else segment.stop) - start)
+            distinct = 0 if start < hanging else _distinct_rows(self.segments.closes + start, size)
             size = distinct or size
             if should_stop(&self.watch, thread, <double>size * (400 + p * p)):
                 return
             batch.loglik += self.row_terms(start, size, job.cut, job.beta, &block)
             if job.stiffening:
                 _stiffen(size, job.stiffening, &block, self.weights != NULL)
-
-            steps = Steps(
-                &block, closes + start, self.step + j, self.per_pivot + j, self.ratio + j,
-                self.e_low + start, self.e_top + start, chain.s, self.rows_ahead(start, size))
-            if start < hung:
-                steps.closes = NO_CLOSING
-            if distinct and self.kernel.eliminate_distinct(
-                    size, p, self.X + start * p, &steps, &chain, &sums, scratch):
-                j += size
-            else:
-                j += _eliminate_cuts(size, p, &steps, &chain, &batch.definite)
-                self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, scratch)
             if self.g_eta:
                 memcpy(self.g_eta + start, block.g_eta, size * sizeof(double))
+
+            steps = self.steps_at(start, size, j)
+            steps.block, steps.s = &block, cuts.s
+            if start < hanging:
+                steps.closes = NO_CLOSING
+            if distinct and self.kernel.eliminate_distinct(
+                    size, p, self.X + start * p, &steps, &cuts, &sums, z + 2 * P):
+                j += size
+            else:
+                j += chain.eliminate(size, p, steps, &cuts, &batch.definite)
+                self.kernel.eliminate(size, p, self.X + start * p, &steps, &sums, z + 2 * P)
             start += size
-            if start == hung:
-                segment.c_first = chain.c
-                _leave_joint(&chain, &sums, P)
+            if start == hanging:
+                segment.c_first = cuts.c
+                chain.leave_joint(&cuts, &sums, P)
 
         memcpy(segment.z_right, sums.z_low, P * sizeof(double))
-        batch.decrement += chain.decrement
-        segment.g_left, segment.e_left = chain.g_left, chain.e_left
-        segment.g_right, segment.e_right, segment.c = chain.g, chain.e, chain.s
+        batch.decrement += cuts.decrement
+        segment.g_left, segment.e_left = cuts.g_left, cuts.e_left
+        segment.g_right, segment.e_right, segment.c = cuts.g, cuts.e, cuts.s
 
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
@@ -169,55 +164,25 @@ cdef class Likelihood:
         parallel_for(_substitute_batch, &job, self.segments.n_batches, self.threads)
 
     cdef void substitute_in(self, Segment* segment, Batch* batch, Pass* job) noexcept nogil:
-        cdef const double* cut = job.cut
-        cdef double* d_cut = job.d_cut
-        cdef int64_t p = self.p, start = segment.start, j = segment.left, size, i
-        cdef const double* ahead
+        cdef int64_t start = segment.start, j = segment.left + 1, size
+        cdef int64_t hanging = self.first_top_stop(segment)
         cdef double d_eta[BLOCK]
-        cdef const char* closes
-        cdef double passed = 0.0, own = 0.0, own_next = 0.0, pull
-        cdef double shrink = batch.gap_shrink, d, d_over
-        cdef bint settled = batch.settled
-        cdef double* step = self.step
-        cdef const double* per_pivot = self.per_pivot
-        cdef const double* ratio = self.ratio
-        cdef const double* e_low
-        cdef const double* e_top
-        cdef int64_t left = segment.left
-
+        cdef Steps steps
+        cdef Chain cuts = chain.new_chain()
         while start < segment.stop:
-            size = min(<int64_t>BLOCK, segment.stop - start)
+            size = min(<int64_t>BLOCK, (hanging if start < hanging else segment.stop) - start)
             self.predict(start, size, job.d_beta, d_eta)
-            settled = settled and self.leaves_eta(start, size, job.beta, d_eta)
-            closes, ahead = self.segments.closes + start, self.rows_ahead(start, size)
-            e_low, e_top = self.e_low + start, self.e_top + start
-            for i in range(size):
-                cpm_prefetch_row(ahead + i * p, p)
-                own += e_low[i] * d_eta[i]
-                own_next += e_top[i] * d_eta[i]
-                if not closes[i]:
-                    continue
-                if j == left:
-                    passed = segment.c_first * d_cut[j]
-                else:
-                    pull = own + passed
-                    step[j] += pull * per_pivot[j]
-                    passed = ratio[j] * pull
-                own, own_next = own_next, 0.0
-                j += 1
+            batch.settled = batch.settled and self.leaves_eta(start, size, job.beta, d_eta)
+            steps = self.steps_at(start, size, j)
+            if start < hanging:
+                steps.closes = NO_CLOSING
+            j += chain.pull_up(size, self.p, d_eta, steps, &cuts)
             start += size
-
-        # j is now one past the last place that was filled, and i follows it among the finite cuts.
-        i, d = segment.right, d_cut[segment.right]
-        while j > left + 1:
-            i, j = i - 1, j - 1
-            while i > j and fabs(cut[i]) == INFINITY:
-                i -= 1
-            d_over = d
-            d = d_cut[i] = step[j] + ratio[j] * d
-            if d - d_over > shrink * (cut[i + 1] - cut[i]):
-                shrink = (d - d_over) / (cut[i + 1] - cut[i])
-        batch.settled, batch.gap_shrink = settled, shrink
+            if start == hanging:  # the joint's own step pulls on the cut over it
+                cuts.g, cuts.g_top = cuts.g_top + segment.c_first * job.d_cut[segment.left], 0.0
+        batch.gap_shrink = chain.substitute_down(
+            segment.left, j, segment.right, self.step, self.ratio, job.cut, job.d_cut,
+            batch.gap_shrink)
 
     cdef bint leaves_eta(
         self, int64_t start, int64_t size, const double* beta, const double* d_eta
@@ -234,60 +199,10 @@ cdef class Likelihood:
 
 
 cdef inline int64_t _distinct_rows(const char* closes, int64_t size) noexcept nogil:
-    """How many of these rows to take by the shorter way: none, unless a long run have a top each."""
+    """How many of these rows to take by the shorter way: none but a long run, a top each."""
     cdef const char* tied = <const char*>memchr(closes - 1, False, size + 1)
     cdef int64_t run = tied - closes if tied else size
     return run // PAD * PAD if run >= BLOCK // 2 else 0
-
-
-cdef int64_t _eliminate_cuts(
-    int64_t size, int64_t p, const Steps* given, Chain* shared, bint* definite
-) noexcept nogil:
-    """Take in a block's rows, and eliminate the cuts that they close. Return how many those are."""
-    cdef Steps steps = given[0]
-    cdef Chain cut = shared[0]
-    cdef Block* block = steps.block
-    cdef int64_t i, j = 0
-    # The pivot is passed + own + c. Kept apart, only `passed` waits for the division before.
-    cdef double passed = cut.e + cut.s, own = 0.0, pivot, per_pivot, ratio, step, e
-    for i in range(size):
-        cpm_prefetch_row(steps.ahead + i * p, p)
-        if block.high[i] == INFINITY:  # its top is its low cut
-            block.g_high[i], block.g_low[i] = block.g_low[i], 0.0
-            block.e_high[i], block.e_low[i] = block.e_low[i], 0.0
-        steps.e_low[i], steps.e_top[i] = block.e_low[i], block.e_high[i]
-        cut.g += block.g_low[i]
-        own += block.e_low[i]
-        cut.c += block.c[i]
-        cut.g_top += block.g_high[i]
-        cut.e_top += block.e_high[i]
-        if not steps.closes[i]:
-            continue
-        pivot = passed + (own + cut.c)
-        per_pivot = 1.0 / pivot
-        passed = (passed + own) * cut.c * per_pivot
-        if not pivot > 1e-12 * fabs(cut.g):  # or its step would be absurd
-            definite[0] = False
-        ratio, step, e = cut.c * per_pivot, cut.g * per_pivot, cut.e + own
-        steps.step[j], steps.per_pivot[j], steps.ratio[j] = step, per_pivot, ratio
-        cut.decrement += cut.g * step
-        cut.g_left += cut.s * step
-        cut.e_left += cut.s * per_pivot * e
-        cut.g, cut.e, cut.s = cut.g_top + ratio * cut.g, ratio * e, ratio * cut.s
-        own, cut.g_top, cut.e_top, cut.c = cut.e_top, 0.0, 0.0, SLACK
-        j += 1
-    cut.e += own
-    shared[0] = cut
-    return j
-
-
-cdef void _leave_joint(Chain* chain, Sums* sums, int64_t P) noexcept nogil:
-    """A joint is not eliminated. It keeps all that it has, and the cut over it is the next to go."""
-    chain[0] = Chain(chain.g_top, chain.e_top, chain.c, SLACK, 0.0, 0.0, chain.g, chain.e, 0.0)
-    if sums.S:
-        memcpy(sums.z_left, sums.z_low, P * sizeof(double))
-    memcpy(sums.z_low, sums.z_top, P * sizeof(double))
-    memset(sums.z_top, 0, P * sizeof(double))
 
 
 cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nogil:

@@ -113,7 +113,9 @@ def cuts_of(link, masses, strata=None, double slack=0.0):
     return result
 
 
-cdef void _cuts_of(int link, int64_t K, const double* mass, double* cut, double slack) noexcept nogil:
+cdef void _cuts_of(
+    int link, int64_t K, const double* mass, double* cut, double slack
+) noexcept nogil:
     cdef double under = 0.0, over = 0.0, total = mass[K], since = 0.0, slope
     cdef int64_t j, i, knot = 0  # the last cut that was computed, and `since` the mass over it
     for j in range(K - 1, 0, -1):

@@ -1,8 +1,8 @@
 """A start for the slopes, by least squares on the outcome's ranks.
 
-Give each row the score q = G(u), where u is the middle of the marginal probabilities that it covers.
-The latent outcome eta + error is about a multiple of q: the multiple at which the residuals of q on
-X have the variance of the link's errors. That saves one or two Newton steps.
+Give each row the score q = G(u), where u is the middle of the marginal probabilities that it
+covers. The latent outcome eta + error is about a multiple of q: the multiple at which the residuals
+of q on X have the variance of the link's errors. That saves one or two Newton steps.
 
 It is for the logit and the probit. Under the loglogs, one row with a far eta would cost many steps.
 """
@@ -56,7 +56,8 @@ def regress(problem, masses, cuts):
     memset(least, 0, size * sizeof(double))
     _add_rows(
         link, n, p, stride, doubles(problem.X, n * p), integers(problem.first, n),
-        integers(problem.last, n), doubles(problem.weights, n), doubles(masses, K + 1), cut, K, &sums)
+        integers(problem.last, n), doubles(problem.weights, n), doubles(masses, K + 1), cut, K,
+        &sums)
 
     for a in range(p):  # to sums about the means
         least[a] = LEAST_PIVOT * sums.xx[a * P + a]

@@ -1,8 +1,8 @@
 """A threaded radix sort of the outcome.
 
 The sort is stable, so its result does not depend on the number of threads. Keys are the integers
-of `_censoring.ulp_rank`. Each level splits its own range of keys evenly, so that a few levels suffice
-however the values are spread.
+of `_censoring.ulp_rank`. Each level splits its own range of keys evenly, so that a few levels
+suffice however the values are spread.
 """
 
 from libc.math cimport isfinite
