@@ -12,7 +12,7 @@ from cpmcore._columns import (
     Design,
     Frame,
     as_count,
-    as_matrix,
+    as_covariates,
     as_vector,
     index_of,
     missing_error,
@@ -104,8 +104,7 @@ def fit(
     rows = Observations.of(
         outcome, weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups
     )
-    given = as_matrix(X, len(outcome))
-    matrix, design = given.numbers(), Design.of(given, names)
+    matrix, design = as_covariates(X, len(outcome), names)
     if design.index is None:
         design.index = index_of(y)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free

@@ -17,7 +17,7 @@ from cpmcore._columns import (
     Design,
     Frame,
     Matrix,
-    as_matrix,
+    as_covariates,
     has_rows,
     index_of,
     read,
@@ -100,10 +100,10 @@ def fit_many(
     given = {"below": below, "above": above, "limit": limit}
     marks = {k: _like(v, k, labels, outcomes.shape) for k, v in given.items() if v is not None}
     require_same_order(X=X, Y=Y, **common, **{k: given[k] for k in marks if marks[k].names})
-    covariates = as_matrix(X, n)
-    if covariates.shape[1] == 0:
+    matrix, design = as_covariates(X, n, names)
+    if not design.names:
         raise InputError("X has no columns, so there are no slopes to report.")
-    matrix, design = np.ascontiguousarray(covariates.numbers()), Design.of(covariates, names)
+    matrix = np.ascontiguousarray(matrix)
     require_finite_columns(matrix, design.names, "X")
     settings = Settings.checked(len(design.names), link, cov, cluster, penalty, max_iter, 1)
     shared = Observations.of(Outcome(np.zeros(n)), **common)

@@ -17,7 +17,7 @@ from cpmcore._columns.dates import day_order, is_date
 from cpmcore._columns.design import (
     Design,
     Variable,
-    as_matrix,
+    as_covariates,
     number_variable,
     require_finite_columns,
 )
@@ -34,10 +34,10 @@ __all__ = [
     "Variable",
     "aligned",
     "as_count",
+    "as_covariates",
     "as_flags",
     "as_floats",
     "as_labels",
-    "as_matrix",
     "as_vector",
     "as_weights",
     "day_order",

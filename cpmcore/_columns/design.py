@@ -12,6 +12,7 @@ import numpy as np
 from cpmcore._columns.arguments import require_finite
 from cpmcore._columns.containers import index_of, read
 from cpmcore._columns.frames import Frame, Matrix, several
+from cpmcore._columns.plain import is_plain_matrix
 from cpmcore._errors import InputError, listed
 from cpmcore._typing import Floats
 
@@ -140,12 +141,14 @@ def _numbered(p: int) -> tuple[str, ...]:
     return tuple(f"x{k + 1}" for k in range(p))
 
 
-def as_matrix(X: Any, n: int) -> Matrix:
-    """The X of a fit, with a row for each result."""
+def as_covariates(X: Any, n: int, names: Sequence[str] | None) -> tuple[Floats, Design]:
+    """The X of a fit as numbers, with a row for each result, and its design."""
+    if names is None and is_plain_matrix(X, n):
+        return X, Design(_numbered(X.shape[1]), False)
     matrix = Matrix(np.empty((n, 0)) if X is None else X, "X")
-    if matrix.shape[0] != n:
+    if len(matrix) != n:
         raise InputError(f"X has {len(matrix):,} rows, but y has {n:,}. Pass one row per result.")
-    return matrix
+    return matrix.numbers(), Design.of(matrix, names)
 
 
 def require_finite_columns(X: Floats, names: Sequence[str], name: str) -> None:

@@ -155,9 +155,7 @@ class Matrix:
         self.name, self.index, self.names = name, index_of(data), None
         self._array: Any = None
         self._first = 0  # the column of `_array` at which this matrix starts
-        if type(data) is np.ndarray and data.ndim == 2 and data.dtype.names is None:
-            self._array, self.shape, self.ndim = data, data.shape, 2
-        elif type(data) is np.ndarray and data.dtype.names is None:
+        if type(data) is np.ndarray and data.dtype.names is None:
             self._keep(data)
         elif is_sparse(data):
             self._keep((data.reshape(-1, 1) if data.ndim == 1 else data).tocsc())

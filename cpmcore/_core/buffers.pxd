@@ -1,5 +1,6 @@
 # A typed memoryview costs about a microsecond to make. A fit of a hundred rows would make dozens,
 # and spend longer on them than on the arithmetic, so its path takes plain pointers instead.
+cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t
 
@@ -32,6 +33,15 @@ cdef struct Strided:
     int64_t strides[2]  # in bytes
 
 
+@cython.final
+@cython.no_gc
+cdef class Room:
+    cdef void* start
+    cdef int64_t count
+    cdef object lent  # the array that holds the memory; None if it is from malloc
+
+
+cdef Room new_room(int64_t count)
 cdef Strided strided(object array, int ndim) except *
 cdef object new_doubles(int64_t count)
 cdef object new_integers(int64_t count)

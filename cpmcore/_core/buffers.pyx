@@ -8,6 +8,7 @@ import numpy as np
 
 cimport cython
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_FillInfo
+from libc.stdlib cimport free, malloc
 
 
 cdef extern from *:
@@ -31,7 +32,7 @@ cdef enum:  # in items of 8 bytes
 cdef object empty = np.empty, frombuffer = np.frombuffer
 cdef object FLOAT = np.dtype(np.float64), INTEGER = np.dtype(np.int64)
 
-cdef list idle = []  # rooms that no array looks into, the latest last
+cdef list idle = []  # arrays that no room lies in, the latest last
 cdef int64_t idle_size = 0
 
 
@@ -59,21 +60,28 @@ cdef object new_integers(int64_t count):
 
 
 cdef object _empty(int64_t count, object dtype):
-    """A vector of 8-byte items, not cleared. A large one starts on a huge page: NumPy asks Linux
-    for those, but gets them only for the aligned middle of an array."""
     if count < LEAST_LENT or CPM_SANITIZED:
         return empty(count, dtype)
+    return frombuffer(new_room(count), dtype)
+
+
+cdef Room new_room(int64_t count):
+    """Memory for items of 8 bytes, not cleared. A large room starts on a huge page: NumPy asks
+    Linux for those, but gets them only for the aligned middle of an array."""
+    cdef Room room = Room.__new__(Room)
+    room.count = count
+    if count < LEAST_LENT or CPM_SANITIZED:
+        room.start = malloc(8 * max(count, 1))
+        if not room.start:
+            raise MemoryError
+        return room
     cdef int64_t unit = CACHE_LINE if count < HUGE_PAGE // 2 else HUGE_PAGE
-    room = _take_idle(count + 2 * unit)
-    if room is None:
-        room = empty(count + 2 * unit)
-    cdef double* start = doubles(room, len(room))
-    cdef int64_t skip = unit - <size_t>start // 8 % unit
-    if count > MOST_LENT:
-        return room[skip : skip + count].view(dtype)
-    cdef Loan loan = Loan.__new__(Loan)
-    loan.room, loan.start, loan.count = room, start + skip, count
-    return frombuffer(loan, dtype)
+    room.lent = _take_idle(count + 2 * unit)
+    if room.lent is None:
+        room.lent = empty(count + 2 * unit)
+    cdef double* start = doubles(room.lent, len(room.lent))
+    room.start = start + (unit - <size_t>start // 8 % unit)
+    return room
 
 
 cdef object _take_idle(int64_t size):
@@ -88,21 +96,19 @@ cdef object _take_idle(int64_t size):
 
 @cython.final
 @cython.no_gc
-cdef class Loan:
-    """The base of an array and of all its views, which therefore outlives them."""
-
-    cdef object room
-    cdef double* start
-    cdef int64_t count
+cdef class Room:
+    """It may be the base of an array and of all its views, and then outlives them."""
 
     def __getbuffer__(self, Py_buffer* view, int flags):
         PyBuffer_FillInfo(view, self, self.start, 8 * self.count, False, flags)
 
     def __dealloc__(self):
         global idle_size
-        if self.room is not None:
-            idle.append(self.room)
-            idle_size += len(self.room)
+        if self.lent is None:
+            free(self.start)
+        elif self.count <= MOST_LENT:
+            idle.append(self.lent)
+            idle_size += len(self.lent)
         while idle_size > MOST_IDLE or len(idle) > 64:
             idle_size -= len(idle[0])
             del idle[0]

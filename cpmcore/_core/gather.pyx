@@ -6,7 +6,8 @@ from libc.math cimport fabs, frexp, INFINITY, isfinite, ldexp
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport doubles, integers, new_doubles, new_integers, strided, Strided
+from cpmcore._core.buffers cimport (
+    doubles, integers, new_doubles, new_integers, new_room, strided, Strided)
 from cpmcore._core.links cimport AHEAD, kernels, PAD
 from cpmcore._core.parallel cimport parallel_for, part_start
 
@@ -52,14 +53,14 @@ def gather(X, order, int threads):
     # and put each row in its place.
     cdef bint by_place = (
         p > 2 and n == source.shape[0] > 4096 and abs(source.strides[1]) > abs(source.strides[0]))
-    places, per_scale = new_integers(n) if by_place else None, new_doubles(p)
+    places, per_scale = new_integers(n) if by_place else None, new_room(p)
     order = np.ascontiguousarray(order, np.int64)
     cdef double* scale = doubles(scales, p)
     cdef int64_t sampled[SAMPLE]
     cdef Copy copy = Copy(
         source.start, n, p, source.strides[0], source.strides[1], integers(order, n),
-        integers(places, n), doubles(centres, p), doubles(per_scale, p), doubles(result, n * p),
-        1 if threads == 1 else PARTS_PER_THREAD * threads, 0)
+        integers(places, n), doubles(centres, p), <double*>per_scale.start,
+        doubles(result, n * p), 1 if threads == 1 else PARTS_PER_THREAD * threads, 0)
     with nogil:
         for k in range(size):
             sampled[k] = (2 * k + 1) * n // (2 * size)

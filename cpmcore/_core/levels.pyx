@@ -16,7 +16,7 @@ cimport cython
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, new_doubles
+from cpmcore._core.buffers cimport new_room
 from cpmcore._core.cholesky cimport add
 from cpmcore._core.links cimport padded
 from cpmcore._core.parallel cimport parallel_for, part_start
@@ -34,8 +34,8 @@ cdef class Levels:
         self.rows, self.joints, self.n_levels = rows, joints, levels
         self.width, self.parts = SLOPES + rows.p, min(rows.threads, levels)
         size = (rows.K + 2) * self.width
-        self.owner = new_doubles(size)
-        self.shapes = doubles(self.owner, size)
+        self.owner = room = new_room(size)
+        self.shapes = <double*>room.start
         # The first place stands for every left joint, and the last for every right one.
         memset(self.shapes, 0, self.width * sizeof(double))
         memset(self.shapes + size - self.width, 0, self.width * sizeof(double))

@@ -12,7 +12,7 @@ from libc.math cimport fabs
 from libc.string cimport memchr, memcpy, memset
 
 from cpmcore._core cimport chain
-from cpmcore._core.buffers cimport doubles, integers, new_doubles
+from cpmcore._core.buffers cimport doubles, integers, new_room
 from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, Sums
 from cpmcore._core.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
@@ -45,9 +45,8 @@ cdef class Likelihood:
         self.scratch_size = padded(scratch_size(self.p)) + 2 * padded(self.p)
         cdef int64_t cuts = self.K + 1
         cdef int64_t by_row = (3 if self.codes else 2) * self.n
-        cdef int64_t size = 8 + self.threads * self.scratch_size + by_row + 3 * cuts
-        work = new_doubles(size)
-        self.scratch = doubles(work, size)
+        work = new_room(8 + self.threads * self.scratch_size + by_row + 3 * cuts)
+        self.scratch = <double*>work.start
         self.scratch += -(<size_t>self.scratch // 8) % 8  # so that no vector straddles cache lines
         self.e_low = self.scratch + self.threads * self.scratch_size
         self.e_top = self.e_low + self.n

@@ -13,7 +13,7 @@ from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport doubles, new_doubles
+from cpmcore._core.buffers cimport doubles, new_doubles, new_room
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
@@ -302,12 +302,12 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     newton.small_decrement = min(
         tolerance ** 2 * newton.total_weight, max(1e3 * tolerance, 1e-3) ** 2 * lightest)
 
-    other_cut, work = new_doubles(K + 1), new_doubles(K + 1 + 4 * P)
+    other_cut, work = new_doubles(K + 1), new_room(K + 1 + 4 * P)
     newton.here.cut, newton.trial.cut = doubles(cut, K + 1), doubles(other_cut, K + 1)
-    newton.step.cut = doubles(work, K + 1 + 4 * P)
+    newton.step.cut = <double*>work.start
     newton.step.cut[0] = 0.0  # the infinite cuts do not move
     if problem.strata is not None:
-        work[np.flatnonzero(problem.infinite())] = 0.0
+        np.frombuffer(work, count=K + 1)[problem.infinite()] = 0.0
     memset(newton.step.cut + K, 0, (1 + 4 * P) * sizeof(double))
     newton.here.beta = newton.step.cut + K + 1
     newton.trial.beta = newton.here.beta + P

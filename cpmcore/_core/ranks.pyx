@@ -12,7 +12,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from cpmcore._core cimport cholesky
-from cpmcore._core.buffers cimport doubles, integers, new_doubles
+from cpmcore._core.buffers cimport doubles, integers, new_doubles, new_room
 from cpmcore._core.cholesky cimport add, dot
 from cpmcore._core.links cimport BLOCK, inverse, kernels, padded
 from cpmcore._core.watch cimport Watch
@@ -50,8 +50,8 @@ def regress(problem, masses, cuts):
             return None
     cdef int64_t stride = min(1 + n // (ENOUGH_ROWS * p), <int64_t>WIDEST_STRIDE)
     cdef const double* cut = doubles(cuts, K + 1)
-    work, new_cuts, slopes = new_doubles(size), new_doubles(K + 1), new_doubles(p)
-    cdef double* least = doubles(work, size)
+    work, new_cuts, slopes = new_room(size), new_doubles(K + 1), new_doubles(p)
+    cdef double* least = <double*>work.start
     cdef Sums sums = Sums(0.0, 0.0, 0.0, least + P, least + 2 * P, least + 3 * P)
     memset(least, 0, size * sizeof(double))
     _add_rows(

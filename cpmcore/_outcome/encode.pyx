@@ -5,7 +5,8 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport address, doubles, integers, new_doubles, new_integers
+from cpmcore._core.buffers cimport (
+    address, doubles, integers, new_doubles, new_integers, new_room)
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 cdef enum:  # as in _censoring.py
@@ -42,8 +43,8 @@ def encode(keys, order, given_kind, int threads):
     cdef int64_t n = len(keys), part, K = 0
     kind, first = np.zeros(n, np.int8), new_integers(n)
     last = first if given_kind is None else new_integers(n)
-    parts = new_integers(2 * threads + 1)
-    cdef int64_t* starts = integers(parts, 2 * threads + 1)
+    parts = new_room(2 * threads + 1)
+    cdef int64_t* starts = <int64_t*>parts.start
     cdef Rows rows = Rows(
         n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
         integers(first, n), integers(last, n), -1, -1, NULL, 0,

@@ -9,7 +9,7 @@ from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport integers, new_integers, strided, Strided
+from cpmcore._core.buffers cimport integers, new_integers, new_room, strided, Strided
 from cpmcore._core.parallel cimport parallel_for, part_start
 
 
@@ -59,8 +59,8 @@ def sort(values, int threads):
         if not isfinite(value):
             return None
         rows.key[i], rows.index[i] = _key(value), i
-    room = new_integers(6 * n)
-    cdef int64_t* spare = integers(room, 6 * n)
+    room = new_room(6 * n)
+    cdef int64_t* spare = <int64_t*>room.start
     with nogil:
         _sort_range(rows, n, Rows(spare, spare + n), spare + 2 * n)
     return keys, order
@@ -71,11 +71,11 @@ cdef bint _sort_many(Strided y, Rows rows, int threads) except -1:
     cdef Deal deal
     deal.y, deal.n, deal.stride = y.start, y.shape[0], y.strides[0]
     deal.rows, deal.parts = rows, threads
-    ends = new_integers(2 * threads)
-    deal.ends = integers(ends, 2 * threads)
+    ends = new_room(2 * threads)
+    deal.ends = <int64_t*>ends.start
     with nogil:
         parallel_for(_find_ends, &deal, threads, threads)
-    cdef int64_t low = INFINITE_KEY, high = -INFINITE_KEY, part, size
+    cdef int64_t low = INFINITE_KEY, high = -INFINITE_KEY, part
     for part in range(threads):
         low, high = min(low, deal.ends[2 * part]), max(high, deal.ends[2 * part + 1])
     if low <= -INFINITE_KEY or high >= INFINITE_KEY:
@@ -83,18 +83,16 @@ cdef bint _sort_many(Strided y, Rows rows, int threads) except -1:
     deal.split = _split(low, high, min(<int>OUTER_BITS, _bit_length(deal.n) - 7), 2 * OCTAVES)
     deal.buckets = _digit(high, deal.split) + 1
 
-    size = (threads + 1) * deal.buckets + 1
-    counts = new_integers(size)
-    deal.place = integers(counts, size)
+    counts = new_room((threads + 1) * deal.buckets + 1)
+    deal.place = <int64_t*>counts.start
     deal.starts = deal.place + threads * deal.buckets
     with nogil:
         parallel_for(_count, &deal, threads, threads)
         _allot_places(&deal)
         parallel_for(_move, &deal, threads, threads)
 
-    size = threads * (2 * deal.largest + (1 << INNER_BITS))
-    spare = new_integers(size)
-    deal.spare = integers(spare, size)
+    spare = new_room(threads * (2 * deal.largest + (1 << INNER_BITS)))
+    deal.spare = <int64_t*>spare.start
     with nogil:
         parallel_for(_sort_buckets, &deal, (deal.buckets + HAND - 1) // HAND, threads)
     return True
