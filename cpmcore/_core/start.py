@@ -14,7 +14,7 @@ from cpmcore._typing import Floats, Ints
 
 _THIN_FROM = 20_000  # rows
 _THIN_STRATA_FROM = 4000  # rows in the average stratum
-_SLACK = 0.08  # leaves the gaps between cuts within a few percent of the marginal ones
+_SLACK = 0.1  # leaves the gaps between cuts within a few percent of the marginal ones
 _MILD = 3.0  # an offset under twice this needs no phasing in
 
 

@@ -47,10 +47,10 @@ def _by_anchors(outcome: Outcome, threads: int) -> Ranges:
     if found is None:
         raise missing_error("y", ~np.isfinite(outcome._values))
     keys, order = found
-    given = outcome._kind if np.count_nonzero(outcome._kind) else None
+    given = np.ascontiguousarray(outcome._kind)
     values, kind, first, last, points, lowest, highest = encode(keys, order, given, threads)
     ordered = outcome._with(values, kind, None)
-    if given is not None and _limits_cross(kind):
+    if kind is not given and _limits_cross(kind):
         ranges = _by_turnbull(ordered)
         return ranges._replace(order=order[ranges.order])
     wide = []

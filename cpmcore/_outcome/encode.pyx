@@ -29,7 +29,7 @@ cdef struct Rows:  # sorted by value
     int64_t lowest, highest  # the rows whose limits make the outer categories, or -1
     double* anchors
     int64_t K  # the number of categories; 0 until they are counted
-    const int8_t* given  # the kinds, in the caller's order
+    const int8_t* given  # the kinds, in the caller's order; NULL if all are measured
     int64_t* starts  # (parts + 1,): the rows at which the threads' parts start
     int64_t* under  # (parts,): the number of categories before each part
 
@@ -38,17 +38,22 @@ def encode(keys, order, given_kind, int threads):
     """Return values, kinds, first, last, anchors, and the rows `lowest` and `highest`.
 
     `keys` and `order` come from the sort, and are changed. `given_kind` is in the caller's order,
-    or None if every row is measured. Threads take parts of the rows that split no tie.
+    and comes back itself if all rows are measured. Threads take parts that split no tie.
     """
     cdef int64_t n = len(keys), part, K = 0
-    kind, first = np.zeros(n, np.int8), new_integers(n)
-    last = first if given_kind is None else new_integers(n)
+    cdef const int8_t* given = <int8_t*>address(given_kind, n, 1)
+    first = last = new_integers(n)
+    kind = given_kind
+    if _all_measured(given, n):
+        given = NULL
+    else:
+        kind, last = np.empty(n, np.int8), new_integers(n)
     parts = new_room(2 * threads + 1)
     cdef int64_t* starts = <int64_t*>parts.start
     cdef Rows rows = Rows(
         n, integers(keys, n), integers(order, n), <int8_t*>address(kind, n, 1),
         integers(first, n), integers(last, n), -1, -1, NULL, 0,
-        <int8_t*>address(given_kind, n, 1), starts, starts + threads + 1)
+        given, starts, starts + threads + 1)
     with nogil:
         for part in range(threads + 1):
             starts[part] = part_start(n, part, threads)
@@ -67,6 +72,14 @@ def encode(keys, order, given_kind, int threads):
     with nogil:
         parallel_for(_write_ranges, &rows, threads, threads)
     return keys.view(np.float64), kind, first, last, anchors, rows.lowest, rows.highest
+
+
+cdef bint _all_measured(const int8_t* kind, int64_t n) noexcept nogil:
+    cdef int8_t seen = MEASURED
+    cdef int64_t i
+    for i in range(n):
+        seen |= kind[i]
+    return seen == MEASURED
 
 
 cdef void _count_categories(void* context, int64_t part, int thread) noexcept nogil:

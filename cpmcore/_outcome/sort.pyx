@@ -17,7 +17,7 @@ cdef enum:
     FEW = 24  # keys, for which insertion is fastest
     OUTER_BITS = 16  # the first split has to resolve exponents as well as digits
     INNER_BITS = 13  # later splits keep their counts in cache
-    OCTAVES = 7  # under the largest size, that a split of keys around zero resolves
+    OCTAVES = 8  # under the largest size, that a split of keys around zero resolves
     HAND = 4  # buckets that a thread takes at once
 
 cdef int64_t INFINITE_KEY = 0x7FF0000000000000
@@ -155,7 +155,7 @@ cdef void _sort_buckets(void* context, int64_t hand, int thread) noexcept nogil:
 
 
 cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept nogil:
-    cdef int64_t i, start, low, high, buckets, at, count, total = 0, largest = 0
+    cdef int64_t i, start, low, high, buckets, bucket, at, count, total = 0, largest = 0
     if n <= FEW:
         _insert(rows, rows, n)
         return
@@ -175,9 +175,9 @@ cdef void _sort_range(Rows rows, int64_t n, Rows spare, int64_t* place) noexcept
         total += count
         largest = max(largest, count)
     for i in range(n):
-        at = _digit(rows.key[i], split)
-        spare.key[place[at]], spare.index[place[at]] = rows.key[i], rows.index[i]
-        place[at] += 1
+        bucket = _digit(rows.key[i], split)
+        at = place[bucket]
+        spare.key[at], spare.index[at], place[bucket] = rows.key[i], rows.index[i], at + 1
 
     if largest > FEW:  # sort the crowded buckets where they lie, with `rows` as the spare room
         start = 0
@@ -211,7 +211,7 @@ cdef inline Split _split(int64_t low, int64_t high, int bits, int64_t octaves) n
     """Nearly all keys between two signs stand for tiny values. Those share a bucket."""
     cdef Split split = Split(0, 0, 0)
     if low <= 0 <= high:
-        split.tiny = max(max(-low, high) - (octaves << 52), 0)
+        split.tiny = max(max(-low, high) - (octaves << 52) + 1, 0)
     split.low = _squeezed(low, split.tiny)
     split.shift = max(0, _bit_length(<uint64_t>_squeezed(high, split.tiny) - split.low) - bits)
     return split

@@ -31,7 +31,7 @@ def test_the_sort_is_stable_and_the_categories_are_the_distinct_values(n, shape,
     y = SHAPES[shape](np.random.default_rng(n).normal(size=n))
     keys, order = sort(y, threads)
     assert_array_equal(order, np.argsort(y, kind="stable"))
-    values, _, first, last, anchors, _, _ = encode(keys, order, None, threads)
+    values, _, first, last, anchors, _, _ = encode(keys, order, np.zeros(n, np.int8), threads)
     assert_array_equal(values, y[order])
     assert_array_equal(first, last)
     tied = np.diff(values) <= 4 * np.spacing(np.abs(values[1:]))
