@@ -65,6 +65,7 @@ def _strata(problem: Problem) -> list[slice]:
 
 def _with_offset(problem: Problem, cut: Floats, threads: int) -> tuple[Floats, Floats]:
     """From the marginal's cuts, with slopes that keep eta as flat as they can."""
+    assert problem.offset is not None
     rows = slice(None, None, 1 + len(problem.offset) // _THIN_FROM)
     stratum = problem.stratum_of(problem.first)
     centred = _centred(np.column_stack([problem.X[rows], problem.offset[rows]]), stratum[rows])

@@ -18,6 +18,8 @@ SHAPES = {
     "ties": lambda z: z.round(1),
     "a limit": lambda z: np.maximum(z, 0.3),
     "one wild value": lambda z: np.append(z[1:], 1e300),
+    "zeros": lambda z: np.maximum(z, 0.0) ** 9,
+    "heavy tails": lambda z: z / np.roll(z, 1) ** 3,
     "sorted": np.sort,
     "reversed view": lambda z: np.sort(z)[::-1],
     "constant": np.ones_like,
