@@ -139,7 +139,7 @@ def _arrays_of(model: Model) -> dict[str, Array]:
         "penalty": np.zeros_like(model.beta) if model.penalty is None else model.penalty,
         "beta_cov": model.beta_cov,
         "cut_variance": variance.variance,
-        "cut_beta_cov": variance.with_beta,
+        "cut_beta_cov": variance.written_out(),
         **variance.springs._asdict(),
     }
     if model.counts is not None:

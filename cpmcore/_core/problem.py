@@ -169,7 +169,8 @@ class Problem(NamedTuple):
         return csr_array(hstack(blocks, "csr"))
 
     def times(self, beta: Floats) -> Floats:
-        """x beta for each row, without the offset. `beta` may be (p,) or (p, q)."""
+        """x beta for each row, without the offset. `beta` may be (p,) or (p, q). Equal rows
+        give equal bits."""
         if self.factor is None:
             return products.times(self.X, beta)
         own = np.insert(beta[self.factor.columns], 0, 0.0, axis=0)

@@ -11,6 +11,8 @@ moves are a Newton step without the unit's own information, which leverage.py al
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +23,34 @@ from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats, Ints
 
-_BLOCK = 1 << 20  # numbers in a block of rows x slopes
+
+class Unformed:
+    """A matrix that is known by its products, and is written out only if it must be."""
+
+    def __init__(self, times: Callable[[Floats], Floats], width: int) -> None:
+        self.times, self.width = times, width
+
+    def __getitem__(self, rows: slice) -> Unformed:
+        return Unformed(lambda B: self.times(B)[rows], self.width)
+
+    @cached_property
+    def whole(self) -> Floats:
+        return self.times(np.eye(self.width))
 
 
 class CutVariance(NamedTuple):
     variance: Floats  # (K + 1,)
-    with_beta: Floats  # (K + 1, p): covariances with the slopes
+    with_beta: Floats | Unformed  # (K + 1, p): covariances with the slopes
     springs: Springs
+
+    def written_out(self) -> Floats:
+        return self.with_beta.whole if isinstance(self.with_beta, Unformed) else self.with_beta
+
+    def with_rows(self, X: Floats) -> tuple[Floats, Floats]:
+        """Two matrices whose product C L' is the covariance of each cut with each row's x beta."""
+        if isinstance(self.with_beta, Unformed) and len(X) < self.with_beta.width / 2:
+            return self.with_beta.times(X.T), np.eye(len(X))
+        return self.written_out(), X
 
     def within(self, cuts: slice) -> CutVariance:
         """The part that concerns one stratum."""
@@ -112,38 +135,19 @@ class Jackknife(Sandwich):
         return self.inflation * (whole.T @ whole)
 
     def cut_variance(self) -> CutVariance:
-        variance, with_beta, springs = super().cut_variance()
+        plain = super().cut_variance()
+        variance, with_beta = plain.variance, plain.written_out()
         M, stratum, lift, units = self.curvature.M, self.stratum, self.lift, self.units
         with_beta += self._direct(self.further[units]) + M @ (self.d_beta.T @ self.further)
         with_beta += (lift.T @ (self.d_beta + self.further))[stratum]
         own_lift = lift[units, stratum[self.curvature.problem.first], None]
         with_lift = self._direct(own_lift)[:, 0] + row_dots(M, (lift.T @ self.d_beta)[stratum])
         variance = variance + 2 * with_lift + (lift**2).sum(axis=0)[stratum]
-        return CutVariance(self.inflation * variance, self.inflation * with_beta, springs)
+        return CutVariance(self.inflation * variance, self.inflation * with_beta, plain.springs)
 
     def moves(self, h: Floats, x: Floats) -> Floats:
         further = self.lift @ by_unit(h.T, self.stratum) - self.further @ x.T
         return np.sqrt(self.inflation) * (super().moves(h, x) + further)
-
-
-def sandwich_in_blocks(
-    problem: Problem, cut: Floats, beta: Floats, V: Floats, units: Ints
-) -> Floats:
-    """`Sandwich.beta_cov` a few columns at a time, so that a coded factor is never written out."""
-    terms = problem.terms(cut, beta)
-    A, X = Information(Springs.of(problem, terms)), regression(problem, terms).T[:, : len(beta)]
-    meat_V, step = np.empty_like(V), max(1, _BLOCK // len(units))
-    for start in range(0, len(beta), step):
-        d_eta = np.ascontiguousarray(X @ V[:, start : start + step])
-        d_cut = A.solve(at_cuts(problem, terms.e_low, terms.e_high, d_eta))
-        moves = by_unit(scores_along(problem, terms, d_cut, d_eta), units)[units]
-        # The same steps transposed, which take the units' moves back to the slopes.
-        direct = A.solve(at_cuts(problem, terms.g_low, terms.g_high, moves))
-        back = terms.g_eta[:, None] * moves + terms.e_low[:, None] * direct[problem.first]
-        back += terms.e_high[:, None] * direct[problem.last + 1]
-        meat_V[:, start : start + step] = X.T @ back
-    cov = V @ meat_V
-    return (cov + cov.T) / 2
 
 
 def regression(problem: Problem, terms: Terms) -> leverage.Regression:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from cpmcore._errors import InputError
-from cpmcore._inference.newrows import dot_rows
 from cpmcore._inference.pairs import weights_under
 from cpmcore._model import Model
 from cpmcore._outcome import Outcome, on_grid
@@ -20,8 +19,8 @@ def concordance(outcome: Outcome, score: Floats, weights: Floats | None) -> floa
 def fit_concordance(model: Model) -> float:
     """Of the fitted rows, by x beta + offset. Only rows of one stratum can be compared."""
     sample = model.rows("The concordance")
-    problem = sample.problem
-    eta = dot_rows(problem.X, model.beta) + (0.0 if problem.offset is None else problem.offset)
+    problem = sample.coded
+    eta = problem.eta(model.beta)
     stratum, weights = problem.stratum_of(problem.first), problem.row_weights()
     order = np.argsort(stratum, kind="stable")
     strata = np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1)

@@ -74,8 +74,9 @@ class Gradient(NamedTuple):
         model, x = new.model, self._x()
         if model.groups is None and not isinstance(h, np.ndarray) and (np.diff(h.indptr) < 2).all():
             # One cut each, so a saved model knows enough, and a row costs no pass over the cuts.
-            variance, with_beta, *_ = model.cut_variance
-            mixed = np.einsum("ij,ij->i", h @ with_beta, x)
+            variance = model.cut_variance.variance
+            covariance, loadings = model.cut_variance.with_rows(x)
+            mixed = np.einsum("ij,ij->i", h @ covariance, loadings)
             return tidy.root((h * h) @ variance - 2 * mixed + slope_variance(model, x))
         found = np.empty(len(x))
         for rows in blocks(len(x), len(model.cut)):

@@ -72,20 +72,21 @@ class Mixture:
         return high if self._at(high) <= p else brentq(lambda t: self._at(t) - p, low, high)
 
     def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
-        found = [self._pivot(one, level) for one in t]
-        loadings = np.vstack([pivot.loadings for pivot, _ in found])
-        own, z = np.hstack([pivot.own for pivot, _ in found]), np.hstack([z for _, z in found])
+        new, gradients = self.new, [self._gradient(one) for one in t]
+        w = [gradient.by_eta[0][0] for gradient in gradients]
+        z = np.hstack([gradient.critical(level) for gradient in gradients])
         answers = np.arange(len(t), dtype=np.int64)
-        return found[0][0]._replace(loadings=loadings, own=own, rows=answers), z
+        if new.model.groups is None:
+            return Pivots.of_slopes(new.model, np.vstack([row @ new.Z for row in w]), answers), z
+        loadings = []
+        for row, one in zip(w, t, strict=True):
+            variance, covariance, each, _ = new.law.linear(new.Z, self.all, one - new.eta)
+            loadings.append(row @ each)
+        own = np.hstack([g._replace(h=0 * g.h).error() ** 2 for g in gradients])
+        return Pivots(variance, covariance, np.vstack(loadings), own, answers), z
 
-    def _pivot(self, t: float, level: Any) -> tuple[Pivots, Floats]:
-        new, model = self.new, self.new.model
-        any_cut = np.full(len(new), next(new.chains()).span.start + 1, np.int64)
-        gradient = Gradient.at(new, any_cut, t - new.eta)
-        gradient = gradient.times(1 / np.maximum(gradient.density(), 1e-300))
-        w, z = gradient.by_eta[0][0], gradient.critical(level)
-        if model.groups is None:
-            return Pivots.of_slopes(model, w @ new.Z, self.all[:1]), z
-        variance, covariance, loadings, _ = new.law.linear(new.Z, self.all, t - new.eta)
-        own = gradient._replace(h=0 * gradient.h).error() ** 2
-        return Pivots(variance, covariance, w @ loadings, own, self.all[:1]), z
+    def _gradient(self, t: float) -> Gradient:
+        """Of the quantile, if it lies at t."""
+        any_cut = np.full(len(self.new), next(self.new.chains()).span.start + 1, np.int64)
+        gradient = Gradient.at(self.new, any_cut, t - self.new.eta)
+        return gradient.times(1 / np.maximum(gradient.density(), 1e-300))

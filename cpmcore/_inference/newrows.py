@@ -310,8 +310,8 @@ class Pivots(NamedTuple):
 
     @classmethod
     def of_slopes(cls, model: Model, Z: Floats, rows: Ints) -> Pivots:
-        variance, with_beta, *_ = model.cut_variance
-        return cls(variance, with_beta, Z, slope_variance(model, Z), rows)
+        cuts = model.cut_variance
+        return cls(cuts.variance, *cuts.with_rows(Z), slope_variance(model, Z), rows)
 
     def within(self, span: slice) -> Pivots:
         return self._replace(variance=self.variance[span], covariance=self.covariance[span])

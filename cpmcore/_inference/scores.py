@@ -39,7 +39,7 @@ class Scorer:
     def __init__(self, problem: Problem, cut: Floats, beta: Floats, V: Floats, rows: Ints) -> None:
         curvature = Curvature(problem, cut, beta)
         terms, M, A = curvature.terms, curvature.M, curvature.A
-        self.rows, self.V, self.up, self.per_pivot = rows.astype(np.int64), V, A.up, A.per_pivot
+        self.rows, self.up, self.per_pivot = rows.astype(np.int64), A.up, A.per_pivot
         self.row_weights = problem.row_weights()
         self.law = tails.ScoreLaw(problem, terms.g_eta)
         chain, self.tops = ~problem.spans(), problem.tops().astype(np.int64) * problem.informative()
@@ -53,6 +53,9 @@ class Scorer:
         ties = terms.e_low[:, None] * (problem.X - M[problem.first])
         ties += terms.e_high[:, None] * (problem.X - M[problem.last + 1])
         self.weights = np.ascontiguousarray(np.vstack([terms.g_eta, ties.T]))
+        # The solver's V is from before its last step. Unrefined, it would leave a copy of a
+        # covariate some information of its own.
+        self.V = 2 * V - V @ (ties.T @ problem.X) @ V
 
     def __call__(self, G: Array) -> Scores:
         G = G.view(np.uint8) if G.dtype == bool else G

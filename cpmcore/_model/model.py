@@ -18,6 +18,7 @@ import numpy as np
 
 from cpmcore._columns import Design, Variable, aligned, number_variable
 from cpmcore._core import variance
+from cpmcore._core.coded import CodedVariance
 from cpmcore._core.information import Information
 from cpmcore._core.leverage import Leverage, Regression, carriers, level_carriers
 from cpmcore._core.variance import CutVariance, Sandwich, row_dots
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from cpmcore._groups import Groups
 
 _BLOCK = 1 << 20  # numbers in a block of rows x functionals
+_LARGE = 1 << 22  # numbers in a coded factor's columns, from which variances do without them
 
 Tally = list[tuple[str, int]]  # the number of measured results, and then of those at each limit
 
@@ -61,7 +63,8 @@ class Model:
     sample: Sample | None  # None in a loaded model
 
     def __getstate__(self) -> dict[str, Any]:
-        bulky = ("information", "_influence", "_cuts_on_slopes", "_strata")  # quick to make again
+        bulky = ["information", "_influence", "_cuts_on_slopes", "_strata", "_coded"]  # made again
+        bulky += ["cut_variance"] * self.whole._has_large_factor
         return {name: value for name, value in vars(self).items() if name not in bulky}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -139,10 +142,20 @@ class Model:
         if self.groups is not None:
             return self.groups.beta_cov
         purpose = "A robust covariance"
-        problem = self.rows(purpose).coded
-        if problem.factor is None or self.jackknife:
+        if self.rows(purpose).coded.factor is None or self.jackknife:
             return self._robust(purpose).beta_cov()
-        return variance.sandwich_in_blocks(problem, self.cut, self.beta, self.bread, self.units)
+        return self._coded.beta_cov
+
+    @property
+    def _has_large_factor(self) -> bool:
+        if self.sample is None or self.jackknife or self.groups is not None:
+            return False
+        return self.sample.coded.factor is not None and self.n_obs * len(self.beta) >= _LARGE
+
+    @cached_property
+    def _coded(self) -> CodedVariance:
+        problem, units = self.rows("A variance").coded, self.units if self.robust else None
+        return CodedVariance(problem, self.cut, self.beta, self.bread, units)
 
     @property
     def units(self) -> Ints:
@@ -159,6 +172,8 @@ class Model:
     def cut_variance(self) -> CutVariance:
         if self.groups is not None:
             return self.groups.cut_variance
+        if self._has_large_factor:
+            return self._coded.cut_variance()
         purpose = "The variance of the intercepts"
         if self.robust:
             return self._robust(purpose).cut_variance()
@@ -176,6 +191,8 @@ class Model:
         With random intercepts, `s` (m,) adds that multiple of their standard deviation."""
         if self.groups is not None:
             return self.groups.variance(h, x, s)
+        if self._has_large_factor:
+            return self._coded.variance(h, x)
         if not self.robust:
             direct = np.einsum("ij,ji->i", h, self.information.solve(h.T.copy()))
             through = h @ self._cuts_on_slopes - x
@@ -188,7 +205,7 @@ class Model:
 
     @cached_property
     def _cuts_on_slopes(self) -> Floats:
-        return np.linalg.solve(self.bread, self.cut_variance.with_beta.T).T
+        return np.linalg.solve(self.bread, self.cut_variance.written_out().T).T
 
     @cached_property
     def _influence(self) -> Sandwich:
@@ -347,7 +364,7 @@ class Stratum(Model):
         return self.whole.cut_variance.within(self.cuts)
 
     def variance(self, h: Floats, x: Floats, s: Floats | None = None) -> Floats:
-        if not self.robust or self.groups is not None:
+        if not (self.robust or self.whole._has_large_factor) or self.groups is not None:
             return super().variance(h, x, s)
         margins = (0, 0), (self.cuts.start, len(self.whole.cut) - self.cuts.stop)
         found, step = np.empty(len(h)), max(1, _BLOCK // len(self.whole.cut))

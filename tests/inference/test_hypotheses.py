@@ -167,6 +167,16 @@ def test_candidates_that_cannot_be_tested():
     assert table["p_value"].isna().tolist() == [False, True, True, True]
 
 
+@pytest.mark.parametrize("n", [300, 3000, 60_000])
+def test_a_copy_of_a_covariate_has_no_information_however_the_fit_stopped(link, n):
+    rng = np.random.default_rng(n)
+    X = rng.normal(size=(n, 3))
+    result = cpmcore.fit(X, X[:, 0] + rng.logistic(size=n), link=link)
+    with pytest.warns(UserWarning, match="No test"):
+        table = result.score_scan(np.c_[X, X @ [1.0, -2.0, 3.0] + 7])
+    assert set(table["status"]) == {"no information"}
+
+
 @pytest.mark.parametrize("test", ["lr", "wald", "score"])
 def test_a_variable_is_tested_with_every_term_that_holds_it(test):
     result = fit("rcs(cd4, 4) * sex + log(age) + age:year")
