@@ -43,7 +43,7 @@ INLINE int distinct_cuts(int64_t n, int64_t p, const cpm_steps steps, cpm_chain 
     }
     D[n] = d;
     De[n] = e + d * e_high;
-    if (!(d < 1e30 && De[n] + s < 1e200)) return 0;
+    if (!(1.0 <= d && d < 1e30 && De[n] + s < 1e200)) return 0; /* as after an open row's c = 0 */
 
     vec decrement = zero, g_left = zero, e_left = zero, total_e = zero, longest = zero;
     for (int64_t i = 0; i < n; i += LANES) {

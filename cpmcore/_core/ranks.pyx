@@ -30,6 +30,15 @@ cdef double MOST_EXPLAINED = 0.95  # nearer to 1, the multiple is mostly noise
 cdef double LEAST_PIVOT = 1e-6
 
 
+cdef struct Rows:  # as in Problem, with the marginal's masses and cuts
+    int64_t n, p, K
+    const double* X
+    const int64_t* first
+    const int64_t* last
+    const double* weights
+    const double* mass
+    const double* cut
+
 cdef struct Sums:  # over the rows, with their weights
     double total, q, q2
     double* x  # (P,)
@@ -54,10 +63,11 @@ def regress(problem, masses, cuts):
     cdef double* least = <double*>work.start
     cdef Sums sums = Sums(0.0, 0.0, 0.0, least + P, least + 2 * P, least + 3 * P)
     memset(least, 0, size * sizeof(double))
-    _add_rows(
-        link, n, p, stride, doubles(problem.X, n * p), integers(problem.first, n),
-        integers(problem.last, n), doubles(problem.weights, n), doubles(masses, K + 1), cut, K,
-        &sums)
+    cdef Rows rows = Rows(
+        n, p, K, doubles(problem.X, n * p), integers(problem.first, n), integers(problem.last, n),
+        doubles(problem.weights, n), doubles(masses, K + 1), cut)
+    with nogil:
+        _add_rows(link, rows, stride, &sums)
 
     for a in range(p):  # to sums about the means
         least[a] = LEAST_PIVOT * sums.xx[a * P + a]
@@ -86,37 +96,37 @@ def regress(problem, masses, cuts):
     return new_cuts, slopes
 
 
-cdef void _add_rows(
-    int link, int64_t n, int64_t p, int64_t stride, const double* X, const int64_t* first,
-    const int64_t* last, const double* weights, const double* mass, const double* cut, int64_t K,
-    Sums* sums
-) noexcept nogil:
+cdef void _add_rows(int link, Rows rows, int64_t stride, Sums* sums) noexcept nogil:
     cdef double w[BLOCK]
     cdef double wq[BLOCK]
-    cdef double q, tail_q = 0.0, under = 0.0, total = 0.0, total_q = 0.0, total_q2 = 0.0, weight
-    cdef int64_t start = stride // 2, size, i, k, j = 0, seen = -1
-    while start < n:
-        size = min(<int64_t>BLOCK, (n - start + stride - 1) // stride)
+    cdef const double* X
+    cdef double q, u, total = 0.0, total_q = 0.0, total_q2 = 0.0
+    cdef double under = 0.0, open_q = 0.0  # the mass under cut j; the score of the range `seen`
+    cdef int64_t p = rows.p, K = rows.K, start = stride // 2, j = 0, seen = -1
+    cdef int64_t size, i, k, low, high
+    while start < rows.n:
+        size = min(<int64_t>BLOCK, (rows.n - start + stride - 1) // stride)
         for k in range(size):
             i = start + k * stride
-            weight = weights[i] if weights else 1.0
-            if first[i] > 0 and last[i] < K - 1:
-                q = 0.5 * (cut[first[i]] + cut[last[i] + 1])
-            elif first[i] == 0 and last[i] == K - 1:
-                q = weight = 0.0
+            low, high = rows.first[i], rows.last[i] + 1
+            w[k] = rows.weights[i] if rows.weights else 1.0
+            if 0 < low and high < K:
+                q = 0.5 * (rows.cut[low] + rows.cut[high])
+            elif low == 0 and high == K:
+                q = w[k] = 0.0
             else:  # open at one end. These come in the order of their finite cuts.
-                if seen != first[i] * K + last[i]:
-                    seen = first[i] * K + last[i]
-                    while j < (first[i] or last[i] + 1):
-                        under += mass[j]
+                if seen != low * K + high:
+                    while j < (low or high):
+                        under += rows.mass[j]
                         j += 1
-                    q = 0.5 * (under / mass[K] + (first[i] > 0))
-                    tail_q = inverse(link, q, 1.0 - q)
-                q = tail_q
-            w[k], wq[k] = weight, weight * q
-            total, total_q, total_q2 = total + weight, total_q + wq[k], total_q2 + wq[k] * q
-        kernels().add_rows(size, p, X + start * p, stride * p, w, sums.x)
-        kernels().add_rows(size, p, X + start * p, stride * p, wq, sums.xq)
-        kernels().add_squares(size, p, X + start * p, stride * p, w, sums.xx)
+                    u = 0.5 * (under / rows.mass[K] + (low > 0))
+                    seen, open_q = low * K + high, inverse(link, u, 1.0 - u)
+                q = open_q
+            wq[k] = w[k] * q
+            total, total_q, total_q2 = total + w[k], total_q + wq[k], total_q2 + wq[k] * q
+        X = rows.X + start * p
+        kernels().add_rows(size, p, X, stride * p, w, sums.x)
+        kernels().add_rows(size, p, X, stride * p, wq, sums.xq)
+        kernels().add_squares(size, p, X, stride * p, w, sums.xx)
         start += size * stride
     sums.total, sums.q, sums.q2 = total, total_q, total_q2
