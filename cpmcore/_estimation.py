@@ -258,15 +258,15 @@ def _warm_start(
         raise InputError(f"start has {slopes.size} slopes, but this model has {len(scale)}.")
     if problem.soft is not None:  # the search for the categories with mass has its own start
         return None
-    if (
-        not isinstance(warm, Model)
-        or warm.link != problem.link
-        or warm.strata is not None
-        or isinstance(categories, Strata)
-    ):
+    if not isinstance(warm, Model) or warm.link != problem.link:
         return start.near(problem, slopes * scale, None)
     cut = warm.cut + (warm.centre - centre) @ slopes + (warm.offset_centre or 0.0) - offset
-    if np.array_equal(warm.anchors.values, categories.values):
+    chains = categories.anchors if isinstance(categories, Strata) else (categories,)
+    if len(chains) == len(warm.chains) and all(
+        np.array_equal(old.values, new.values) for old, new in zip(warm.chains, chains, strict=True)
+    ):
         return cut, slopes * scale
+    if warm.strata is not None or isinstance(categories, Strata):
+        return start.near(problem, slopes * scale, None)
     guess = cut[np.append(0, warm.anchors.cuts_around(categories.values)[0])]
     return start.near(problem, slopes * scale, guess)

@@ -221,3 +221,22 @@ def test_what_strata_refuse():
     ]:
         with pytest.raises(InputError, match=message):
             ask()
+
+
+def test_a_fit_with_strata_restarts_at_its_own_maximum():
+    rng = np.random.default_rng(0)
+    x, strata = rng.normal(size=200), np.arange(200) % 3
+    y = x + strata + rng.standard_cauchy(200)
+    result = cpmcore.fit(x, y, strata=strata, link="cauchit")
+    assert cpmcore.fit(x, y, strata=strata, link="cauchit", start=result).n_iter == 1
+    other = cpmcore.fit(x, y, strata=strata % 2, start=cpmcore.fit(x, y, strata=strata))
+    assert_allclose(other.beta, cpmcore.fit(x, y, strata=strata % 2).beta, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_weights_do_not_make_strata_small():
+    rng = np.random.default_rng(0)
+    x, options = rng.normal(size=200), {"strata": np.arange(200) % 2, "cov": "model"}
+    y = x + rng.normal(size=200)
+    light = cpmcore.fit(x, y, weights=np.full(200, 1 / 200), **options)
+    assert_allclose(light.beta, cpmcore.fit(x, y, **options).beta, rtol=1e-9)

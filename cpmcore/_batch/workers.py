@@ -78,10 +78,13 @@ def _through_joblib(
             from cpmcore._batch.cluster import on_every_worker
 
             work = stack.enter_context(on_every_worker(client, work))
-        streams = backend.supports_return_generator
-        if not streams:  # "multiprocessing", which also cannot pickle a lambda by itself
-            work = joblib.wrap_non_picklable_objects(work, keep_wrapper=False)
-        tasks = (joblib.delayed(work)(batch) for batch in batches)
+            tasks = (joblib.delayed(work)(batch) for batch in batches)
+        else:
+            from cpmcore._batch.parcels import Parcel, call
+
+            shared = Parcel(work)
+            tasks = (joblib.delayed(call)(shared, Parcel(batch)) for batch in batches)
+        streams = backend.supports_return_generator  # all but "multiprocessing"
         parallel = joblib.Parallel(
             n_jobs, prefer="threads", return_as="generator" if streams else "list", batch_size=1
         )

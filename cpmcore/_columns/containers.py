@@ -81,8 +81,18 @@ def is_dask(item: Any) -> bool:
 
 def loaded(array: Any) -> Array:
     """Any kind of array as NumPy's, with its mask if it has one."""
-    array = array.compute() if is_dask(array) else array
+    if is_dask(array):
+        array = array.compute(scheduler="sync" if _pool_may_be_dead() else None)
     return array.toarray() if is_sparse(array) else np.asanyarray(array)
+
+
+def _pool_may_be_dead() -> bool:
+    """A forked worker inherits Dask's pool without its threads, and would wait on it for ever."""
+    from multiprocessing import parent_process
+
+    from dask.base import get_scheduler
+
+    return parent_process() is not None and get_scheduler() is None
 
 
 def _is_missing(values: Array) -> Bools:

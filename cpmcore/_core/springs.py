@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import path, spans
+from cpmcore._core import banded, path, spans
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats, Ints
@@ -79,16 +79,19 @@ class Springs(NamedTuple):
 
 
 def _banded(e: Floats, c: Floats, lows: Ints, lengths: Ints, span_c: Floats) -> Operator:
-    from scipy.linalg.lapack import dpbtrf, dpbtrs
-
     m, width = len(e), int(lengths.max()) + 1
-    band = np.bincount(lows * width + lengths, -span_c, m * width).reshape(m, width).T
-    band[0] = e + SLACK + (1 + 1e-14) * (c + np.roll(c, 1))  # a margin for the rounding of c
-    band[1] = -c
-    root, failed = dpbtrf(band, lower=1, overwrite_ab=1)
-    if failed:
+    band = np.bincount(lows * width + lengths, -span_c, m * width).astype(np.float64, copy=False)
+    band = band.reshape(m, width)
+    band[:, 0] = e + SLACK + (1 + 1e-14) * (c + np.roll(c, 1))  # a margin for the rounding of c
+    band[:, 1] = -c
+    if not banded.factor(band):
         raise Indefinite
-    return lambda B: np.ascontiguousarray(dpbtrs(root, B, lower=1)[0])
+
+    def solve(B: Floats) -> Floats:
+        banded.solve(band, rows := B.T.copy())
+        return np.ascontiguousarray(rows.T)
+
+    return solve
 
 
 def conjugate_gradients(

@@ -64,7 +64,7 @@ def _small_strata(model: Model, strata: Strata) -> str | None:
     pairs = zip(strata.n_obs, strata.anchors, strict=True)
     sizes = np.array([n for n, anchors in pairs if len(anchors) > 1], np.float64)
     if model.weighting is not None and not model.robust:
-        sizes *= model.weighting.total / model.n_obs
+        sizes *= max(model.weighting.total / model.n_obs, 1.0)
     share = _BIAS * (len(sizes) - 1) / sizes.sum()
     biased = share * np.abs(model.beta) > _MOST_BIAS * np.sqrt(model.bread.diagonal())
     if not biased.any():

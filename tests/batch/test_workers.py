@@ -40,6 +40,37 @@ def test_the_multiprocessing_backend():
     assert os.getpid() not in draws.statistic
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_views_of_memory_maps_reach_processes_as_they_are(tmp_path, backend):
+    def mapped(array, name, mode="r"):
+        np.save(tmp_path / name, array)
+        return np.load(tmp_path / name, mmap_mode=mode)
+
+    edited = mapped(0 * G, "edited.npy", "c")
+    edited[:] = G
+    views = [
+        mapped(G.T.copy(), "by_variant.npy").T,
+        np.asarray(mapped(G[::-1, ::-1].copy(), "reversed.npy"))[::-1, ::-1],
+        mapped(np.asfortranarray(np.vstack([G, G]).T), "fortran.npy")[:, 200:].T,
+        edited,
+    ]
+    covariates = mapped(np.asfortranarray(X.T), "x.npy").T
+    scan, many = RESULT.score_scan(G), cpmcore.fit_many(X, G[:, :4])
+    with joblib.parallel_config(backend, n_jobs=2):
+        for view in views:
+            assert_frame_equal(RESULT.score_scan(view), scan)
+            assert_frame_equal(cpmcore.fit_many(covariates, view[:, :4]), many)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_reads_a_dask_array_after_its_parent_has():
+    chunked = pytest.importorskip("dask.array").from_array(G, (100, 50))
+    serial = RESULT.score_scan(chunked, n_jobs=1)
+    with joblib.parallel_config("multiprocessing", n_jobs=2):
+        assert_frame_equal(RESULT.score_scan(chunked), serial)
+
+
 def test_shared_rows_go_to_each_dask_worker_once(monkeypatch):
     distributed, array = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
     copies = []

@@ -11,7 +11,7 @@ from textbook import LAWS, Textbook, errors, theta
 
 import cpmcore
 from cpmcore import ConvergenceWarning, InputError, Outcome, SeparationWarning
-from cpmcore._core import active, information, solver
+from cpmcore._core import active, banded, information, solver
 from cpmcore._core.information import Information, Springs
 
 
@@ -110,11 +110,16 @@ def test_weights_offsets_and_a_penalty(exact, monkeypatch):
     assert_allclose(errors(many), errors(few), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "extra"), [(25_000, 8), (10_003, 45)])
+@pytest.mark.parametrize(("n", "extra"), [(25_000, 8), (10_003, 45), (3000, 0)])
 def test_the_threads_of_blas_change_no_bit(n, extra):
-    limits = pytest.importorskip("threadpoolctl").threadpool_limits
+    """The last case has long intervals, and so a wide band."""
+    limits, rng = pytest.importorskip("threadpoolctl").threadpool_limits, np.random.default_rng(0)
     X, outcome = cohort(n, exact=0.5)
-    X, fits = np.c_[X, np.random.default_rng(0).normal(size=(n, extra))], []
+    X, fits = np.c_[X, rng.normal(size=(n, extra))], []
+    if not extra:
+        t, wide = rng.exponential(np.exp(X[:, 0])), rng.random(n) < 0.7
+        low, high = rng.uniform(0.5, 1, n) ** wide, rng.uniform(1, 2, n) ** wide
+        outcome = cpmcore.Outcome.from_intervals(t * low, t * high)
     for count in 1, 2:
         with limits(count):
             fits.append(cpmcore.fit(X, outcome))
@@ -202,3 +207,15 @@ def test_nearly_deterministic_effects_converge(link, seed):
     else:
         with pytest.warns(SeparationWarning):
             cpmcore.fit(x, Outcome.from_intervals(*ends), link=link)
+
+
+@pytest.mark.parametrize(("m", "width"), [(1, 2), (9, 2), (9, 12), (60, 37)])
+def test_the_band_solver_is_dense_algebra(m, width):
+    rng = np.random.default_rng(m)
+    band, B = rng.uniform(-1, 1, (m, width)), rng.normal(size=(3, m))
+    band[:, 0] = 2 * width
+    upper = sum(np.diag(band[: m - k, k], k) for k in range(min(m, width)))
+    expected = np.linalg.solve(upper + np.triu(upper, 1).T, B.T).T
+    assert not banded.factor(-band) and banded.factor(band)
+    banded.solve(band, B)
+    assert_allclose(B, expected, rtol=1e-11)
