@@ -21,7 +21,7 @@ from cpmcore._columns.column import Column, Kind, Labels
 from cpmcore._columns.dates import MOMENT
 from cpmcore._columns.decimals import widen
 from cpmcore._errors import InputError
-from cpmcore._typing import Array, Bools
+from cpmcore._typing import Array, Bools, Ints
 
 _NUMPY_ALONE = (np.ndarray, list, tuple, range, dict, str, bytes, int, float, np.generic, Column)
 _KINDS: dict[str, Kind] = {"i": "integer", "u": "integer", "b": "flag"}
@@ -213,14 +213,25 @@ def from_pandas(series: Any, name: str, coded: bool) -> Column:
         levels = read(dtype.categories, name).cells().tolist()
         column = Column(name, "ordered" if dtype.ordered else "category", codes, codes < 0, levels)
     elif coded and pandas.api.types.is_string_dtype(series):
-        codes, texts = series.factorize()
-        column = Column(name, "text", codes, codes < 0, texts.tolist())
+        codes, texts = _factorized(series.array)
+        column = Column(name, "text", codes, codes < 0, texts)
     elif isinstance(dtype, (np.dtype, pandas.SparseDtype)):
         column = _from_array(series.to_numpy(), name)
     else:
         column = _from_typed(wrapped(series), name)
     column.index, column.decimal = series.index, decimal_of(series)
     return column
+
+
+def _factorized(texts: Any) -> tuple[Ints, list[Any]]:
+    """Of a pandas array. Where Arrow holds it whole, asking Arrow takes half the time."""
+    if is_a(texts, "pandas.arrays", "ArrowExtensionArray"):
+        chunks = texts.__arrow_array__()
+        if chunks.num_chunks == 1 and not chunks.null_count:
+            encoded = chunks.chunk(0).dictionary_encode()
+            return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+    codes, distinct = texts.factorize()
+    return codes, np.asarray(distinct, object).tolist()
 
 
 def _from_typed(series: Any, name: str) -> Column:

@@ -28,7 +28,8 @@ from cpmcore._typing import Array, Floats, Ints
 def _named_columns(data: Any) -> tuple[list[Any], Callable[[int], Any], int | None] | None:
     """The labels of a frame or a dict, a way to get column k, and the number of rows if known."""
     if is_a(data, "pandas", "DataFrame"):  # whose labels may repeat, which narwhals refuses
-        return list(data.columns), partial(_pandas_column, data), len(data)
+        labels = data.columns.to_numpy(object).tolist()
+        return labels, partial(_pandas_column, data, labels), len(data)
     if isinstance(data, Mapping):
         return list(data), list(data.values()).__getitem__, None
     if isinstance(data, np.ndarray) and (fields := data.dtype.names) and data.ndim == 1:
@@ -38,9 +39,9 @@ def _named_columns(data: Any) -> tuple[list[Any], Callable[[int], Any], int | No
     return None
 
 
-def _pandas_column(data: Any, k: int) -> Any:
+def _pandas_column(data: Any, labels: list[Any], k: int) -> Any:
     by_name = data.columns.is_unique and data.columns.nlevels == 1
-    return data[data.columns[k]] if by_name else data.iloc[:, k]
+    return data[labels[k]] if by_name else data.iloc[:, k]
 
 
 def _named_column(data: Any, labels: list[str], k: int) -> Any:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
@@ -45,6 +46,20 @@ def mapped(function: Callable[[Any], T], items: Iterable[Any], count: int) -> li
 
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(function, items))
+
+
+@contextmanager
+def meanwhile(
+    function: Callable[[Any], T], items: Iterable[Any], count: int
+) -> Iterator[Iterator[T]]:
+    """As `mapped`, on the other threads while the caller's goes on with the block."""
+    if count == 1:
+        yield map(function, items)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(count - 1) as pool:
+        yield pool.map(function, items)
 
 
 def _from_environment() -> int | None:

@@ -66,9 +66,9 @@ def filled(slots: list[Slot], n: int, threads: int = 1) -> Floats:
 
     def fill(k: int) -> None:
         first, *others = slots[k].parts
-        with np.errstate(all="ignore"):
-            X[:, k] = first.values()
-            for part in others:
+        X[:, k] = first.values()
+        for part in others:
+            with np.errstate(all="ignore"):
                 X[:, k] *= part.values()
 
     mapped(fill, range(len(slots)), threads)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cpmcore._columns import Column, Design, Frame, Variable, as_vector, read
 from cpmcore._core.problem import Factor
-from cpmcore._core.threads import mapped
+from cpmcore._core.threads import meanwhile
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._formula import coding, factors, repeats, variables
 from cpmcore._formula.coding import Levels, Slot
@@ -54,20 +54,21 @@ class FormulaDesign(Design):
     ) -> tuple[Floats, Factor | None]:
         """Fix the levels, knots and the like on the fitted `rows`. Return their X, and a factor
         whose many columns are not in it. Under a penalty, columns that repeat do no harm."""
-        values = self._evaluate(columns, len(rows))
-        for text, factor in self.factors.items():
-            if isinstance(values[text], Coded):
-                from_text = any(columns[name].kind == "text" for name in factor.variables)
-                self.levels[text] = factors.levels_of(factor, values[text], from_text, rows)
-            if factors.mixes_rows(factor, values[text], columns):
-                self.entangled = text
         dates = variables.dates_in(self.factors)
         as_factors = {factor.coded for factor in self.factors.values()}
 
         def described(name: str) -> Variable:
             return variables.described(columns[name], weights, name in as_factors, name in dates)
 
-        self.variables.update(zip(columns, mapped(described, columns, threads), strict=True))
+        with meanwhile(described, columns, threads) as descriptions:
+            values = self._evaluate(columns, len(rows))
+            for text, factor in self.factors.items():
+                if isinstance(values[text], Coded):
+                    from_text = any(columns[name].kind == "text" for name in factor.variables)
+                    self.levels[text] = factors.levels_of(factor, values[text], from_text, rows)
+                if factors.mixes_rows(factor, values[text], columns):
+                    self.entangled = text
+            self.variables.update(zip(columns, descriptions, strict=True))
 
         values = self._with_codes(values)
         apart = self._term_to_keep_as_codes(values)

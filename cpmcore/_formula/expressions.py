@@ -6,7 +6,6 @@ import ast
 import builtins
 import copy
 import importlib
-import re
 from collections.abc import Container, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -17,7 +16,8 @@ from formulaic.transforms import TRANSFORMS
 
 from cpmcore._columns import Column
 from cpmcore._errors import InputError
-from cpmcore._formula.flags import OPERANDS, convert_operands
+from cpmcore._formula import syntax
+from cpmcore._formula.flags import OPERANDS
 from cpmcore._formula.transforms import decimal_year, rcs
 from cpmcore._outcome import Outcome
 
@@ -59,8 +59,6 @@ _SAFE_SYNTAX = (
     *(ast.Tuple, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
 
-QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-
 
 class Expression:
     """`variables` are the columns that it reads, and `names` what else it needs from outside.
@@ -81,15 +79,17 @@ class Expression:
         self.coded: str | None = None
         self.dates: dict[str, str | None] = {}
         if is_column:
+            self.variables.append(text)
             self.tree: ast.expr = ast.Name(self._alias(text), ast.Load())
             return
-        code = QUOTED.sub(lambda m: m[1] or f" Q({m[2]!r}) ", text)
         try:
-            self.tree = self._bind(ast.parse(code.strip(), mode="eval").body, columns)
+            present = frozenset(word for word in syntax.words(text) if word in columns)
+            self.tree, variables, names = syntax.bound(text, present)
         except (SyntaxError, ValueError, RecursionError) as error:
             raise InputError(f"{text!r} in the formula is not valid Python: {error}") from None
+        self.variables, self.names = list(variables), set(names)
         self.coded = self._first_argument(self.tree, "C")
-        for node in ast.walk(self.tree):
+        for node in ast.walk(self.tree) if "decimal_year" in names else ():
             if isinstance(node, ast.Call) and (name := self._first_argument(node, "decimal_year")):
                 rest = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
                 order = getattr(rest[0], "value", "") if rest else None
@@ -104,36 +104,7 @@ class Expression:
         return None
 
     def _alias(self, column: str) -> str:
-        if column not in self.variables:
-            self.variables.append(column)
-        return f"_column_{self.variables.index(column)}"
-
-    def _bind(self, tree: ast.expr, columns: Container[str]) -> ast.expr:
-        """Give the columns names of their own, so that one called `scale` hides no function."""
-        nodes = list(ast.walk(tree))
-        called = {node.func for node in nodes if isinstance(node, ast.Call)}
-        dotted = {node.value for node in nodes if isinstance(node, ast.Attribute)}
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        alias, names = self._alias, self.names
-
-        class Binder(ast.NodeTransformer):
-            def visit_Call(self, node: ast.Call) -> ast.AST:
-                match node:
-                    case ast.Call(ast.Name("Q"), [ast.Constant(str(column))], []):
-                        return ast.Name(alias(column), ast.Load())
-                return self.generic_visit(node)
-
-            def visit_Name(self, node: ast.Name) -> ast.AST:
-                if node.id in local:
-                    return node
-                function = node in called or (node in dotted and node.id in ("np", "contr"))
-                if node.id in columns and not function:
-                    return ast.Name(alias(node.id), ast.Load())
-                names.add(node.id)
-                return node
-
-        return Binder().visit(tree)
+        return syntax.alias(self.variables.index(column))
 
     def capture(self, scope: Mapping[str, Any]) -> list[str]:
         """Keep what the expression needs from the caller's scope. Return the names not found."""
@@ -151,32 +122,19 @@ class Expression:
     def evaluate(self, columns: Mapping[str, Column]) -> Any:
         states = {k: dict(state) for k, state in self.states.items()}
         space = {**FUNCTIONS, **self.context, **OPERANDS, "_states": states}
-        tree = copy.deepcopy(self.tree)
-        if self.coded is not None and isinstance(tree, ast.Call):
-            # As it is, since floats would merge long identifiers.
-            tree.args[0], space["_coded"] = ast.Name("_coded", ast.Load()), columns[self.coded]
-        needed = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        for name in self.variables:
-            if self._alias(name) in needed:
-                space[self._alias(name)] = _series(columns[name])
-        ast.fix_missing_locations(tree)
-
-        def run(node: ast.expr) -> Any:
-            return eval(compile(ast.Expression(node), "<formula>", "eval"), space)
-
+        coded = self.coded is not None
+        if self.coded is not None:
+            space["_coded"] = columns[self.coded]  # as it is: floats would merge long identifiers
         try:
-            calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-            for k, call in enumerate(calls):
-                named = ast.unparse(call.func)
-                outside = re.fullmatch(r"[\w.]+", named) and named.split(".")[0] in self.names
-                if outside and hasattr(run(call.func), "__is_stateful_transform__"):
-                    states.setdefault(k, {})
-                    state = ast.parse(f"_states[{k}]", mode="eval").body
-                    call.keywords.append(ast.keyword("_state", state))
-            if self.counts_flags:
-                convert_operands(tree)
+            reads, functions = syntax.outline(self.tree, coded)
+            for name in self.variables:
+                if self._alias(name) in reads:
+                    space[self._alias(name)] = _series(columns[name])
+            called = {k: eval(f, space) for k, (word, f) in functions.items() if word in self.names}
+            stateful = tuple(k for k in called if hasattr(called[k], "__is_stateful_transform__"))
+            states.update({k: {} for k in stateful if k not in states})
             with np.errstate(all="ignore"):  # what comes out not finite is reported by row
-                value = run(ast.fix_missing_locations(tree))
+                value = eval(syntax.code(self.tree, coded, stateful, self.counts_flags), space)
         except InputError:
             raise
         except Exception as error:  # the user's own code may raise anything
@@ -208,7 +166,7 @@ class Expression:
 
     def unsafe_part(self) -> str | None:
         """The first thing in the expression that a saved model may not hold."""
-        data = {self._alias(name) for name in self.variables}
+        data = set(map(syntax.alias, range(len(self.variables))))
         for name, value in self.context.items():
             if callable(value) or isinstance(value, ModuleType) or name in FUNCTIONS:
                 return name
@@ -217,8 +175,9 @@ class Expression:
         while pending:
             node = pending.pop()
             if isinstance(node, (ast.Name, ast.Attribute)):
-                if ast.unparse(node) not in _SAFE_NAMES | data:
-                    return getattr(node, "attr", None) or ast.unparse(node)
+                name = node.id if isinstance(node, ast.Name) else ast.unparse(node)
+                if name not in _SAFE_NAMES and name not in data:
+                    return getattr(node, "attr", name)
             elif not isinstance(node, _SAFE_SYNTAX):
                 return type(node).__name__
             elif isinstance(node, ast.keyword) and (node.arg or "_").startswith("_"):

@@ -16,7 +16,8 @@ from formulaic.parser.types import Factor
 
 from cpmcore._columns import Frame, has_rows
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._formula.expressions import QUOTED, Expression
+from cpmcore._formula.expressions import Expression
+from cpmcore._formula.syntax import QUOTED
 
 _ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
 _NAME = re.compile(QUOTED.pattern + r"|[\w.]+")

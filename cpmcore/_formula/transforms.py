@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from cpmcore._columns import read, require_choice
+from cpmcore._columns import aligned, read, require_choice
+from cpmcore._formula.splines import bends
 from cpmcore._typing import Floats
 
 _HEAP = 0.05  # the share of the rows from which one value counts as a heap
-_BLOCK = 4096  # rows at a time, which stay in the cache
 
 
 def decimal_year(date: Any, order: str | None = None) -> Floats:
@@ -31,25 +31,13 @@ def rcs(x: Any, knots: Any = 5, _state: Any = None) -> dict[int, Floats]:
     `knots` is their number or their places. Column 1 is x, and k knots add k - 2 more. The
     default knots and the scaling are those of R's rms.
     """
-    x = np.asarray(x, dtype=np.float64)
+    x = aligned(np.asarray(x, dtype=np.float64, order="C"))
     if "knots" not in _state:
         chosen = default_knots(x, knots) if np.ndim(knots) == 0 else np.unique(knots)
         if len(chosen) < 3 or not np.isfinite(chosen).all():
             raise ValueError("rcs needs 3 distinct, finite knots or more; list them in the call")
         _state["knots"] = chosen.tolist()
-    knots = np.array(_state["knots"])
-    bends = np.empty((len(knots) - 2, len(x)))
-    for start in range(0, len(x), _BLOCK):
-        bends[:, start : start + _BLOCK] = _bends(x[start : start + _BLOCK], knots)
-    return dict(enumerate([x, *bends], 1))
-
-
-def _bends(x: Floats, t: Floats) -> Floats:
-    inside = np.minimum(x, t[-1])  # past the last knot the cubes cancel, so go on straight
-    u = np.maximum(inside - t[:-1, None], 0.0)
-    # Dividing by the square of the knots' range leaves every column in the units of x.
-    cubes = (u / (t[-1] - t[0])) ** 2 * (u + 3 * (x - inside))
-    return cubes[:-1] - cubes[-1] * ((t[-1] - t[:-2, None]) / (t[-1] - t[-2]))
+    return dict(enumerate([x, *bends(x, np.array(_state["knots"], np.float64))], 1))
 
 
 def default_knots(x: Floats, count: Any) -> Floats:
@@ -67,8 +55,11 @@ def default_knots(x: Floats, count: Any) -> Floats:
 
     # A heap at either end, such as the zeros of a dose, gets a knot at the next value inward.
     run = int(np.ceil(_HEAP * len(x)))
-    heaps = np.unique(x[run - 1 :][x[run - 1 :] == x[: len(x) - run + 1]])
-    low, high = (end in heaps and bool(np.isin(heaps, x[[0, -1]]).all()) for end in x[[0, -1]])
+    low, high = bool(x[0] == x[run - 1]), bool(x[-1] == x[-run])
+    if low or high:
+        heaps = x[run - 1 :][x[run - 1 :] == x[: len(x) - run + 1]]
+        if ((x[0] < heaps) & (heaps < x[-1])).any():  # unless there are heaps in between too
+            low = high = False
     start = x.searchsorted(values[1], "right") if low else 0
     rest = x[start : x.searchsorted(values[-2]) if high else len(x)]
     free = int(count) - low - high

@@ -1,0 +1,3 @@
+from cpmcore._typing import Floats
+
+def bends(x: Floats, t: Floats) -> Floats: ...
