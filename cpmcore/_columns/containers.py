@@ -20,6 +20,7 @@ import numpy as np
 from cpmcore._columns.column import Column, Kind, Labels
 from cpmcore._columns.dates import MOMENT
 from cpmcore._columns.decimals import widen
+from cpmcore._columns.texts import factorize
 from cpmcore._errors import InputError
 from cpmcore._typing import Array, Bools, Ints
 
@@ -224,12 +225,16 @@ def from_pandas(series: Any, name: str, coded: bool) -> Column:
 
 
 def _factorized(texts: Any) -> tuple[Ints, list[Any]]:
-    """Of a pandas array. Where Arrow holds it whole, asking Arrow takes half the time."""
+    """Of a pandas array."""
     if is_a(texts, "pandas.arrays", "ArrowExtensionArray"):
         chunks = texts.__arrow_array__()
-        if chunks.num_chunks == 1 and not chunks.null_count:
-            encoded = chunks.chunk(0).dictionary_encode()
-            return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+        whole = len(texts) and chunks.num_chunks == 1 and not chunks.null_count
+        if whole and str(chunks.type) == "large_string":
+            (_, offsets, data), skipped = chunks.chunk(0).buffers(), chunks.chunk(0).offset
+            offsets = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * skipped)
+            letters = np.frombuffer(data or b"", np.uint8)
+            if offsets.flags.aligned and (found := factorize(offsets, letters)):
+                return found
     codes, distinct = texts.factorize()
     return codes, np.asarray(distinct, object).tolist()
 

@@ -1,0 +1,3 @@
+from cpmcore._typing import Array, Ints
+
+def factorize(offsets: Ints, data: Array) -> tuple[Ints, list[str]] | None: ...
