@@ -31,7 +31,7 @@ def against_lstsq(n: int, p: int, aim: float, link: str = "logit", **clock: Any)
 
 def small() -> Iterator[Row]:
     for n, aim in (1000, 2), (10_000, 2), (100_000, 1.25):
-        yield against_lstsq(n, 10, aim)
+        yield against_lstsq(n, 10, aim, rounds=25)
     yield against_lstsq(100_000, 10, 1.25, pause=0.2)
 
 

@@ -42,7 +42,7 @@ _NUMBERS = 1 << 22  # in a block of clusters x joints
 
 def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
     """(K + 1, q): row i adds low[i] X[i] at its lower cut, and high[i] X[i] at its upper one."""
-    B = np.zeros((problem.n_categories + 1, X.shape[1]))
+    B = np.full((problem.n_categories + 1, X.shape[1]), 0.0)  # np.zeros would fault twice a page
     path.scatter(problem.first, low, X, B)
     path.scatter(problem.last, high, X, B[1:])
     return B

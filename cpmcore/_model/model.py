@@ -122,7 +122,8 @@ class Model:
         return float(self.centre @ self.slopes()) + (self.offset_centre or 0.0)
 
     def scaled(self, X: Floats) -> Floats:
-        return (X - self.centre) / self.scale
+        Z = X - self.centre
+        return np.divide(Z, self.scale, out=Z)
 
     def slopes(self) -> Floats:
         """On the user's scale, as are `slope_errors`."""
