@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from cpmcore._columns import read
 
 pa = pytest.importorskip("pyarrow")
+pytest.importorskip("pandas", "2.2", "before which a large_string is not read as codes")
 
 LABELS = {
     "short": ["", "a", "a\0", "b", "ab", "µg/L", "東京", "12345678", "123456789"],
