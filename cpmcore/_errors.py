@@ -6,7 +6,8 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 from types import FrameType, ModuleType
 
 import numpy as np
@@ -58,6 +59,15 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     items = [item.item() if isinstance(item, np.generic) else item for item in items]
     text = ", ".join(map(repr, items[:most]))
     return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def nearest(value: str, texts: Collection[str], most: int | None = None) -> str:
+    """A hint at which of the texts was meant. Only the first `most` are searched."""
+    import difflib
+
+    by_lower = {text.lower(): text for text in islice(texts, most)}
+    close = difflib.get_close_matches(value.lower(), by_lower, 1)
+    return f"Did you mean {by_lower[close[0]]!r}?" if close else f"It has {listed(texts, 12)}."
 
 
 def rows_at(mask: Array) -> str:

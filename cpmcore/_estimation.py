@@ -154,7 +154,7 @@ def estimate(
         n_obs=len(order),
         n_dropped=rows.n_dropped,
         n_iter=solution.n_iter,
-        n_intercepts=problem.n_categories - 1 if problem.strata is None else problem.n_intercepts,
+        n_intercepts=problem.n_intercepts,
         robust=settings.robust,
         jackknife=settings.jackknife,
         counted=settings.counted,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -78,8 +79,9 @@ def _adjusted(p_values: Floats, terms: Any) -> Floats:
     """Benjamini and Hochberg's, for each term across the outcomes that fitted."""
     from scipy.stats import false_discovery_control
 
-    adjusted = p_values.copy()
-    for term in set(terms):
-        known = (terms == term) & ~np.isnan(p_values)
-        adjusted[known] = false_discovery_control(p_values[known])
+    adjusted, rows_of = p_values.copy(), defaultdict(list)
+    for row in np.flatnonzero(~np.isnan(p_values)):
+        rows_of[terms[row]].append(row)
+    for rows in rows_of.values():
+        adjusted[rows] = false_discovery_control(p_values[rows])
     return adjusted

@@ -71,7 +71,7 @@ def renumbered(message: str, rows: Ints) -> str:
     """A message about some of a table's `rows`, with the numbers that they have in the whole."""
 
     def replace(found: re.Match[str]) -> str:
-        own = list(map(int, (found[2] or "").split(", "))) if found[2] else []
+        own = list(map(int, found[2].split(", "))) if found[2] else []
         if not own or max(own) >= len(rows):
             return found[0]
         return found[1] + ", ".join(map(str, rows[own]))

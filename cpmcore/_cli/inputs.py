@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from argparse import Namespace
 
 import numpy as np
 
 from cpmcore._cli.options import as_number
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InputError, listed, nearest, warn
 from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.reader import about, open_table
 from cpmcore._tables.table import Contents, Request, Table
 from cpmcore._typing import Array, Bools
 
+MOST_SEARCHED = 10_000  # of a column's distinct cells, for the one that was meant
 _READING = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
 
 
@@ -78,7 +78,8 @@ def _matching(name: str, cells: Array, values: list[str]) -> Bools:
         if (number := _exact(value)) is not None and not same.any():
             same = np.array([_exact(text) == number for text in texts])
         if not same.any():
-            raise InputError(f"No row has {value!r} in column {name!r}. {nearest(value, texts)}")
+            hint = nearest(value, texts, MOST_SEARCHED)
+            raise InputError(f"No row has {value!r} in column {name!r}. {hint}")
         kept |= same
     folded = {value.casefold() for value in values}
     numbers = set(map(_exact, values)) - {None}
@@ -89,10 +90,3 @@ def _matching(name: str, cells: Array, values: list[str]) -> Bools:
             "If it should, give a --where for each spelling."
         )
     return kept[codes]
-
-
-def nearest(value: str, texts: list[str]) -> str:
-    """A hint at what was meant."""
-    by_lower = {text.lower(): text for text in texts[:10_000]}
-    close = difflib.get_close_matches(value.lower(), by_lower, 1)
-    return f"Did you mean {by_lower[close[0]]!r}?" if close else f"It has {listed(texts, 12)}."

@@ -15,7 +15,7 @@ from cpmcore._cli import background, inputs
 from cpmcore._cli.console import flag
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, listed, nearest
 from cpmcore._labtext.beside import could_matter
 from cpmcore._labtext.headings import Heading
 from cpmcore._labtext.lexicon import word_key
@@ -166,7 +166,7 @@ class Study:
             flagged = {"true": True, "false": False}.get(values[0].lower())
             same = [own for own in levels if own in (values[0], as_number(values[0]), flagged)]
             if not same:
-                hint = inputs.nearest(values[0], list(map(str, levels)))
+                hint = nearest(values[0], list(map(str, levels)), inputs.MOST_SEARCHED)
                 raise InputError(f"--reference: {name!r} has no level {values[0]!r}. {hint}")
             levels.remove(same[0])
             self.columns[name] = coded.reorder_categories([same[0], *levels], ordered=False)

@@ -21,7 +21,7 @@ from cpmcore._columns.containers import (
     wrapped,
 )
 from cpmcore._columns.containers import require_same_order as same_order
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError, nearest
 from cpmcore._typing import Array, Floats, Ints
 
 
@@ -109,11 +109,7 @@ class Frame:
         return whole if self._rows is None else whole[self._rows]
 
     def absent(self, column: str) -> InputError:
-        import difflib
-
-        by_lower = {name.lower(): name for name in self.labels}
-        close = [by_lower[name] for name in difflib.get_close_matches(column.lower(), by_lower, 1)]
-        hint = f"Did you mean {close[0]!r}?" if close else f"It has {listed(self.labels, 12)}."
+        hint = nearest(column, self.labels)
         return InputError(f"{self.name} has no column {column!r}. {hint}")
 
     def raw(self, column: str) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpmcore._core.information import Information, Springs, at_cuts, scores_along
 from cpmcore._core.problem import Problem
-from cpmcore._core.variance import CutVariance, Unformed, by_unit, row_dots
+from cpmcore._core.variance import CutVariance, Unformed, blocks, by_unit, row_dots
 from cpmcore._typing import Floats, Ints
 
 _BLOCK = 1 << 20  # numbers in a block of rows x slopes
@@ -66,8 +66,7 @@ class CodedVariance:
         return found
 
     def _blocks(self, count: int) -> Iterator[slice]:
-        step = max(1, _BLOCK // len(self.problem.first))
-        return (slice(start, start + step) for start in range(0, count, step))
+        return blocks(count, len(self.problem.first), _BLOCK)
 
     def _with_beta(self, B: Floats) -> Floats:
         """The cuts' covariances with B' beta."""
@@ -98,5 +97,4 @@ class CodedVariance:
         return by_unit(scores_along(self.problem, self.terms, *along), self.units)
 
     def _direct(self, values: Floats) -> Floats:
-        """The sum over rows of inverse(A) s_cut times the row's `values`."""
-        return self.A.solve(at_cuts(self.problem, self.terms.g_low, self.terms.g_high, values))
+        return self.A.direct(self.problem, self.terms, values)

@@ -174,6 +174,10 @@ class Information:
         lower, upper = self.Phi[problem.first], self.Phi[problem.last + 1]
         return (lower * low[:, None] + upper * high[:, None]).tocsr()
 
+    def direct(self, problem: Problem, terms: Terms, values: Floats) -> Floats:
+        """The sum over rows of inverse(A) s_cut times the row's `values`."""
+        return self.solve(at_cuts(problem, terms.g_low, terms.g_high, values))
+
     def cluster_squares(self, problem: Problem, terms: Terms, cluster: Ints) -> Floats:
         """The sum over clusters of (inverse(A) s)^2, where s is a cluster's score for the cuts.
 

@@ -118,7 +118,8 @@ class Problem(NamedTuple):
 
     @property
     def n_intercepts(self) -> int:
-        return self.n_categories + 1 - 2 * (len(self.bounds()) - 1)
+        n_strata = 1 if self.strata is None else len(self.strata) - 1
+        return self.n_categories + 1 - 2 * n_strata
 
     # The columns
 

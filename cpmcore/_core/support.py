@@ -70,18 +70,22 @@ def gaining(kept: Bools, force: Floats, strain: Floats, unit: float) -> Bools:
     return found
 
 
+def _bare(problem: Problem, kept: Bools) -> Bools:
+    """The rows that have no kept category."""
+    count = under(kept)
+    return count[problem.first] == count[problem.last + 1]
+
+
 def covering(problem: Problem, kept: Bools) -> Bools:
     """`kept`, and the last category of any row that has none."""
-    count = under(kept)
-    bare = count[problem.first] == count[problem.last + 1]
+    bare = _bare(problem, kept)
     return kept | (np.bincount(problem.last[bare], minlength=len(kept)) > 0)
 
 
 def fewest(problem: Problem) -> Bools:
     """The fewest categories that leave every row one. Each is then all of some row's range."""
     kept, K = covered_alone(problem), problem.n_categories
-    count = under(kept)
-    bare = count[problem.first] == count[problem.last + 1]
+    bare = _bare(problem, kept)
     soonest = np.full(K + 1, K)  # the first end of a bare row that starts here or later
     np.minimum.at(soonest, problem.first[bare], problem.last[bare])
     soonest = np.minimum.accumulate(soonest[::-1])[::-1]

@@ -11,7 +11,7 @@ moves are a Newton step without the unit's own information, which leverage.py al
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -108,9 +108,7 @@ class Sandwich:
         return by_unit(curvature.along(d_cut, curvature.problem.X @ d_beta), self.units)
 
     def _direct(self, values: Floats) -> Floats:
-        """The sum over rows of inverse(A) s_cut times the row's `values`."""
-        problem, terms = self.curvature.problem, self.curvature.terms
-        return self.curvature.A.solve(at_cuts(problem, terms.g_low, terms.g_high, values))
+        return self.curvature.A.direct(self.curvature.problem, self.curvature.terms, values)
 
 
 class Jackknife(Sandwich):
@@ -171,6 +169,12 @@ def by_unit(scores: Floats, units: Ints) -> Floats:
     totals = np.zeros((int(units.max()) + 1, scores.shape[1]))
     path.scatter(units, np.ones(len(units)), np.ascontiguousarray(scores), totals)
     return totals
+
+
+def blocks(count: int, width: int, most: int = 1 << 20) -> Iterator[slice]:
+    """Slices of `count` rows, so that a block of rows x `width` holds at `most` so many numbers."""
+    step = max(1, most // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def row_dots(a: Floats, b: Floats) -> Floats:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpmcore._columns import aligned
-from cpmcore._core.information import Information, Springs, at_cuts, scores_along
+from cpmcore._core.information import Information, Springs, scores_along
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._core.variance import by_unit, row_dots
@@ -77,7 +77,7 @@ class Covariance:
         problem, terms, units, _ = scores
         xi = scores.along(L, L_slopes)
         factor_cov = xi.T @ xi
-        direct = A.solve(at_cuts(problem, terms.g_low, terms.g_high, xi[units]))
+        direct = A.direct(problem, terms, xi[units])
         with_factors = direct + (L * share) @ factor_cov
         variance = A.cluster_squares(problem, terms, units)
         variance += row_dots(L * share, with_factors + direct)

@@ -205,12 +205,16 @@ class Groups:
         band = Law(link, sd, Nodes.points(findings.moments[0]), *shared)
         return Law(link, sd, findings.posteriors, *shared, band)
 
+    @property
+    def posterior_means(self) -> Floats:
+        return self.sd * self.findings.moments[0] + 0.0  # never -0.0
+
     def effects(self) -> dict[str, Array]:
         """Each group's posterior mean and its rows. The error adds, to the posterior's variance,
         that of the mean as the estimates vary, which in large groups is the greater part."""
         doubt, loadings = self.findings.effects()
         return {
-            "estimate": self.sd * self.findings.moments[0] + 0.0,  # never -0.0
+            "estimate": self.posterior_means,
             "std_error": np.sqrt(doubt + self.findings.covariance.of_loadings(loadings)),
             "n_obs": self.findings.sizes.copy(),
         }

@@ -113,7 +113,7 @@ def find(
     max_iter: int,
     hold_sd: bool = False,
 ) -> Maximum:
-    """The method of `_core.support`, where some categories are soft: a barrier that is lowered,
+    """Where some categories are soft: a barrier that is lowered, as in `_core.barrier`,
     and then rounds that drop and restore categories until the optimality conditions hold."""
     whole = Likelihood(problem, codes, threads)
     if problem.soft is None:
@@ -133,12 +133,11 @@ def find(
             if not wanted.any():
                 return found
             kept, over = kept | wanted, np.flatnonzero(wanted) + 1
-            next_cut = point.cut[
-                support.under(kept).searchsorted(support.under(kept)[over], "right")
-            ]
+            run = support.under(kept)
+            next_cut = point.cut[run.searchsorted(run[over], "right")]
             rise = np.zeros(int(kept.sum()) + 1)
-            rise[support.under(kept)[over]] = 1e-3 * np.minimum(next_cut - point.cut[over], 1.0)
-            point = point._replace(cut=point.cut + rise[support.under(kept)])
+            rise[run[over]] = 1e-3 * np.minimum(next_cut - point.cut[over], 1.0)
+            point = point._replace(cut=point.cut + rise[run])
         else:
             is_open = np.abs(np.diff(summit.point.cut)) >= 1e-6 * np.abs(np.diff(cut))
             if is_open.all() and (summit.status != Status.OUT_OF_STEPS or max_iter <= 15):

@@ -61,8 +61,7 @@ def _idle_strata(strata: Strata) -> str | None:
 
 def _small_strata(model: Model, strata: Strata) -> str | None:
     """Each stratum's intercepts fit some of its noise, as in a logistic model of matched pairs."""
-    pairs = zip(strata.n_obs, strata.anchors, strict=True)
-    sizes = np.array([n for n, anchors in pairs if len(anchors) > 1], np.float64)
+    sizes = np.array([strata.n_obs[k] for k in strata.informative], np.float64)
     if model.weighting is not None and not model.robust:
         sizes *= max(model.weighting.total / model.n_obs, 1.0)
     share = _BIAS * (len(sizes) - 1) / sizes.sum()

@@ -8,9 +8,9 @@ import numpy as np
 
 from cpmcore._columns import require_same_order
 from cpmcore._core import links
+from cpmcore._core.variance import blocks
 from cpmcore._errors import InputError
 from cpmcore._inference import tidy
-from cpmcore._inference.gradients import blocks
 from cpmcore._inference.newrows import (
     as_frame,
     dot_rows,

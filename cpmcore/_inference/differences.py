@@ -126,7 +126,7 @@ def _probability(new: NewRows, y: Floats, upper: bool, level: Any) -> shifts.Smo
 
     def at(rise: Any) -> Floats:
         each = (new.law.survival if upper else new.law.cdf)(t + rise, rows)
-        return each if new.share is None else np.array([new.average(each)])
+        return new.answers(each)
 
     return shifts.Smooth(at, at(0.0), None if level is None else _gradient(new, places.least))
 

@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpmcore._core.variance import blocks
 from cpmcore._inference import tidy
 from cpmcore._inference.newrows import NewRows, slope_variance
 from cpmcore._typing import Floats, Ints
-
-_BLOCK = 1 << 20  # numbers in a block of rows x cuts
-
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    step = max(1, _BLOCK // max(width, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
 
 
 class Gradient(NamedTuple):

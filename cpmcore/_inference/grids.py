@@ -21,7 +21,7 @@ def variables(model: Model) -> dict[str, Variable]:
         }
     if strata is None or design.strata_name is None:
         return model.variables
-    usable = [k for k, anchors in enumerate(strata.anchors) if len(anchors) > 1]
+    usable = strata.informative
     largest = max(usable, key=strata.n_obs.__getitem__)
     own = Variable("text", strata.names[largest], [strata.names[k] for k in usable])
     return {design.strata_name: own} | model.variables

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._model import Model, Stratum
+from cpmcore._model import Model
 from cpmcore._typing import Floats
 
 _HEAVINESS: WeakKeyDictionary[Model, Floats] = WeakKeyDictionary()
@@ -20,8 +20,7 @@ def counts(model: Model) -> Floats:
         return _recovered(model)
     if model.weighting is None:
         return model.counts
-    whole = model.whole if isinstance(model, Stratum) else model
-    mean_weight = model.weighting.total / whole.n_obs
+    mean_weight = model.weighting.total / model.whole.n_obs
     return model.counts / mean_weight if model.robust or mean_weight < 1 else model.counts
 
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cpmcore._columns import has_rows, read
+from cpmcore._core.variance import blocks
 from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._inference import masses, shifts, tidy
-from cpmcore._inference.gradients import Gradient, blocks
+from cpmcore._inference.gradients import Gradient
 from cpmcore._inference.newrows import NewRows
 from cpmcore._inference.panels import Panels
 from cpmcore._inference.probabilities import COLUMNS, tails
@@ -119,7 +120,7 @@ def shortfall(new: NewRows, steps: Steps) -> Floats:
             outer = outer.repeat(count.clip(1, _FEW).astype(np.int64))[:_FEW]
             reach = min(outer[-1] - outer[:-1].mean(), max(outer[0] - inward * end, 0.0))
             found[rows] -= inward * reach * tail(model.cut[cut] - new.eta[rows], rows) / count[0]
-    return found if new.share is None else np.array([new.average(found)])
+    return new.answers(found)
 
 
 def caution(new: NewRows, lacking: Floats, error: Floats) -> None:
@@ -181,5 +182,5 @@ def _evaluate(new: NewRows, steps: Steps, derive: bool) -> tuple[Floats, Gradien
         if derive and shares is not None:
             h[0, used] = rises * cuts.spread(density)
     means = steps.first[new.stratum] + steps.unit * passed
-    estimate = means if new.share is None else np.array([new.average(means)])
+    estimate = new.answers(means)
     return estimate, Gradient.of(new, h, w, s) if derive else None

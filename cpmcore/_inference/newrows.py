@@ -116,6 +116,10 @@ class NewRows:
         assert self.share is not None
         return float((self.share * values).sum() / self.share.sum())
 
+    def answers(self, values: Floats) -> Floats:
+        """Each row's own value, or the one average of them."""
+        return values if self.share is None else np.array([self.average(values)])
+
     def chains(self) -> Iterator[Chain]:
         strata = self.model.strata
         if strata is None:
@@ -285,7 +289,7 @@ def linear_predictor(model: Model, new: Any, about: About) -> Floats:
     rows = NewRows.of(model, new, about)
     if model.groups is None or rows.group is None:
         return rows.eta + model.shift
-    return rows.eta + model.shift + model.groups.effects()["estimate"][rows.group]
+    return rows.eta + model.shift + model.groups.posterior_means[rows.group]
 
 
 def dot_rows(Z: Floats, vector: Floats) -> Floats:

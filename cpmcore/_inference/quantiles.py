@@ -125,10 +125,11 @@ def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any
         t = t if band is latent else band.quantile(p, rows)
         pivots, critical = band.pivots(t, rows, level)
         pivots = pivots.within(chain.span)
+        target, start = t - _ROUNDING, category_of(t)
 
         def bound(direction: int) -> Found:
             z = -direction * critical
-            j = crossings(model.cut, *pivots, t - _ROUNDING, category_of(t), z)
+            j = crossings(model.cut, *pivots, target, start, z)
             end = read(
                 band, t, lambda at: model.cut[at] + z * pivots.error(at), j, _LIGHT_FOR_INTERVALS
             )

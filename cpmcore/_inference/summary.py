@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._errors import InputError, SeparationWarning
-from cpmcore._inference import cautions, hypotheses, tidy
+from cpmcore._errors import InputError
+from cpmcore._inference import cautions, hypotheses, refits, tidy
 from cpmcore._model import Model, Stratum
 from cpmcore._typing import Floats
 
@@ -173,7 +173,7 @@ def _weights(model: Model) -> Facts:
 
 
 def _overall(model: Model, test: Test) -> Facts:
-    if not len(model.beta) or (model.fault and not isinstance(model.fault, SeparationWarning)):
+    if not len(model.beta) or (model.fault and not refits.separated(model)):
         return []
     try:
         name, columns = test()

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._labtext.lexicon import DOWN, UP, Claim, word_key
-from cpmcore._labtext.neighbours import FEW, WORDS, Neighbours
+from cpmcore._labtext.neighbours import FEW, Neighbours
 from cpmcore._labtext.shapes import scan
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._typing import Bools
 
 Options = list[tuple[str, str]]  # each with its value, or "" if that is for the user to find
@@ -82,7 +83,7 @@ def _remarks(near: Neighbours, name: str) -> Marks | None:
     texts, heading = near.coded(name)[1], near.heading_of(name)
     if len(texts) > FEW and not near.may_be(name, "remark"):
         return None
-    claims = {text: WORDS.read_remark(text) for text in texts}
+    claims = {text: BUILT_IN.read_remark(text) for text in texts}
     others = [text for text in texts if Claim.UNKNOWN in claims[text]]
     if any(re.match(r"[<>=≤≥ ]*-?[.,]?\d[\d.,]*$", text) for text in others):
         return None  # with numbers, it holds results
@@ -107,7 +108,7 @@ def _remarks(near: Neighbours, name: str) -> Marks | None:
     if not believed:
         return None
     words = [("vocabulary", f"{text}=below") for text in taught[:5]]
-    codes = [code for t in others if t not in taught for code in WORDS.unknown_codes(t)]
+    codes = [code for t in others if t not in taught for code in BUILT_IN.unknown_codes(t)]
     return Marks(rows, [("remarks", name), *words], upward, tuple(dict.fromkeys(codes)))
 
 
@@ -123,7 +124,7 @@ def _is_unlisted_mark(near: Neighbours, name: str, text: str, sure: bool) -> boo
 def _twin(near: Neighbours, name: str) -> Marks | None:
     """The same results as text, with the signs and words that the numbers have lost."""
     codes, texts = near.coded(name)
-    marked = scan(np.array(texts, dtype=object), WORDS).has(DOWN | UP)
+    marked = scan(np.array(texts, dtype=object), BUILT_IN).has(DOWN | UP)
     if not marked.any():
         return None
     numbers = near.numbers(name)

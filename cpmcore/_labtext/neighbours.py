@@ -9,13 +9,12 @@ import numpy as np
 
 from cpmcore._censoring import MEASURED
 from cpmcore._labtext.headings import Heading
-from cpmcore._labtext.lexicon import BLANKS, Claim
+from cpmcore._labtext.lexicon import BLANKS
 from cpmcore._labtext.shapes import distinct_texts, scan
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 FEW = 40  # distinct cells, in a column of codes
-WORDS = Vocabulary()
 
 
 def describing(outcome: str, some: Iterable[str], names: Sequence[str]) -> list[str]:
@@ -77,10 +76,7 @@ class Neighbours:
     def numbers(self, name: str) -> Floats:
         """NaN for a cell that is no plain number."""
         codes, texts = self.coded(name)
-        found = scan(np.array(texts, dtype=object), WORDS)
-        by_point, by_comma = found.readings
-        numbers = np.where(np.isnan(by_point), by_comma, by_point)
-        return np.where(found.claims & ~int(Claim.UNIT) == Claim.NUMBER, numbers, np.nan)[codes]
+        return scan(np.array(texts, dtype=object), BUILT_IN).plain_numbers()[codes]
 
     def are_the_blanks(self, rows: Bools) -> bool:
         """Whether these are much the same rows as those without a value."""

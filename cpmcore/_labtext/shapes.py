@@ -24,7 +24,7 @@ from cpmcore._labtext.digits import code_points, shape_codes
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import Readings, evaluate, plain
 from cpmcore._labtext.words import Notation, Vocabulary
-from cpmcore._typing import Array, Bools, Ints
+from cpmcore._typing import Array, Bools, Floats, Ints
 
 _BATCH = 1 << 15  # texts at a time, so that their characters stay in the cache
 _PATIENCE = 200  # unreadable texts, after which a column is plainly not one of results
@@ -47,6 +47,12 @@ class Scan:
     def has(self, claims: Claim) -> Bools:
         """The rows that make any of these claims."""
         return self.claims & int(claims) != 0
+
+    def plain_numbers(self) -> Floats:
+        """NaN for a row that is anything but a number, with or without a unit."""
+        by_point, by_comma = self.readings
+        numbers = np.where(np.isnan(by_point), by_comma, by_point)
+        return np.where(self.claims & ~int(Claim.UNIT) == Claim.NUMBER, numbers, np.nan)
 
     def overrule(self, rows: Bools, claims: Claim) -> None:
         """Take away these rows' numbers, and let them claim something else."""
@@ -125,9 +131,7 @@ def _apply_codes(found: Scan, vocabulary: Vocabulary) -> None:
     for word in vocabulary.own:
         meaning = vocabulary.read_result(word).claims
         if Claim.NUMBER not in meaning and re.fullmatch(r"-?\d+(\.\d+)?", word):
-            by_point, by_comma = found.readings
-            coded = np.where(np.isnan(by_point), by_comma, by_point) == float(word)
-            found.overrule(coded & (found.claims & ~int(Claim.UNIT) == Claim.NUMBER), meaning)
+            found.overrule(found.plain_numbers() == float(word), meaning)
 
 
 def _as_float(number: Any) -> float:

@@ -145,3 +145,6 @@ def _runs_together(head: str, first: str, tail: str) -> bool:
     if head[-1:].isalpha() and first in "+-,.":
         return not (head.strip().lower() == "e" and first == ".")
     return tail.rstrip().lower() == "e"
+
+
+BUILT_IN = Vocabulary()  # with none of the user's own words

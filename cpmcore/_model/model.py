@@ -21,7 +21,7 @@ from cpmcore._core import variance
 from cpmcore._core.coded import CodedVariance
 from cpmcore._core.information import Information
 from cpmcore._core.leverage import Leverage, Regression, carriers, level_carriers
-from cpmcore._core.variance import CutVariance, Sandwich, row_dots
+from cpmcore._core.variance import CutVariance, Sandwich, blocks, row_dots
 from cpmcore._errors import InputError, listed
 from cpmcore._model.sample import Sample, Weighting
 from cpmcore._model.strata import Strata
@@ -31,7 +31,6 @@ from cpmcore._typing import Floats, Ints
 if TYPE_CHECKING:
     from cpmcore._groups import Groups
 
-_BLOCK = 1 << 20  # numbers in a block of rows x functionals
 _LARGE = 1 << 22  # numbers in a coded factor's columns, from which variances do without them
 
 Tally = list[tuple[str, int]]  # the number of measured results, and then of those at each limit
@@ -198,9 +197,8 @@ class Model:
             direct = np.einsum("ij,ji->i", h, self.information.solve(h.T.copy()))
             through = h @ self._cuts_on_slopes - x
             return direct + row_dots(through @ self.bread, through)
-        found, step = np.empty(len(h)), max(1, _BLOCK // self.n_obs)
-        for start in range(0, len(h), step):
-            rows = slice(start, start + step)
+        found = np.empty(len(h))
+        for rows in blocks(len(h), self.n_obs):
             found[rows] = (self._influence.moves(h[rows], x[rows]) ** 2).sum(axis=0)
         return found
 
@@ -368,9 +366,8 @@ class Stratum(Model):
         if not (self.robust or self.whole._has_large_factor) or self.groups is not None:
             return super().variance(h, x, s)
         margins = (0, 0), (self.cuts.start, len(self.whole.cut) - self.cuts.stop)
-        found, step = np.empty(len(h)), max(1, _BLOCK // len(self.whole.cut))
-        for start in range(0, len(h), step):
-            rows = slice(start, start + step)
+        found = np.empty(len(h))
+        for rows in blocks(len(h), len(self.whole.cut)):
             found[rows] = self.whole.variance(np.pad(h[rows], margins), x[rows])
         return found
 

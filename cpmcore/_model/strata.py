@@ -26,6 +26,11 @@ class Strata:
         return len(self.names)
 
     @property
+    def informative(self) -> list[int]:
+        """The numbers of those with more than one category."""
+        return [k for k, own in enumerate(self.anchors) if len(own) > 1]
+
+    @property
     def uninformative(self) -> list[Any]:
         """The names of those with a single category, whose rows add nothing to the likelihood."""
         return [name for name, own in zip(self.names, self.anchors, strict=True) if len(own) < 2]

@@ -73,9 +73,7 @@ class Outcome:
 
     def _with(self, values: Floats, kind: Codes, high: Floats | None) -> Outcome:
         """Other results on the same scale."""
-        outcome = object.__new__(type(self))
-        outcome._set(values, kind, high, self._levels, self._discrete, self._notes)
-        return outcome
+        return self._of(values, kind, high, self._levels, self._discrete, self._notes)
 
     @classmethod
     def from_limits(

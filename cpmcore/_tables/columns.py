@@ -13,12 +13,11 @@ from cpmcore._errors import InputError, listed, warn
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import other_mark
 from cpmcore._labtext.shapes import scan
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._tables.grid import MISSING, Cell, lines_at
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 _GLANCE = 1000  # distinct cells, which settle most columns that are not numeric
-_WORDS = Vocabulary()
 _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?") for mark in ".,"}
 _MAY_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -76,7 +75,7 @@ class Column:
             self.is_numeric = len(np.unique(numbers)) == len(numbers)
 
     def _look_at(self, cells: Array) -> None:
-        found = scan(cells, _WORDS)
+        found = scan(cells, BUILT_IN)
         self.readings = found.readings
         self.blank = (found.claims == Claim.NOTHING) & found.complete
         if self.blank.all():  # with no number in sight, "Na" and "missing" are words

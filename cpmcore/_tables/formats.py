@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._labtext.lexicon import DOWN, UP, Claim
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._tables.grid import Cell, tidy_text
 from cpmcore._typing import Array
 
@@ -35,7 +35,6 @@ _COMPARE = {
 }
 _ORNAMENT = re.compile(r"[\s()+\-−–—$€£¥]*")
 _DASHES = ("-", "--", "−", "–", "—")
-_WORDS = Vocabulary()
 
 
 class Dressed(str):
@@ -123,7 +122,7 @@ def shown(number: int | float, code: str) -> Cell:
     if percent:
         written = f"{Decimal(written).scaleb(2):f}"
     text = tidy_text(before + written + after)
-    if _WORDS.read_result(text).claims & (DOWN | UP):
+    if BUILT_IN.read_result(text).claims & (DOWN | UP):
         return text
     return _dressed(text, number, f"{before.strip()}0{after.strip()}")
 
@@ -131,7 +130,7 @@ def shown(number: int | float, code: str) -> Cell:
 def marks_limits(code: str) -> bool:
     """Whether a format shows some numbers as results past a limit."""
     texts = (own.before + "1" * bool(own.digits) + own.after for own in _sections(code))
-    return any(_WORDS.read_result(tidy_text(text)).claims & (DOWN | UP) for text in texts)
+    return any(BUILT_IN.read_result(tidy_text(text)).claims & (DOWN | UP) for text in texts)
 
 
 def shown_text(text: str, code: str) -> str:
@@ -155,15 +154,15 @@ def undressed(cells: Array) -> Array:
         return cells
     dresses = {cell.dress for cell in worn} - {""}
     others = {cell for cell in cells.tolist() if not isinstance(cell, Dressed)}
-    claims = {_WORDS.read_result(dress).claims for dress in dresses}
+    claims = {BUILT_IN.read_result(dress).claims for dress in dresses}
     if any("%" in dress for dress in dresses):  # beside the text "<1%", 0.05 must be 5%
         plain = len(dresses) == 1 and not any(
             isinstance(cell, str) and re.search(r"\d", cell) for cell in others
         )
-    elif any(isinstance(cell, str) and _WORDS.read_result(cell).unit for cell in others):
+    elif any(isinstance(cell, str) and BUILT_IN.read_result(cell).unit for cell in others):
         plain = not dresses
     elif all(Claim.UNKNOWN not in claim for claim in claims):
-        plain = len({_WORDS.read_result(dress).unit for dress in dresses} - {""}) <= 1
+        plain = len({BUILT_IN.read_result(dress).unit for dress in dresses} - {""}) <= 1
     else:
         plain = len(dresses) == 1 and all(isinstance(cell, str) for cell in others)
     return np.array(

@@ -5,18 +5,16 @@ from __future__ import annotations
 from functools import lru_cache
 
 from cpmcore._labtext.lexicon import Claim
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._tables.grid import Cell, Row
 
 NEARBY = 50  # rows at either end that are searched for a header or a footer
 LEFTMOST = 64  # and the columns that are looked at there
 
-_WORDS = Vocabulary()
-
 
 @lru_cache(maxsize=NEARBY * LEFTMOST)
 def _claims(text: str) -> Claim:
-    return _WORDS.read_result(text).claims
+    return BUILT_IN.read_result(text).claims
 
 
 def is_number(cell: Cell) -> bool:

@@ -15,7 +15,7 @@ import pandas as pd
 from cpmcore._columns import as_floats
 from cpmcore._errors import InputError, listed, optional, warn
 from cpmcore._labtext.lexicon import DOWN, UP
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.words import BUILT_IN
 from cpmcore._tables.grid import Cell, tidy_text
 from cpmcore._tables.opening import check_growth, damaged
 from cpmcore._tables.table import Contents, Request, Table
@@ -24,7 +24,6 @@ from cpmcore._typing import Array
 _KINDS = {"dta": "Stata", "sav": "SPSS", "xport": "SAS transport", "sas7bdat": "SAS"}
 _STATA_DOT = 2_147_483_621  # in a table of value labels, .a is one more, and so on
 _YES_NO = {"yes", "no"}  # labels that say more than their codes, which may be 1 and 2
-_WORDS = Vocabulary()
 
 
 class _Stored(NamedTuple):
@@ -106,7 +105,7 @@ def _labelled(
         levels = list(dict.fromkeys(labels[code] for code in present))
         return pd.Series(pd.Categorical(values.map(labels), levels, ordered=True))
     limits = {
-        c: text for c, text in labels.items() if _WORDS.read_result(text).claims & (DOWN | UP)
+        c: text for c, text in labels.items() if BUILT_IN.read_result(text).claims & (DOWN | UP)
     }
     kept = [f"{code} = {labels[code]}" for code in present if code in labels and code not in limits]
     if kept and name is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InputError, nearest, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
 from cpmcore._tables.formats import undressed
 from cpmcore._tables.grid import Cell, Grid, lines_at
@@ -64,14 +63,7 @@ class Table(ABC):
     def position(self, name: str) -> int:
         if name not in self:
             self.check_text()
-            by_lower = {own.lower(): own for own in self.names}
-            close = difflib.get_close_matches(name.lower(), by_lower, 1)
-            hint = (
-                f"Did you mean {by_lower[close[0]]!r}?"
-                if close
-                else f"It has {listed(self.names, 12)}."
-            )
-            raise InputError(f"data has no column {name!r}. {hint}")
+            raise InputError(f"data has no column {name!r}. {nearest(name, self.names)}")
         if len(self._positions[name]) > 1:
             raise InputError(
                 f"The header repeats the column name {name!r}. Rename the duplicates, or pass "
