@@ -21,12 +21,12 @@ except ModuleNotFoundError as error:
 from cpmcore import datasets
 from cpmcore._batch.bootstrap import Bootstrap
 from cpmcore._batch.many import cpm_many, fit_many
+from cpmcore._checks.constant_slopes import SlopeCheck
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._fitting import cpm, fit
-from cpmcore._inference.constancy import SlopeCheck
-from cpmcore._inference.summary import Summary
 from cpmcore._outcome import Outcome
-from cpmcore._pooling import pool
+from cpmcore._pooling.pooled import pool
+from cpmcore._reports.summary import Summary
 from cpmcore._result import CPMResult, load
 from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__

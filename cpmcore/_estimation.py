@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cpmcore import _faults as faults
+from cpmcore import _solver as solver
 from cpmcore._columns import (
     Design,
     aligned,
@@ -15,13 +16,14 @@ from cpmcore._columns import (
     require_choice,
     require_finite_columns,
 )
-from cpmcore._core import solver, start, threads
+from cpmcore._core import start
 from cpmcore._core.gather import gather
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Factor, Problem, Status
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model, Sample, Strata, stratified
 from cpmcore._outcome import Anchors, Observations, Outcome, ranges_of
+from cpmcore._threads import threads
 from cpmcore._typing import Floats, Ints
 
 if TYPE_CHECKING:

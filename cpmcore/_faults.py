@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import inf
 
-from cpmcore._core import solver
+from cpmcore import _solver as solver
 from cpmcore._core.problem import Status
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, rows_at
 from cpmcore._outcome import Observations

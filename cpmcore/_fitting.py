@@ -20,13 +20,13 @@ from cpmcore._columns import (
     require_finite_columns,
     require_same_order,
 )
-from cpmcore._core import threads
-from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import warn
 from cpmcore._estimation import Coded, Settings, estimate
-from cpmcore._inference import cautions
 from cpmcore._outcome import Observations, Outcome, as_outcome
+from cpmcore._reports import cautions
 from cpmcore._result import CPMResult
+from cpmcore._solver import MAX_ITER
+from cpmcore._threads import threads
 from cpmcore._typing import Floats
 
 

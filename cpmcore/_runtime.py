@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from cpmcore._columns import as_count
-from cpmcore._core import links, threads
+from cpmcore._core import links
+from cpmcore._threads import threads
 from cpmcore._version import __version__
 
 

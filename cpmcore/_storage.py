@@ -13,9 +13,9 @@ import numpy as np
 
 from cpmcore._columns import Design, Variable
 from cpmcore._core.information import Springs
-from cpmcore._core.leverage import Leverage
 from cpmcore._core.links import LINKS
-from cpmcore._core.variance import CutVariance
+from cpmcore._covariance.leverage import Leverage
+from cpmcore._covariance.variance import CutVariance
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._model import Model, Strata, Stratum, Weighting
 from cpmcore._outcome import Anchors

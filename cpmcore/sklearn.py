@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cpmcore._checks.concordance import concordance
 from cpmcore._columns import Matrix, as_weights, read, require_same_order
-from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import InputError, optional
 from cpmcore._fitting import fit
-from cpmcore._inference.concordance import concordance
 from cpmcore._outcome import Outcome, as_outcome
+from cpmcore._solver import MAX_ITER
 from cpmcore._typing import Array
 
 optional("sklearn", "sklearn")

@@ -7,7 +7,7 @@ import numpy as np
 from cases import LAWS
 
 import cpmcore
-from cpmcore._inference import tidy
+from cpmcore import _tidy as tidy
 
 STEPS = {"distinct": 0.0, "rounded": 0.4, "twofold": 2 * np.log(2)}
 OTHER_LINKS = [link for link in LAWS if link != "logit"]

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from cpmcore import _formula
-from cpmcore._batch import screen
+from cpmcore._batch import fit_table
 from cpmcore._columns import Frame, Matrix, has_rows, several, spelled_alike
 from cpmcore._errors import InputError, listed, rows_at, warn
 from cpmcore._estimation import Coded, Settings
@@ -76,8 +76,8 @@ def wide(
 def fit_some(
     analytes: list[Analyte], missing: str, penalty: Any, settings: Callable[[int], Settings],
     level: float, some: slice,
-) -> list[screen.Fitted]:  # fmt: skip
-    def task(one: Analyte) -> screen.Task:
+) -> list[fit_table.Fitted]:  # fmt: skip
+    def task(one: Analyte) -> fit_table.Task:
         parsed = copy.deepcopy(one.parsed)  # its transforms learn from these rows
         try:
             X, factor, rows, design, doubts = _formula.bind(
@@ -91,7 +91,7 @@ def fit_some(
         columns = X if factor is None else Coded(X, factor)
         return columns, rows, design, settings(len(design.names)), doubts
 
-    return [screen.attempt(partial(task, one), level) for one in analytes[some]]
+    return [fit_table.attempt(partial(task, one), level) for one in analytes[some]]
 
 
 def _other_references(own: dict[str, list[Any]], whole: dict[str, list[Any]]) -> Iterator[str]:

@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore import _tidy as tidy
 from cpmcore._batch import statistics, workers
 from cpmcore._columns import Labels, as_count, frozen
 from cpmcore._errors import InputError, SeparationWarning, warn
 from cpmcore._estimation import Coded, Settings
-from cpmcore._inference import scarcity, tidy
-from cpmcore._inference.newrows import outcome_values
+from cpmcore._hypotheses import small_samples
 from cpmcore._model import Model
 from cpmcore._outcome import Observations
+from cpmcore._predictions.newrows import outcome_values
 from cpmcore._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -277,7 +278,9 @@ def _caution(model: Model) -> None:
         warn(f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.")
     elif not model.robust:
         remedy = "The fit's own intervals are nearer their level."
-        scarcity.caution(model, [1], "the bootstrap's intervals miss too often", remedy, _FEW_ROWS)
+        small_samples.caution(
+            model, [1], "the bootstrap's intervals miss too often", remedy, _FEW_ROWS
+        )
 
 
 def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None:

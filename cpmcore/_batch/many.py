@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpmcore._batch import screen, workers
+from cpmcore import _tidy as tidy
+from cpmcore._batch import fit_table, workers
 from cpmcore._columns import (
     Column,
     Design,
@@ -25,11 +26,10 @@ from cpmcore._columns import (
     require_finite_columns,
     require_same_order,
 )
-from cpmcore._core.solver import MAX_ITER
 from cpmcore._errors import InputError
 from cpmcore._estimation import Settings
-from cpmcore._inference import tidy
 from cpmcore._outcome import Observations, Outcome, as_outcome
+from cpmcore._solver import MAX_ITER
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -116,7 +116,9 @@ def fit_many(
         for some in workers.slices(count, n)
     )
     work = partial(_fit_columns, matrix, shared, design, settings, level)
-    return screen.table(labels, workers.each(work, batches, count, n_jobs, progress), design.names)
+    return fit_table.table(
+        labels, workers.each(work, batches, count, n_jobs, progress), design.names
+    )
 
 
 def _like(marks: Any, name: str, labels: list[Any], shape: tuple[int, int]) -> Matrix:
@@ -136,8 +138,8 @@ def _like(marks: Any, name: str, labels: list[Any], shape: tuple[int, int]) -> M
 def _fit_columns(
     X: Floats, shared: Observations, design: Design, settings: Settings, level: float,
     batch: dict[str, list[Column]],
-) -> list[screen.Fitted]:  # fmt: skip
-    def problem(k: int) -> screen.Task:
+) -> list[fit_table.Fitted]:  # fmt: skip
+    def problem(k: int) -> fit_table.Task:
         own = {name: columns[k] for name, columns in batch.items()}
         for flag in own.keys() & {"below", "above"}:  # may be missing where the value is
             flags = replace(own[flag], name=flag).flags()
@@ -146,7 +148,7 @@ def _fit_columns(
         rows = shared._replace(outcome=outcome).without(np.isnan(outcome._values))
         return X, rows, design, settings, rows.reviewed(copy.copy(design))
 
-    return [screen.attempt(partial(problem, k), level) for k in range(len(batch["y"]))]
+    return [fit_table.attempt(partial(problem, k), level) for k in range(len(batch["y"]))]
 
 
 def cpm_many(
@@ -217,4 +219,4 @@ def cpm_many(
     work = partial(analytes.fit_some, found, missing, penalty, settings, level)
     batches = workers.slices(len(found), max((one.frame.n for one in found), default=1))
     fits = workers.each(work, batches, len(found), n_jobs, progress)
-    return screen.table([one.label for one in found], fits, ())
+    return fit_table.table([one.label for one in found], fits, ())

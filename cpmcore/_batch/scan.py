@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore import _tidy as tidy
 from cpmcore._batch import workers
 from cpmcore._columns import Matrix, require_same_order
-from cpmcore._core import threads
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference import refits, tidy
-from cpmcore._inference.scores import STATUSES, Scorer, Scores
+from cpmcore._hypotheses import refits
+from cpmcore._hypotheses.score_test import STATUSES, Scorer, Scores
 from cpmcore._model import Model
+from cpmcore._threads import threads
 from cpmcore._typing import Array
 
 if TYPE_CHECKING:

@@ -75,12 +75,12 @@ def _through_joblib(
     n_jobs = int(n_jobs or joblib.parallel.get_active_backend()[1] or usual_jobs)
     with ExitStack() as stack:
         if (client := getattr(backend, "client", None)) is not None:
-            from cpmcore._batch.cluster import on_every_worker
+            from cpmcore._batch.dask_workers import on_every_worker
 
             work = stack.enter_context(on_every_worker(client, work))
             tasks = (joblib.delayed(work)(batch) for batch in batches)
         else:
-            from cpmcore._batch.parcels import Parcel, call
+            from cpmcore._batch.pickling import Parcel, call
 
             shared = Parcel(work)
             tasks = (joblib.delayed(call)(shared, Parcel(batch)) for batch in batches)

@@ -14,8 +14,8 @@ from cpmcore._cli import outputs
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Variable
 from cpmcore._errors import InputError, listed, warn
-from cpmcore._inference.grids import variables
 from cpmcore._outcome import Anchors
+from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
 
 Answers = dict[str, list[Any]]

@@ -16,7 +16,7 @@ from cpmcore._cli.outcome import Prepared, prepared
 from cpmcore._cli.study import Study
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, optional
 from cpmcore._fitting import cpm
-from cpmcore._inference.grids import variables
+from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
 
 _SETTINGS = ("link", "cov", "penalty", "max_iter", "missing")

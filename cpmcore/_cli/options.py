@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 from cpmcore._cli import console
 from cpmcore._core.links import LINKS
-from cpmcore._core.solver import MAX_ITER
-from cpmcore._inference.newrows import GIVEN
-from cpmcore._inference.quantiles import METHODS
+from cpmcore._predictions.newrows import GIVEN
+from cpmcore._predictions.quantiles import METHODS
+from cpmcore._solver import MAX_ITER
 from cpmcore._version import __version__
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}

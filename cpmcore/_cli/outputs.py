@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from cpmcore._errors import InputError
-from cpmcore._inference.summary import RATIOS
 from cpmcore._replacing import replacing
+from cpmcore._reports.summary import RATIOS
 
 # Names, which may repeat, each with plain Python values and None for a missing one.
 Columns = list[tuple[str, list[Any]]]

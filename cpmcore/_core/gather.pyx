@@ -6,10 +6,10 @@ from libc.math cimport fabs, frexp, INFINITY, isfinite, ldexp
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport (
+from cpmcore._threads.buffers cimport (
     doubles, integers, new_doubles, new_integers, new_room, strided, Strided)
 from cpmcore._core.links cimport AHEAD, kernels, PAD
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.parallel cimport parallel_for, part_start
 
 
 cdef extern from "compiler.h" nogil:

@@ -25,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._core import blocks, path, spans
+from cpmcore._core import block_inverse, spans, tridiagonal
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._core.springs import SLACK, Indefinite, Springs, conjugate_gradients, dots
@@ -43,8 +43,8 @@ _NUMBERS = 1 << 22  # in a block of clusters x joints
 def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
     """(K + 1, q): row i adds low[i] X[i] at its lower cut, and high[i] X[i] at its upper one."""
     B = np.full((problem.n_categories + 1, X.shape[1]), 0.0)  # np.zeros would fault twice a page
-    path.scatter(problem.first, low, X, B)
-    path.scatter(problem.last, high, X, B[1:])
+    tridiagonal.scatter(problem.first, low, X, B)
+    tridiagonal.scatter(problem.last, high, X, B[1:])
     return B
 
 
@@ -71,7 +71,7 @@ def _block_bounds(springs: Springs, joints: Ints) -> list[int]:
     cuts, m = np.arange(len(springs.e)), len(joints)
     before, after = joints.searchsorted(cuts, "right") - 1, joints.searchsorted(cuts)
     low, high = springs.span_cuts.T
-    return blocks.bounds_of(m, before[low], np.minimum(after[high], m - 1))
+    return block_inverse.bounds_of(m, before[low], np.minimum(after[high], m - 1))
 
 
 def _joints_among(ends: Ints, springs: Springs) -> Ints:
@@ -99,7 +99,7 @@ class Information:
         c[joints] = c[joints - 1] = 0.0
         still = np.concatenate([joints, np.flatnonzero(np.isinf(e)), [0, len(e) - 1]])
         e[still] = 1.0
-        self.up, self.down, self.per_pivot, self.G = path.factor(e, c)
+        self.up, self.down, self.per_pivot, self.G = tridiagonal.factor(e, c)
         self.per_pivot[still] = self.G[still] = 0.0
         if len(joints):
             self._couple_joints()
@@ -117,7 +117,7 @@ class Information:
         # Each cut follows the joint at or before it, and the joint after that one.
         self.shapes = np.zeros((len(e), 2))
         self.shapes[joints + 1, 0], self.shapes[joints - 1, 1] = c[joints], c[joints - 1]
-        path.solve(self.up, self.per_pivot, self.shapes)
+        tridiagonal.solve(self.up, self.per_pivot, self.shapes)
         self.shapes[joints, 0] = 1.0
         before = joints.searchsorted(np.arange(len(e)), "right") - 1
         self.followed: Ints = np.clip(before[:, None] + [0, 1], 0, m - 1)
@@ -129,7 +129,7 @@ class Information:
         own = self.Phi.T @ e + SLACK + np.append(ties, 0.0) + np.append(0.0, ties)
         stretch = self.Phi[span_cuts[:, 1]] - self.Phi[span_cuts[:, 0]]
         R = diags([-ties, own, -ties], [-1, 0, 1]) + stretch.T @ (stretch * span_c[:, None])
-        self.R_inverse = blocks.BlockInverse(csr_array(R), bounds)
+        self.R_inverse = block_inverse.BlockInverse(csr_array(R), bounds)
 
     @cached_property
     def definite(self) -> bool:
@@ -153,7 +153,7 @@ class Information:
     def _nearly(self, B: Floats) -> Floats:
         """(G + Phi inverse(R) Phi') B, in place."""
         moved = self.Phi @ (self.R_inverse @ (self.Phi.T @ B)) if len(self.joints) else None
-        path.solve(self.up, self.per_pivot, B)
+        tridiagonal.solve(self.up, self.per_pivot, B)
         if moved is not None:
             B += moved
         return B
@@ -190,8 +190,8 @@ class Information:
         top, group = problem.tops()[chain], cluster[chain]
         g_low, g_top = (g[chain] for g in at_tops(problem, terms.g_low, terms.g_high))
         a, b = g_top + self.up[top - 1] * g_low, g_low + self.down[top] * g_top
-        F2, leaving = path.sweep_clusters(top, group, n_clusters, a, b, self.up, self.G)
-        R2, entering = path.sweep_clusters(
+        F2, leaving = tridiagonal.sweep_clusters(top, group, n_clusters, a, b, self.up, self.G)
+        R2, entering = tridiagonal.sweep_clusters(
             K + 1 - top[::-1], group[::-1], n_clusters,
             b[::-1], a[::-1], self.down[::-1], self.G[::-1],
         )  # fmt: skip
@@ -233,7 +233,7 @@ class Information:
             rows = np.flatnonzero(held & (cluster >= start) & (cluster < stop))
             u[rows] = moves[cluster[rows, None] - start, followed[rows] - low]
         mixed = at_cuts(problem, terms.g_low, terms.g_high, u)
-        path.solve(self.up, self.per_pivot, mixed)
+        tridiagonal.solve(self.up, self.per_pivot, mixed)
         return 2 * (mixed * self.shapes).sum(axis=1) + self._spread(on, beside)
 
     def _joint_moves(self, pushes: Any) -> Iterator[tuple[int, int, Floats]]:

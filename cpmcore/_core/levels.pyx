@@ -16,10 +16,10 @@ cimport cython
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport new_room
+from cpmcore._threads.buffers cimport new_room
 from cpmcore._core.cholesky cimport add
 from cpmcore._core.links cimport padded
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.parallel cimport parallel_for, part_start
 from cpmcore._core.watch cimport should_stop
 
 cdef enum:  # what `shapes` holds for a cut

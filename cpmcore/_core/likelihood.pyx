@@ -12,9 +12,9 @@ from libc.math cimport fabs
 from libc.string cimport memchr, memcpy, memset
 
 from cpmcore._core cimport chain
-from cpmcore._core.buffers cimport doubles, integers, new_room
+from cpmcore._threads.buffers cimport doubles, integers, new_room
 from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, Sums
-from cpmcore._core.parallel cimport parallel_for
+from cpmcore._threads.parallel cimport parallel_for
 from cpmcore._core.watch cimport should_stop
 
 from cpmcore._core.links import LINKS

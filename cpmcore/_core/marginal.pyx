@@ -4,7 +4,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, integers, new_doubles
+from cpmcore._threads.buffers cimport doubles, integers, new_doubles
 from cpmcore._core.links cimport inverse
 
 from cpmcore._core.links import LINKS

@@ -13,12 +13,12 @@ from libc.math cimport fabs, isfinite, NAN, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport doubles, new_doubles, new_room
+from cpmcore._threads.buffers cimport doubles, new_doubles, new_room
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.links cimport padded
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.parallel cimport parallel_for, part_start
 from cpmcore._core.segments cimport Batch
 
 from cpmcore._core.problem import Solution, Status

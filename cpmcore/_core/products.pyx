@@ -4,9 +4,9 @@ import numpy as np
 
 from libc.stdint cimport int64_t
 
-from cpmcore._core.buffers cimport doubles
+from cpmcore._threads.buffers cimport doubles
 from cpmcore._core.links cimport BLOCK, kernels, padded
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.parallel cimport parallel_for, part_start
 
 cdef enum:
     RUN = 512  # entries of each vector that are worked on at once

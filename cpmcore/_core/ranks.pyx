@@ -12,7 +12,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from cpmcore._core cimport cholesky
-from cpmcore._core.buffers cimport doubles, integers, new_doubles, new_room
+from cpmcore._threads.buffers cimport doubles, integers, new_doubles, new_room
 from cpmcore._core.cholesky cimport add, dot
 from cpmcore._core.links cimport BLOCK, inverse, kernels, padded
 from cpmcore._core.watch cimport Watch

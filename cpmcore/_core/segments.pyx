@@ -12,7 +12,7 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc, realloc
 from libc.string cimport memchr
 
-from cpmcore._core.buffers cimport integers
+from cpmcore._threads.buffers cimport integers
 from cpmcore._core.links cimport padded
 
 cdef enum:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import banded, path, spans
+from cpmcore._core import banded, spans, tridiagonal
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._typing import Floats, Ints
@@ -67,12 +67,12 @@ class Springs(NamedTuple):
             return _banded(
                 e, self.c, self.span_cuts[inside, 0], lengths[inside], self.span_c[inside]
             )
-        up, _, per_pivot, _ = path.factor(e, self.c)
+        up, _, per_pivot, _ = tridiagonal.factor(e, self.c)
         if not (per_pivot > 0).all():
             raise Indefinite
 
         def solve(B: Floats) -> Floats:
-            path.solve(up, per_pivot, B := B.copy())
+            tridiagonal.solve(up, per_pivot, B := B.copy())
             return B
 
         return solve

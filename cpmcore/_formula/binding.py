@@ -11,7 +11,6 @@ import numpy as np
 
 from cpmcore._columns import Column, Frame, as_floats, has_rows, read, require_same_order
 from cpmcore._core.problem import Factor
-from cpmcore._core.threads import mapped
 from cpmcore._errors import InputError, rows_at
 from cpmcore._formula import factors, variables
 from cpmcore._formula.design import FormulaDesign
@@ -19,6 +18,7 @@ from cpmcore._formula.left_side import outcome_of
 from cpmcore._formula.parsing import Parsed
 from cpmcore._labtext.beside import dropped_marks
 from cpmcore._outcome import Observations, Outcome
+from cpmcore._threads.threads import mapped
 from cpmcore._typing import Bools, Floats
 
 _FLAGS, _LABELS = ("below", "above"), ("cluster", "strata", "groups")

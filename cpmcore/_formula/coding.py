@@ -18,8 +18,8 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import encode_contrasts
 from formulaic.utils.cast import as_columns
 
-from cpmcore._core.threads import mapped
 from cpmcore._errors import InputError
+from cpmcore._threads.threads import mapped
 from cpmcore._typing import Array, Floats, Ints
 
 

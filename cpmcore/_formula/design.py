@@ -13,11 +13,11 @@ import pandas as pd
 
 from cpmcore._columns import Column, Design, Frame, Variable, as_vector, read
 from cpmcore._core.problem import Factor
-from cpmcore._core.threads import meanwhile
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._formula import coding, factors, repeats, variables
 from cpmcore._formula.coding import Levels, Slot
 from cpmcore._formula.expressions import Coded, Expression
+from cpmcore._threads.threads import meanwhile
 from cpmcore._typing import Floats, Ints
 
 _MANY_LEVELS = 20  # from which a factor goes to the solver as codes

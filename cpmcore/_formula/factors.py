@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cpmcore._columns import Column, is_date, plain_levels, read, several, spelled_alike
-from cpmcore._core.machine import usable_memory
 from cpmcore._errors import InputError, listed
 from cpmcore._formula.expressions import Coded, Expression
+from cpmcore._threads.machine import usable_memory
 from cpmcore._typing import Array, Ints
 
 _NUMERAL = re.compile(r"\s*[-+−]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?\s*")

@@ -5,20 +5,20 @@ covariate is z, and sd = 0 is an ordinary point. By Louis's identity the informa
 M is the posterior mean of the usual information (see `_core`), and C is the sum over groups of the
 posterior covariance of the score.
 
-    grids        the nodes for one group's integral, and the check of their accuracy
+    quadrature   the nodes for one group's integral, and the check of their accuracy
     integrals    the passes over all groups
     curvature    the gradient and the information, and solving with them
-    directions   the few directions in which C matters among the cuts
+    lanczos      the few directions in which C matters among the cuts
     ascent       Newton's method
     maximum      the starting values, and the categories that intervals leave without mass
     spread       what the data can say of sd, and its profile interval
     covariance   the covariance of all the estimates, in a form that needs no rows
-    laws         the law of the error plus the random intercept, for predictions
-    findings     what is worked out from the rows on demand, and saved
+    mixtures     the law of the error plus the random intercept, for predictions
+    posteriors   what is worked out from the rows on demand, and saved
     groups       all of it, as one object for the model
 """
 
 from cpmcore._groups.groups import Groups, fit
-from cpmcore._groups.laws import Law
+from cpmcore._groups.mixtures import Law
 
 __all__ = ["Groups", "Law", "fit"]

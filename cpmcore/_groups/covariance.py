@@ -23,7 +23,7 @@ from cpmcore._columns import aligned
 from cpmcore._core.information import Information, Springs, scores_along
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
-from cpmcore._core.variance import by_unit, row_dots
+from cpmcore._covariance.variance import by_unit, row_dots
 from cpmcore._errors import InputError
 from cpmcore._groups.curvature import Curvature
 from cpmcore._typing import Floats, Ints

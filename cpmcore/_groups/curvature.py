@@ -1,7 +1,7 @@
 """The marginal likelihood's gradient and information, and how to solve with them.
 
 With sd as the last slope, the information is [[A - C, -B], [-B', D]]. B and D are computed whole.
-A is tridiagonal, but C is dense, and directions.py stands in for it.
+A is tridiagonal, but C is dense, and lanczos.py stands in for it.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ import numpy as np
 from cpmcore._core.information import Information, Springs
 from cpmcore._core.problem import Problem
 from cpmcore._core.products import add_to, in_order, inner
-from cpmcore._groups.directions import Directions
 from cpmcore._groups.integrals import Integrals
+from cpmcore._groups.lanczos import Directions
 from cpmcore._typing import Floats, Ints
 
 _ROUGH = 0.02  # the eigenvalues that a Newton step may leave out

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._core import solver
+from cpmcore import _solver as solver
 from cpmcore._core.problem import Problem, Status
-from cpmcore._core.variance import CutVariance
+from cpmcore._covariance.variance import CutVariance
 from cpmcore._errors import ConvergenceWarning, InputError, listed
 from cpmcore._groups import maximum, spread
 from cpmcore._groups.ascent import MOST_SD
 from cpmcore._groups.covariance import Covariance
 from cpmcore._groups.curvature import Point
-from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
-from cpmcore._groups.laws import Law, Nodes
 from cpmcore._groups.maximum import Maximum
+from cpmcore._groups.mixtures import Law, Nodes
+from cpmcore._groups.posteriors import SAVED_LEVEL, Findings, Rows
 from cpmcore._typing import Array, Floats, Ints
 
 _MOST_LEFT_OUT = 0.02  # of a variance, for want of room for directions

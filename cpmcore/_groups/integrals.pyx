@@ -19,10 +19,10 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memset
 
-from cpmcore._core.buffers cimport doubles, integers
+from cpmcore._threads.buffers cimport doubles, integers
 from cpmcore._core.links cimport BLOCK, Block, kernels, padded
-from cpmcore._core.parallel cimport parallel_for, Task
-from cpmcore._groups.grids cimport (
+from cpmcore._threads.parallel cimport parallel_for, Task
+from cpmcore._groups.quadrature cimport (
     find_posterior, Grid, KEPT_BLOCKS, MOST_NODES, Nodes, Rows, Rule, terms_from)
 
 from cpmcore._core.links import LINKS, Terms

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import links, support
+from cpmcore._core import links
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem, Solution, Status
-from cpmcore._core.solver import Optimum
 from cpmcore._groups.ascent import MOST_SD, Summit, climb
 from cpmcore._groups.curvature import Barrier, Likelihood, Point
-from cpmcore._groups.laws import Nodes
+from cpmcore._groups.mixtures import Nodes
+from cpmcore._intervals import support
+from cpmcore._solver import Optimum
 from cpmcore._typing import Bools, Floats, Ints
 
 # About the variance of each link's error; for the cauchit, of a logistic one with its quartiles.

@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._columns import Design, Variable, aligned, number_variable
-from cpmcore._core import variance
-from cpmcore._core.coded import CodedVariance
 from cpmcore._core.information import Information
-from cpmcore._core.leverage import Leverage, Regression, carriers, level_carriers
-from cpmcore._core.variance import CutVariance, Sandwich, blocks, row_dots
+from cpmcore._covariance import variance
+from cpmcore._covariance.coded import CodedVariance
+from cpmcore._covariance.leverage import Leverage, Regression, carriers, level_carriers
+from cpmcore._covariance.variance import CutVariance, Sandwich, blocks, row_dots
 from cpmcore._errors import InputError, listed
 from cpmcore._model.sample import Sample, Weighting
 from cpmcore._model.strata import Strata

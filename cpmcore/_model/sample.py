@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cpmcore import _solver as solver
 from cpmcore._columns import aligned
-from cpmcore._core import solver, threads
 from cpmcore._core.problem import Problem, Status
 from cpmcore._errors import ConvergenceWarning, warn
 from cpmcore._outcome import Outcome
+from cpmcore._threads import threads
 from cpmcore._typing import Ints
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from cpmcore._core.buffers cimport (
+from cpmcore._threads.buffers cimport (
     address, doubles, integers, new_doubles, new_integers, new_room)
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.parallel cimport parallel_for, part_start
 
 cdef enum:  # as in _censoring.py
     MEASURED, BELOW, ABOVE, AT_MOST, AT_LEAST

@@ -9,8 +9,8 @@ from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from cpmcore._core.buffers cimport integers, new_integers, new_room, strided, Strided
-from cpmcore._core.parallel cimport parallel_for, part_start
+from cpmcore._threads.buffers cimport integers, new_integers, new_room, strided, Strided
+from cpmcore._threads.parallel cimport parallel_for, part_start
 
 
 cdef enum:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from cpmcore._columns import require_same_order
-from cpmcore._inference import contrasts, differences, grids, means, probabilities, quantiles
-from cpmcore._inference.newrows import About, NewRows, linear_predictor
 from cpmcore._model import Model
 from cpmcore._outcome import Outcome, as_outcome
+from cpmcore._predictions import contrasts, differences, grids, means, probabilities, quantiles
+from cpmcore._predictions.newrows import About, NewRows, linear_predictor
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:

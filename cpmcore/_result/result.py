@@ -10,17 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpmcore import _tidy as tidy
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
 from cpmcore._batch.scan import score_scan
+from cpmcore._checks.concordance import fit_concordance
+from cpmcore._checks.constant_slopes import SlopeCheck, check_slopes
+from cpmcore._checks.residuals import residuals
 from cpmcore._columns import frozen
 from cpmcore._errors import InputError
-from cpmcore._inference import hypotheses, refits, tidy
-from cpmcore._inference.concordance import fit_concordance
-from cpmcore._inference.constancy import SlopeCheck, check_slopes
-from cpmcore._inference.newrows import error_at
-from cpmcore._inference.residuals import residuals
-from cpmcore._inference.summary import Summary
+from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model
+from cpmcore._predictions.newrows import error_at
+from cpmcore._reports.summary import Summary
 from cpmcore._result.predictor import Predictor
 from cpmcore._typing import Floats
 
@@ -166,7 +167,7 @@ class CPMResult(Predictor):
         >>> result.anova()["df"].to_dict()
         {'age': 1, 'prior_aids': 1}
         """
-        return hypotheses.anova(self._model, test, nonlinear, by)
+        return slope_tests.anova(self._model, test, nonlinear, by)
 
     def lr_test(self, other: CPMResult) -> pd.Series:
         """The likelihood-ratio test between this fit and a smaller or larger one to the same rows.
@@ -178,7 +179,7 @@ class CPMResult(Predictor):
         """
         if not isinstance(other, CPMResult):
             raise InputError(f"other must be a CPMResult, not {type(other).__name__}.")
-        return hypotheses.nested(self._model, other._model)
+        return slope_tests.nested(self._model, other._model)
 
     def profile_intervals(
         self,

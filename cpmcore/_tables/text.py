@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._core import threads
 from cpmcore._errors import InputError
 from cpmcore._tables.encodings import Cleaner, as_utf8
 from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Row
 from cpmcore._tables.records import survey
+from cpmcore._threads import threads
 from cpmcore._typing import Array, Bools, Ints
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles

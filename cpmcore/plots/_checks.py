@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from cpmcore._checks.constant_slopes import SlopeCheck
 from cpmcore._core import links
 from cpmcore._errors import InputError, listed
-from cpmcore._inference.constancy import SlopeCheck
 from cpmcore._result import CPMResult
 from cpmcore.plots import _canvas as canvas
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from cpmcore._columns import Frame
 from cpmcore._errors import InputError
-from cpmcore._inference.grids import variables
-from cpmcore._inference.newrows import About, NewRows
-from cpmcore._inference.probabilities import probability
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
+from cpmcore._predictions.grids import variables
+from cpmcore._predictions.newrows import About, NewRows
+from cpmcore._predictions.probabilities import probability
 from cpmcore._result import CPMResult
 from cpmcore._typing import Floats
 from cpmcore.plots import _canvas as canvas

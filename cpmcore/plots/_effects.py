@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from cpmcore._columns import Frame, as_vector, several
 from cpmcore._errors import InputError, listed
-from cpmcore._inference.grids import variables, with_values
-from cpmcore._inference.newrows import numbers_asked
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
+from cpmcore._predictions.grids import variables, with_values
+from cpmcore._predictions.newrows import numbers_asked
 from cpmcore._result import CPMResult
 from cpmcore._typing import Bools, Floats
 from cpmcore.plots import _canvas as canvas

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpmcore._errors import InputError, listed
-from cpmcore._inference.summary import RATIOS
 from cpmcore._model import Model
+from cpmcore._reports.summary import RATIOS
 from cpmcore._result import CPMResult
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import plain_ticks

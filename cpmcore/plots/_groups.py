@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
+from cpmcore import _tidy as tidy
 from cpmcore._errors import InputError
-from cpmcore._inference import tidy
 from cpmcore._result import CPMResult
 from cpmcore.plots import _canvas as canvas
 

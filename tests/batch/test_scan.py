@@ -12,7 +12,7 @@ from textbook import simulate
 
 import cpmcore
 from cpmcore._batch import scan
-from cpmcore._core import threads
+from cpmcore._threads import threads
 
 X, Y, FLAGS = simulate(300)
 RESULT = cpmcore.fit(X, Y, **FLAGS)

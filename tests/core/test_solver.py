@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import LAWS, Textbook, errors, gradient, ranges, simulate, theta
 
 import cpmcore
-from cpmcore._core import links, solver
+from cpmcore import _solver as solver
+from cpmcore._core import links
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Problem, Status
 from cpmcore._outcome.sort import sort

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from textbook import LAWS, Textbook
 
 import cpmcore
-from cpmcore._core import diagnosis, start
+from cpmcore._core import identification, start
 from cpmcore._core.newton import maximize
 from cpmcore._core.problem import Factor, Problem, Status, joined
 
@@ -216,7 +216,7 @@ def test_separated_plates_are_found_from_their_codes(never_written_out, hidden, 
     data.loc[data.plate.isin(hidden), "y"] = -2
     with pytest.warns(cpmcore.SeparationWarning):
         problem = by_plate(data)._model.sample.coded
-    assert diagnosis.separating_columns(problem) == list(named)
+    assert identification.separating_columns(problem) == list(named)
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import cpmcore
-from cpmcore._core import support
-from cpmcore._groups import curvature, directions
+from cpmcore._groups import curvature, lanczos
+from cpmcore._intervals import support
 
 SIZES = [1, 2, 3, 4, 6] * 5
 
@@ -200,7 +200,7 @@ def test_equal_eigenvalues_are_all_found():
 
 
 def test_too_little_room_for_the_directions_is_reported(monkeypatch):
-    monkeypatch.setattr(directions, "_MOST", 6)
+    monkeypatch.setattr(lanczos, "_MOST", 6)
     with pytest.warns(cpmcore.ConvergenceWarning, match="standard errors may be too small"):
         cpmcore.fit(**simulate(12, [8] * 30, 6.0, censored=0))
 

@@ -1,0 +1,1 @@
+"""Checks of a fit: residuals, constant slopes and concordance."""

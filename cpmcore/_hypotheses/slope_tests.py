@@ -1,0 +1,183 @@
+"""Wald, likelihood-ratio and score tests that slopes are zero."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpmcore import _tidy as tidy
+from cpmcore._columns import require_choice
+from cpmcore._core import identification
+from cpmcore._core.problem import Problem
+from cpmcore._errors import InputError, listed, warn
+from cpmcore._hypotheses import anova_table, refits, separation, small_samples
+from cpmcore._hypotheses.refits import likelihood_sample, supremum, twice_the_gain
+from cpmcore._hypotheses.saddlepoint import ScoreLaw
+from cpmcore._hypotheses.score_test import Scorer
+from cpmcore._model import Model
+from cpmcore._solver import maximize
+from cpmcore._typing import Ints
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def anova(model: Model, test: str, nonlinear: bool, by: str = "term") -> pd.DataFrame:
+    require_choice(test, "test", ("lr", "wald", "score"))
+    return anova_table.table(model.design, nonlinear, by, partial(_tests, model, test))
+
+
+def overall(model: Model) -> tuple[str, dict[str, Any]]:
+    """The name of the summary's test that all slopes are zero, and its columns, of one row."""
+    p = len(model.beta)
+    if model.robust or model.penalty is not None:
+        if model.fault is not None:
+            raise InputError("A Wald test needs a fit that converged.")
+        return "Wald", _tests(model, "wald", [range(p)])
+    if model.fault is not None:
+        likelihood_sample(model, "A likelihood-ratio test")
+    return "LR", tidy.chi_squared_columns([p], [twice_the_gain(supremum(model), model.loglik_null)])
+
+
+def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, Any]:
+    if test == "wald":
+        if refits.separated(model):
+            warn(f"These Wald tests cannot be trusted. {model.fault}")
+        found = [wald(model, columns) if len(columns) else np.nan for columns in sets]
+        return tidy.wald_test_columns(model, sets, found)
+    if test == "score":
+        found = [_score(model, columns) if len(columns) else np.nan for columns in sets]
+    else:
+        problem = likelihood_sample(model, "A likelihood-ratio test").coded_unreduced
+        top = supremum(model)
+        _caution(model, map(len, sets))
+        found = [
+            twice_the_gain(top, supremum(model, problem.keep_columns(_others(model, columns))))
+            if len(columns)
+            else np.nan
+            for columns in sets
+        ]
+    return tidy.chi_squared_columns(list(map(len, sets)), found)
+
+
+def _caution(model: Model, dfs: Iterable[int]) -> None:
+    remedy = "Use anova(test='score')." if model.groups is None else "Fit fewer slopes."
+    small_samples.caution(model, dfs, "likelihood-ratio tests reject too often", remedy)
+
+
+def _others(model: Model, columns: Sequence[int]) -> Ints:
+    return np.delete(np.arange(len(model.beta)), columns)
+
+
+def require_enough_clusters(model: Model, df: int) -> None:
+    # The clusters' scores sum to zero, so their covariance has rank one less than their number.
+    if model.n_clusters is not None and df >= model.n_clusters:
+        raise InputError(
+            f"A joint test of {df} slopes needs more than {df} clusters, "
+            f"and there are {model.n_clusters}."
+        )
+
+
+def wald(model: Model, columns: Sequence[int]) -> float:
+    require_enough_clusters(model, len(columns))
+    beta, cov = model.beta[columns], model.beta_cov[np.ix_(columns, columns)]
+    if not np.isfinite(cov).all():
+        return np.nan
+    if model.robust:  # against the model's own covariance, in whose units it should be near 1
+        root = np.linalg.cholesky(model.bread[np.ix_(columns, columns)])
+        ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, cov).T))
+        if ratios[0] <= 1e-10 * ratios[-1]:
+            names = listed([model.design.names[k] for k in columns])
+            raise InputError(
+                f"The robust covariance of {names} is singular: too few clusters vary."
+            )
+    return float(beta @ np.linalg.solve(cov, beta))
+
+
+def _score(model: Model, columns: Sequence[int]) -> float:
+    """The Newton decrement of the whole model at the fit without `columns`, or what the
+    saddlepoint makes of it."""
+    refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
+    sample = likelihood_sample(model, "A score test")
+    rest = refits.solvable(model, sample.unreduced.keep_columns(_others(model, columns)))
+    if rest is None or (null := sample.refit(rest.problem)) is None:
+        return np.nan
+    problem, (cut, slopes, V, *_) = null.problem, null.solution
+    G = sample.unreduced.X[:, columns][rest.rows]
+    G = G if null.rows is None else G[null.rows]
+    if len(columns) == 1:
+        scorer = Scorer(problem, cut, slopes, V, np.arange(len(G), dtype=np.int64))
+        return float(scorer(G).statistic[0])
+    if (wider := separation.widened(problem, G)) is None:
+        return np.nan
+    usual = maximize(wider, cut.copy(), np.append(slopes, np.zeros(len(columns))), 0).decrement
+    return ScoreLaw(problem, problem.terms(cut, slopes).g_eta).joint_test(G, usual)
+
+
+def nested(one: Model, other: Model) -> pd.Series:
+    small, large = sorted((one, other), key=lambda m: (len(m.beta), m.groups is not None))
+    a, b = _same_rows(small, large)
+    offsets = a.eta(np.zeros(len(small.beta))) - b.eta(np.zeros(len(large.beta)))
+    weights, stratum = np.ones(len(offsets)), b.stratum_of(b.first)
+    wanted = identification.centred(np.column_stack([a.X, offsets]), weights, stratum)
+    span = identification.centred(b.X, weights, stratum)
+    misfit = np.linalg.norm(wanted - span @ np.linalg.lstsq(span, wanted, rcond=None)[0], axis=0)
+    outside = misfit > 1e-7 * np.maximum(np.linalg.norm(wanted, axis=0), 1.0)
+    if outside.any():
+        names = listed(np.array([*small.design.names, "the offset"])[outside])
+        raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
+
+    adds_groups = small.groups is None and large.groups is not None
+    df = len(large.beta) - len(small.beta) + adds_groups
+    if df == 0:
+        raise InputError("The fits are the same model, so there is nothing to test.")
+    _caution(large, [df - adds_groups])
+    statistic = twice_the_gain(supremum(large), supremum(small))
+    table = tidy.chi_squared_columns([df], [statistic])
+    if adds_groups:  # a variance of zero is on the boundary, so half the time it gains nothing
+        fewer = tidy.chi_squared_columns(df - 1, statistic)["p_value"] if df > 1 else statistic == 0
+        table["p_value"] = (table["p_value"] + fewer) / 2
+    return tidy.frame(table).iloc[0].rename(None)
+
+
+def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
+    """Both fits' problems, in the caller's order of rows, if only their slopes tell them apart, or
+    a random intercept in the larger."""
+    samples = [likelihood_sample(model, "A likelihood-ratio test") for model in (small, large)]
+    if small.link != large.link:
+        raise InputError("Fits with different links are not nested. Use compare_links().")
+    orders = [np.argsort(sample.rows) for sample in samples]
+    a, b = (s.unreduced.take(order) for s, order in zip(samples, orders, strict=True))
+    strata = a.stratum_of(a.first), b.stratum_of(b.first)
+    if len(a.bounds()) != len(b.bounds()) or (len(a.X) == len(b.X) and not _alike(*strata)):
+        raise InputError(
+            "Fits with and without strata, or with different strata, have different anchors, so "
+            "their likelihoods do not compare. Use check_slopes() on the fit without them."
+        )
+    own = [
+        (p.first - p.bounds()[stratum], p.last - p.first, p.row_weights())
+        for p, stratum in zip((a, b), strata, strict=True)
+    ]
+    if not all(map(np.array_equal, *own)):
+        counts = (
+            f" They have {small.n_obs:,} and {large.n_obs:,} rows; drop incomplete rows before "
+            "fitting either."
+        )
+        raise InputError(
+            "The fits must have the same rows, outcome and weights, in the same order."
+            + (counts if small.n_obs != large.n_obs else "")
+        )
+    inner, outer = (None if m.groups is None else m.groups.codes for m in (small, large))
+    if inner is not None and (outer is None or not _alike(inner[orders[0]], outer[orders[1]])):
+        raise InputError(
+            "The fits are not nested: the one with more slopes lacks the other's random intercept."
+        )
+    return a, b
+
+
+def _alike(a: Ints, b: Ints) -> bool:
+    """Whether two sets of codes group the rows in the same way."""
+    return len(np.unique(a * (b.max() + 1) + b)) == len(np.unique(a)) == len(np.unique(b))

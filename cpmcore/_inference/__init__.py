@@ -1,1 +1,0 @@
-"""Questions asked of a fitted model: predictions, tests, contrasts and checks."""

@@ -1,0 +1,1 @@
+"""Fits to results that are intervals: which categories have mass, and the active set."""

@@ -1,0 +1,190 @@
+"""Newton's method for problems with many spans, which finds the support as it goes.
+
+Here `cut` covers every category, and one without mass has its two cuts tied. Each step takes the
+categories that have mass, and in each run of empty ones the one that would gain most from it. It
+then maximises the quadratic model over those (quadratic.py), which empties some again. So the
+support can double in a step, and once it is right the convergence is Newton's.
+
+A step costs a few passes over the rows, however many distinct spans they have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from cpmcore._core import newton, start
+from cpmcore._core.links import Terms
+from cpmcore._core.problem import Problem, Solution, Status
+from cpmcore._core.springs import Indefinite
+from cpmcore._intervals import support
+from cpmcore._intervals.quadratic import Quadratic, Step
+from cpmcore._typing import Bools, Floats
+
+_MOST_SHRINK = 0.9  # a step leaves each row a tenth of its width
+_LEAST_STIFFENING = 4.0**-10
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
+
+
+class Point(NamedTuple):
+    cut: Floats
+    beta: Floats
+    terms: Terms
+    loglik: float
+    objective: float
+
+    @classmethod
+    def at(cls, problem: Problem, cut: Floats, beta: Floats) -> Point:
+        terms = problem.terms(cut, beta)
+        loglik = float(terms.log_p.sum())
+        cost = 0.0 if problem.penalty is None else float(problem.penalty @ beta**2) / 2
+        return cls(cut, beta, terms, loglik, loglik - cost)
+
+
+def starting_values(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
+    """From a pilot fit on the fewest categories, with each span placed in one that it covers."""
+    kept = support.fewest(problem)
+    pilot = support.relabelled(problem, kept)
+    wide = np.flatnonzero(pilot.spans())
+    share = np.arange(len(wide)) * _GOLDEN % 1
+    pilot.first[wide] += (share * (pilot.last[wide] - pilot.first[wide] + 1)).astype(np.int64)
+    pilot.last[wide] = pilot.first[wide]
+    pilot = pilot.arranged()[0]
+    for cut, beta in start.starting_values(pilot, threads):
+        fit = newton.maximize(pilot, cut.copy(), beta, 30, threads, 1e-2, 1e-10)
+        if fit.status == Status.CONVERGED:
+            cut, beta = fit.cut, fit.beta
+        yield cut[support.under(kept)], beta
+
+
+def maximize(
+    problem: Problem,
+    cut: Floats,
+    beta: Floats,
+    max_iter: int,
+    threads: int = 1,
+    tolerance: float = 0.0,
+    first_pivot: float = 0.0,
+) -> Solution:
+    """As `newton.maximize`, but soft categories may have no mass, at the start and at the end."""
+    with np.errstate(all="ignore"):  # a trial step may go anywhere
+        climb = _Climb(problem, Point.at(problem, cut, beta), tolerance)
+        status = climb.run(max_iter, first_pivot)
+        here, cov, decrement = climb.here, np.full((len(beta), len(beta)), np.nan), np.nan
+        with suppress(Indefinite):
+            cov, decrement = climb.model(climb.kept(), here.terms).covariance()
+    if status == Status.CONVERGED and np.isnan(decrement):
+        status = Status.SINGULAR
+    return Solution(here.cut, here.beta, cov, here.loglik, decrement, climb.n_iter, status)
+
+
+class _Climb:
+    def __init__(self, problem: Problem, here: Point, tolerance: float) -> None:
+        self.problem, self.here, self.n_iter = problem, here, 0
+        weights = problem.row_weights()
+        self.tolerance = tolerance or min(1e-9 * len(weights) ** 0.5, 1e-6)
+        self.weight = weights.sum()
+        self.small_slope = min(self.tolerance**2 * self.weight, 1e-6 * weights.min())
+        self.stiffening = 1.0  # the share of the full remedy for information that is not definite
+        self.precision, self.trusted = 1e-2, True
+
+    def run(self, max_iter: int, first_pivot: float) -> Status:
+        if not np.isfinite(self.here.objective):
+            return Status.BAD_START
+        if first_pivot and not self.has_pivots(first_pivot):
+            return Status.SINGULAR
+        settled = False
+        while True:
+            kept = self.kept()
+            wanted = support.wanted(self.problem, kept, self.here.terms)
+            if settled and not wanted.any():
+                return Status.CONVERGED
+            if self.n_iter == max_iter:
+                return Status.OUT_OF_STEPS
+            self.n_iter += 1
+            try:
+                step, exact = self.find_step(kept | wanted)
+            except Indefinite:
+                return Status.SINGULAR
+            settled = exact and self.is_negligible(step)
+            t = self.search_line(step)
+            if not t:
+                return Status.STALLED
+            settled &= t == 1
+            self.trusted = t > 0.01
+            self.precision = min(1e-2, max(1e-6, step.slope))
+            if t < 1:
+                self.stiffening = min(self.stiffening * 4, 1.0)
+            elif not exact:
+                self.stiffening = max(self.stiffening / 4, _LEAST_STIFFENING)
+
+    def kept(self) -> Bools:
+        return support.with_mass(self.problem, self.here.cut)
+
+    def model(self, kept: Bools, terms: Terms) -> Quadratic:
+        return Quadratic(support.relabelled(self.problem, kept), terms, self.here.beta)
+
+    def has_pivots(self, least: float) -> bool:
+        """Whether every column has this share of its sum of squares to itself."""
+        try:
+            model = self.model(self.kept(), _stiffened(self.problem, self.here.terms, 1.0))
+            return model.least_pivot() > least
+        except Indefinite:
+            return False
+
+    def find_step(self, free: Bools) -> tuple[Step, bool]:
+        """A step in which the `free` categories may have mass, and whether it is Newton's own."""
+        gap, share = np.diff(self.here.cut)[free], 0.0 if self.trusted else self.stiffening
+        while True:
+            terms = _stiffened(self.problem, self.here.terms, share) if share else self.here.terms
+            try:
+                step = self.model(free, terms).step(gap, self.precision)
+                break
+            except Indefinite:
+                if share == 1:
+                    raise
+                share = self.stiffening = min(4 * share, 1.0) if share else self.stiffening
+        shut = ~free
+        shut[free] = step.shut
+        return step._replace(cut=step.cut[support.under(free)], shut=shut), not share
+
+    def is_negligible(self, step: Step) -> bool:
+        # The slope is not enough: it also vanishes while beta marches off to infinity.
+        if step.slope > self.small_slope:
+            return False
+        d_eta, eta = (np.abs(self.problem.times(b)) for b in (step.beta, self.here.beta))
+        return bool((d_eta <= self.tolerance * np.maximum(eta, 1.0)).all())
+
+    def search_line(self, step: Step) -> float:
+        """Move along the step, and return the share of it that was taken."""
+        here, low, high = self.here, self.problem.first, self.problem.last + 1
+        shrink = ((step.cut[low] - step.cut[high]) / (here.cut[high] - here.cut[low])).max()
+        t = _MOST_SHRINK / max(float(shrink), _MOST_SHRINK)
+        noise = 1e-13 * (abs(here.objective) + self.weight)
+        for _ in range(60):
+            cut = here.cut + t * step.cut
+            apart = support.with_mass(self.problem, cut) & ~(step.shut & (t == 1))
+            cut = cut[np.append(True, apart)][support.under(apart)]  # so that ties are exact
+            trial = Point.at(self.problem, cut, here.beta + t * step.beta)
+            gain, slope = trial.objective - here.objective, t * step.slope
+            if gain >= 1e-4 * slope - noise:
+                self.here = trial
+                return t
+            # The top of the parabola through what is known, but no less than a tenth of the way.
+            t *= min(max(0.1, 0.5 * slope / (slope - gain)), 0.5) if np.isfinite(gain) else 0.1
+        return 0.0
+
+
+def _stiffened(problem: Problem, terms: Terms, share: float) -> Terms:
+    """Weak springs, raised a share of the way to a floor that makes the information definite and
+    bounds the step where the curve is straight."""
+    weights = problem.row_weights()
+    floor = 0.01 * np.minimum(terms.g_eta**2 / weights, weights)
+    e_low, e_high = (
+        e + share * np.maximum(floor - e, 0.0) * (g != 0)
+        for e, g in ((terms.e_low, terms.g_low), (terms.e_high, terms.g_high))
+    )
+    return terms._replace(e_low=e_low, e_high=e_high)

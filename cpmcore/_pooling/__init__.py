@@ -1,0 +1,1 @@
+"""One answer from fits to imputed copies of the data."""

@@ -1,0 +1,1 @@
+"""Probabilities, quantiles and means of new rows, and their averages and differences."""

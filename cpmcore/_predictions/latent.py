@@ -1,0 +1,92 @@
+"""The latent outcome, whose CDF at a cut is a prediction: of each new row, or of their mixture.
+
+The p-th quantile lies in the category whose cuts enclose the latent quantile t. So its interval
+is made of the cuts that are within z standard errors of t, and `pivots` gives those errors.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cpmcore import _tidy as tidy
+from cpmcore._predictions.delta_method import Gradient
+from cpmcore._predictions.newrows import NewRows, Pivots
+from cpmcore._typing import Floats, Ints
+
+
+class Each:
+    def __init__(self, new: NewRows, law: Any) -> None:
+        self.new, self.law = new, law
+
+    @property
+    def band(self) -> Each:
+        return self if self.law.band is self.law else Each(self.new, self.law.band)
+
+    def cdf(self, t: Floats, rows: Ints) -> Floats:
+        return self.law.cdf(t - self.new.eta[rows], rows)
+
+    def quantile(self, p: Floats, rows: Ints) -> Floats:
+        return self.law.quantile(p, rows) + self.new.eta[rows]
+
+    def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
+        """Also the z of each answer."""
+        new = self.new
+        z = tidy.critical_values(level, new.df())[rows]
+        if new.model.groups is None:
+            return Pivots.of_slopes(new.model, new.Z, rows), z
+        parts = new.law.linear(new.Z, rows, t - new.eta[rows])
+        return Pivots._make([*parts, np.arange(len(rows), dtype=np.int64)]), z
+
+
+class Mixture:
+    """Of rows in one stratum. To first order its quantile moves as does that of one row: the mean
+    of the rows, weighted by their densities there."""
+
+    def __init__(self, new: NewRows) -> None:
+        self.new, self.all = new, np.arange(len(new), dtype=np.int64)
+
+    @property
+    def band(self) -> Mixture:
+        return self
+
+    def _at(self, t: float) -> float:
+        return self.new.average(self.new.law.cdf(t - self.new.eta, self.all))
+
+    def cdf(self, t: Floats, rows: Ints) -> Floats:
+        distinct, which = np.unique(t, return_inverse=True)
+        return np.array(list(map(self._at, distinct)))[which]
+
+    def quantile(self, p: Floats, rows: Ints) -> Floats:
+        return np.array(list(map(self._solve, p)))
+
+    def _solve(self, p: float) -> float:
+        from scipy.optimize import brentq
+
+        rows = self.all[:1] if self.new.group is None else self.all
+        each = self.new.law.quantile(np.full(len(rows), p), rows) + self.new.eta
+        low, high = each.min(), each.max()
+        if low == high or self._at(low) >= p:
+            return low
+        return high if self._at(high) <= p else brentq(lambda t: self._at(t) - p, low, high)
+
+    def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
+        new, gradients = self.new, [self._gradient(one) for one in t]
+        w = [gradient.by_eta[0][0] for gradient in gradients]
+        z = np.hstack([gradient.critical(level) for gradient in gradients])
+        answers = np.arange(len(t), dtype=np.int64)
+        if new.model.groups is None:
+            return Pivots.of_slopes(new.model, np.vstack([row @ new.Z for row in w]), answers), z
+        loadings = []
+        for row, one in zip(w, t, strict=True):
+            variance, covariance, each, _ = new.law.linear(new.Z, self.all, one - new.eta)
+            loadings.append(row @ each)
+        own = np.hstack([g._replace(h=0 * g.h).error() ** 2 for g in gradients])
+        return Pivots(variance, covariance, np.vstack(loadings), own, answers), z
+
+    def _gradient(self, t: float) -> Gradient:
+        """Of the quantile, if it lies at t."""
+        any_cut = np.full(len(self.new), next(self.new.chains()).span.start + 1, np.int64)
+        gradient = Gradient.at(self.new, any_cut, t - self.new.eta)
+        return gradient.times(1 / np.maximum(gradient.density(), 1e-300))

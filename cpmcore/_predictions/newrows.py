@@ -1,0 +1,359 @@
+"""New rows on the solver's scale, with their strata, groups and shares of an average."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmcore._columns import (
+    Design,
+    Frame,
+    as_vector,
+    as_weights,
+    read,
+    require_choice,
+    require_same_order,
+    several,
+)
+from cpmcore._core import links
+from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._model import Model, Stratum
+from cpmcore._tidy import root
+from cpmcore._typing import Bools, Floats, Ints
+
+GIVEN = ("population", "typical", "group")
+
+
+class About(NamedTuple):
+    """What a prediction is told of its rows besides their covariates. See `CPMResult`."""
+
+    offset: Any = None
+    strata: Any = None
+    groups: Any = None
+    given: str = "population"
+    average: bool = False
+    weights: Any = None
+
+
+class Chain(NamedTuple):
+    """The new rows of one stratum, or all of them if there are no strata."""
+
+    rows: Ints
+    model: Model  # of that stratum
+    span: slice  # its place among the cuts of the whole model
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    model: Model
+    Z: Floats  # (m, p), centred and scaled
+    eta: Floats  # (m,)
+    stratum: Ints  # (m,), all 0 without strata
+    given: str = "population"
+    group: Ints | None = None  # (m,), if given is "group"
+    share: Floats | None = None  # (m,), summing to 1, if one answer is wanted for all the rows
+
+    @classmethod
+    def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
+        per_row = ("offset", "strata", "groups", "weights")
+        require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
+        if new is None and model.design.names:
+            raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
+        X, carried = model.design.matrix(new, name)
+        Z, source = np.ascontiguousarray(model.scaled(X)), _Source(new, name, len(X))
+        eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
+        if about.offset is not None:
+            eta += as_vector(about.offset, "offset", len(Z), scalar=True)
+        elif carried is not None:
+            eta += carried
+        elif model.offset_centre is not None:
+            _no_offset(model.design, name)
+        stratum, group = source.strata(model, about.strata), source.groups(model, about)
+        share = source.shares(about)
+        rows = cls(model, Z, eta, stratum, about.given, group, share)
+        if share is None:
+            return rows
+        rows = rows if share.all() else rows.take(np.flatnonzero(share))
+        if np.ptp(rows.stratum):
+            doubt_units(model, "average")
+        return rows
+
+    def __len__(self) -> int:
+        return len(self.eta)
+
+    @property
+    def n_answers(self) -> int:
+        return len(self) if self.share is None else 1
+
+    def pairs(self, count: int) -> Ints:
+        """The row of each answer, when each row gets `count` answers in turn."""
+        return np.repeat(np.arange(self.n_answers, dtype=np.int64), count)
+
+    def take(self, rows: Ints | slice) -> NewRows:
+        per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
+        return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
+
+    def shifted(self, rise: Any) -> NewRows:
+        """As if every cut rose by this much, for each answer."""
+        return replace(self, eta=self.eta - rise)
+
+    def same_as(self, other: NewRows) -> Bools:
+        """For each answer, whether the other's rests on the very same rows."""
+        if len(self) != len(other):
+            return np.zeros(self.n_answers, bool)
+        same = (self.Z == other.Z).all(axis=1)
+        for name in ("eta", "stratum", "group", "share"):
+            same &= getattr(self, name) == getattr(other, name)
+        return same if self.share is None else same.all(keepdims=True)
+
+    def average(self, values: Floats) -> float:
+        """Exact where every value is 0, or 1."""
+        assert self.share is not None
+        return float((self.share * values).sum() / self.share.sum())
+
+    def answers(self, values: Floats) -> Floats:
+        """Each row's own value, or the one average of them."""
+        return values if self.share is None else np.array([self.average(values)])
+
+    def chains(self) -> Iterator[Chain]:
+        strata = self.model.strata
+        if strata is None:
+            yield Chain(np.arange(len(self), dtype=np.int64), self.model, slice(0, None))
+            return
+        for k in np.flatnonzero(np.bincount(self.stratum)).tolist():
+            yield Chain(np.flatnonzero(self.stratum == k), self.model.stratum(k), strata.cuts(k))
+
+    @cached_property
+    def law(self) -> Any:
+        """The distribution of the latent outcome less eta, in each row."""
+        groups = self.model.groups
+        return LinkLaw(self.model) if groups is None else groups.law(self.given, self.group)
+
+    def df(self) -> Floats:
+        """The degrees of freedom of a cut less eta, in each row."""
+        strata = self.model.strata
+        if strata is None or not self.model.jackknife:
+            return self.model.df(self.Z, 1.0)
+        return self.model.df(self.Z, np.eye(len(strata.names))[self.stratum])
+
+
+class LinkLaw:
+    """The link's own distribution, with the methods of a law that has a random intercept in it.
+    They take the row of each point, since such a law may differ from row to row."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.link = model, model.link
+
+    @property
+    def band(self) -> LinkLaw:
+        """The law from which intervals are made."""
+        return self
+
+    def cdf(self, t: Floats, rows: Ints) -> Floats:
+        return links.cdf(self.link, t)
+
+    def survival(self, t: Floats, rows: Ints) -> Floats:
+        return links.survival(self.link, t)
+
+    def density(self, t: Floats, rows: Ints) -> Floats:
+        return links.density(self.link, t)
+
+    def by_sd(self, t: Floats, rows: Ints) -> Floats:
+        return np.zeros(np.shape(t))
+
+    def quantile(self, p: Floats, rows: Ints) -> Floats:
+        return links.quantile(self.link, p)
+
+    def log_p(self, high: Floats, low: Floats, eta: Floats) -> Floats:
+        return links.terms(self.link, high, low, eta).log_p.copy()
+
+    def error(self, Z: Floats, rows: Ints, cuts: Ints, t: Floats) -> Floats:
+        return error_at(self.model, Z, rows, cuts)
+
+
+class _Source(NamedTuple):
+    """The user's new rows, from whose columns labels and weights are read."""
+
+    new: Any
+    name: str
+    n: int
+
+    def strata(self, model: Model, labels: Any) -> Ints:
+        if model.strata is not None:
+            return self._codes(labels, "strata", model.design.strata_name, model.strata.names)
+        if labels is not None:
+            raise InputError("strata= is given, but this fit has no strata. Leave it out.")
+        if isinstance(model, Stratum):
+            self._doubt_strata(model)
+        return np.zeros(self.n, np.int64)
+
+    def _doubt_strata(self, model: Stratum) -> None:
+        frame, column = as_frame(self.new, self.name), model.design.strata_name
+        if frame is None or column is None or column not in frame:
+            return
+        codes, names = frame.column(column).labels()
+        others = [k for k, name in enumerate(names) if str(name) != str(model.name)]
+        if (elsewhere := np.isin(codes, others)).any():
+            warn(
+                f"{self.name} has another {column!r} in {rows_at(elsewhere)}, but the answers are "
+                f"for stratum {listed([model.name])}. Ask the whole fit for each row's own."
+            )
+
+    def groups(self, model: Model, about: About) -> Ints | None:
+        require_given(model, about.given)
+        if model.groups is None or about.given != "group":
+            if about.groups is not None:
+                raise InputError("groups= is used only with given='group'. Add that, or drop it.")
+            return None
+        try:
+            return self._codes(about.groups, "groups", model.design.groups_name, model.groups.names)
+        except InputError as error:
+            raise InputError(f"{error} For a new group, use given='population'.") from None
+
+    def _codes(self, labels: Any, argument: str, column: str | None, names: Any) -> Ints:
+        if labels is not None:
+            return read(labels, argument).per_row(self.n, scalar=True).among(list(names))
+        frame = as_frame(self.new, self.name)
+        if frame is None or column is None or column not in frame:
+            how = "Pass" if column is None else f"Give {self.name} the column {column!r}, or pass"
+            raise InputError(
+                f"This needs to know the {argument} of the rows, from among {listed(names)}. "
+                f"{how} {argument}=, as one label or one for each row."
+            )
+        return frame.column(column).among(list(names))
+
+    def shares(self, about: About) -> Floats | None:
+        if not isinstance(about.average, (bool, np.bool_)):
+            raise InputError(f"average must be True or False, not {about.average!r}.")
+        if not about.average:
+            if about.weights is not None:
+                raise InputError("weights= weighs the rows of an average. Add average=True.")
+            return None
+        given = about.weights
+        if isinstance(given, str):
+            given = Frame(self.new, self.name).raw(given)
+        weights = np.ones(self.n) if given is None else as_weights(given, self.n)
+        if not weights.any():
+            raise InputError(f"{self.name} has no rows to average, or none that has any weight.")
+        weights = weights / weights.max()
+        return weights / weights.sum()
+
+
+def doubt_units(model: Model, what: str) -> None:
+    """For an answer that mixes strata. The notes on how lab text was read name their units."""
+    units = set(re.findall(r"Results are in (.+?)(?:; |\.$)", "\n".join(model.design.notes), re.M))
+    if len(units) > 1:
+        warn(
+            f"This {what} mixes strata, and the fit's strata are in different units: "
+            f"{listed(sorted(units))}. Ask within each stratum, or convert the results to one unit."
+        )
+
+
+def require_pairs(a: int, b: int) -> None:
+    if a != b and 1 not in (a, b):
+        raise InputError(f"a has {a} rows and b has {b}. Give equal numbers, or one row.")
+
+
+def require_given(model: Model, given: str) -> None:
+    require_choice(given, "given", GIVEN)
+    if model.groups is None and given != "population":
+        raise InputError(
+            f"given={given!r} needs a random intercept, and this fit has none. "
+            "Leave out given=, or fit with (1 | group)."
+        )
+
+
+def as_frame(new: Any, name: str) -> Frame | None:
+    """None for an array, whose columns have no names."""
+    try:
+        return Frame(new, name)
+    except InputError:
+        return None
+
+
+def _no_offset(design: Design, name: str) -> None:
+    if design.offset_name is not None:
+        raise InputError(f"{name} has no column {design.offset_name!r}, the offset of the fit.")
+    warn("The fit had an offset, and these rows are given none: taking 0. Pass offset= to set it.")
+
+
+def linear_predictor(model: Model, new: Any, about: About) -> Floats:
+    """It is the same in every stratum, so the rows need not say theirs."""
+    if model.strata is not None:
+        about = about._replace(strata=model.strata.names[0])
+    rows = NewRows.of(model, new, about)
+    if model.groups is None or rows.group is None:
+        return rows.eta + model.shift
+    return rows.eta + model.shift + model.groups.posterior_means[rows.group]
+
+
+def dot_rows(Z: Floats, vector: Floats) -> Floats:
+    """Z @ vector. Unlike BLAS, this rounds a row the same way whatever rows are with it."""
+    return np.einsum("ij,j->i", Z, vector)
+
+
+def slope_variance(model: Model, Z: Floats) -> Floats:
+    """Var(z beta) for each row."""
+    return np.einsum("ij,ij->i", np.einsum("ij,jk->ik", Z, model.beta_cov), Z)
+
+
+class Pivots(NamedTuple):
+    """What the variance of `cut - loadings @ estimates` takes, for any cut. The estimates are the
+    slopes, and with a random intercept a few more."""
+
+    variance: Floats  # (K + 1,), of the cuts
+    covariance: Floats  # (K + 1, q), of the cuts with the estimates
+    loadings: Floats  # (m, q)
+    own: Floats  # (m,): the variance of loadings @ estimates
+    rows: Ints  # the row of `loadings` for each answer
+
+    @classmethod
+    def of_slopes(cls, model: Model, Z: Floats, rows: Ints) -> Pivots:
+        cuts = model.cut_variance
+        return cls(cuts.variance, *cuts.with_rows(Z), slope_variance(model, Z), rows)
+
+    def within(self, span: slice) -> Pivots:
+        return self._replace(variance=self.variance[span], covariance=self.covariance[span])
+
+    def error(self, cuts: Ints) -> Floats:
+        total = self.variance[cuts] + self.own[self.rows]
+        for k in range(self.loadings.shape[1]):  # so that no answers x q array is made
+            total -= 2 * self.covariance[cuts, k] * self.loadings[self.rows, k]
+        return root(total)
+
+
+def error_at(model: Model, Z: Floats, rows: Ints, cuts: Ints) -> Floats:
+    """The standard error of cut - z beta, for pairs of a row and a cut."""
+    return Pivots.of_slopes(model, Z, rows).error(cuts)
+
+
+def numbers_asked(values: Any, name: str) -> Floats:
+    """One number or several, as a vector."""
+    return as_vector(np.atleast_1d(read(values, name).numbers()), name)
+
+
+def outcome_values(model: Model, y: Any) -> tuple[Floats, Any]:
+    """Values on the outcome's scale as numbers, and as they are to be shown. An ordered level is
+    given by its name, or by its position if no name could be taken for a number."""
+    levels = model.chains[0].levels
+    if levels is None:
+        column = read(y, "y")
+        texts = several(column, "y") if column.kind == "text" else []
+        if labels := [text for text in texts if str(text).startswith(("<", ">"))]:
+            raise InputError(f"y has {listed(labels)}, which is a range. Give the number alone.")
+        values = numbers_asked(y, "y")
+        return values, values
+    asked = np.array(several(y, "y"), dtype=object)
+    try:
+        return 1.0 * read(asked, "y").among(list(levels)), asked
+    except InputError:
+        numerals = any(level.lstrip("-")[:1].isdigit() for level in levels)
+        if not numerals and set(asked) <= set(range(len(levels))):
+            return asked.astype(np.float64), asked
+    unknown = [item for item in asked if str(item) not in levels]
+    raise InputError(f"y has {listed(unknown)}, not one of the levels {listed(levels, 10)}.")

@@ -1,0 +1,310 @@
+"""Conditional quantiles: section 2.4 of the paper. docs/predictions.md states the rules in full."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cpmcore import _tidy as tidy
+from cpmcore._columns import require_choice
+from cpmcore._errors import InputError, listed
+from cpmcore._model import Model
+from cpmcore._outcome import Anchors
+from cpmcore._predictions import masses, probabilities
+from cpmcore._predictions.bands import crossings
+from cpmcore._predictions.latent import Each, Mixture
+from cpmcore._predictions.newrows import Chain, NewRows, numbers_asked
+from cpmcore._typing import Array, Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("auto", "weighted", "step", "lower", "upper")
+
+# On the link scale. A cumulative probability that equals p, as 2/4 does 0.5, must count as
+# reaching it whichever way it was rounded.
+_ROUNDING = 1e-11
+
+# "auto" interpolates only between values up to this `masses.heaviness`. An interval is stricter,
+# since a shift of a whole standard error would cost it its coverage.
+_LIGHT_FOR_ESTIMATES, _LIGHT_FOR_INTERVALS = 1.0, 1 / 3
+_FEW = 4  # values from an end of the data
+
+
+class Found(NamedTuple):
+    """Quantiles, or one end of their intervals."""
+
+    value: Floats
+    side: Ints  # -1 under the value, +1 over it
+    wide: Ints  # which of the wide categories the answer is, or -1
+
+
+class Quantiles(NamedTuple):
+    """The columns of the table, and the range in which each estimate lies."""
+
+    estimate: Floats
+    conf_low: Floats
+    conf_high: Floats
+    estimate_side: Ints
+    conf_low_side: Ints
+    conf_high_side: Ints
+    label: Array
+    least: Floats
+    most: Floats
+
+    @classmethod
+    def blank(cls, count: int) -> Quantiles:
+        numbers, sides = np.full((5, count), np.nan), np.zeros((3, count), np.int64)
+        return cls._make([*numbers[:3], *sides, np.empty(count, object), *numbers[3:]])
+
+
+def quantile(new: NewRows, p: Any, method: str, level: Any) -> pd.DataFrame:
+    asked = probabilities_asked(p, "p")
+    columns = find(new, asked, method, level)._asdict()
+    del columns["least"], columns["most"]
+    keys = {"row": new.pairs(len(asked)), "p": np.tile(asked, new.n_answers)}
+    return tidy.frame(keys | columns | {"label": columns["label"].tolist()})
+
+
+def probabilities_asked(p: Any, name: str) -> Floats:
+    asked = numbers_asked(p, name)
+    if (outside := (asked <= 0) | (asked >= 1)).any():
+        raise InputError(
+            f"{name} must lie strictly between 0 and 1, but has {listed(asked[outside])}."
+        )
+    return asked
+
+
+def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
+    require_choice(method, "method", METHODS)
+    tidy.critical_or_nan(level)
+    if np.isnan(new.model.bread).any():
+        level = None
+    found, chains = Quantiles.blank(new.n_answers * len(p)), list(new.chains())
+    if not len(found.estimate):
+        return found
+    if new.share is not None and len(chains) > 1:
+        return _across_strata(new, chains, p, method, level)
+    if len(chains) == 1:
+        return _in_chain(new, chains[0], p, method, level)
+    for chain in chains:
+        places = (chain.rows[:, None] * len(p) + np.arange(len(p))).ravel()
+        part = _in_chain(new.take(chain.rows), chain, p, method, level)
+        for column, values in zip(found, part, strict=True):
+            column[places] = values
+    return found
+
+
+def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any) -> Quantiles:
+    model, anchors = chain.model, chain.model.anchors
+    method = "step" if anchors.discrete else method  # there is nothing between two levels
+    rows, p = new.pairs(len(asked)), np.tile(asked, new.n_answers)
+
+    def read(
+        law: Each | Mixture, t: Floats, curve: Callable[[Ints], Floats], j: Ints, light: float
+    ) -> Found:
+        if method == "step":
+            return _category(anchors, j, anchors.values[j], np.ones(len(j), bool))
+        reached = curve(np.full_like(j, len(anchors) - 1)) <= t + _ROUNDING
+        return _between(
+            model, lambda cuts: law.cdf(curve(cuts), rows), j, p, reached, method, light
+        )
+
+    def category_of(t: Floats) -> Ints:
+        return model.cut.searchsorted(t - _ROUNDING).clip(1, len(anchors)).astype(np.int64) - 1
+
+    latent = Each(new, new.law) if new.share is None else Mixture(new)
+    t = latent.quantile(p, rows)
+    estimate = read(latent, t, model.cut.__getitem__, category_of(t), _LIGHT_FOR_ESTIMATES)
+    low = high = absent = Found(np.full(len(p), np.nan), np.zeros_like(rows), np.full(len(p), -1))
+    if level is not None:
+        band = latent.band
+        t = t if band is latent else band.quantile(p, rows)
+        pivots, critical = band.pivots(t, rows, level)
+        pivots = pivots.within(chain.span)
+        target, start = t - _ROUNDING, category_of(t)
+
+        def bound(direction: int) -> Found:
+            z = -direction * critical
+            j = crossings(model.cut, *pivots, target, start, z)
+            end = read(
+                band, t, lambda at: model.cut[at] + z * pivots.error(at), j, _LIGHT_FOR_INTERVALS
+            )
+            if method == "auto":
+                end = _held_back(model, end, j, direction)
+            return _outermost(end, estimate, direction)
+
+        low, high = _from_lower_end(anchors, bound(-1)), bound(+1)
+        low, high = _opened(anchors, low, -1), _opened(anchors, high, +1)
+        if (unknown := np.isnan(critical)).any():
+            low, high = _either(unknown, absent, low), _either(unknown, absent, high)
+    ends = np.vstack([anchors.ends, [0, 0]])[estimate.wide].T
+    least, most = np.where(estimate.wide >= 0, ends, estimate.value)
+    values, sides, _ = zip(estimate, low, high, strict=True)
+    return Quantiles._make([*values, *sides, _labels(anchors, estimate), least, most])
+
+
+def _between(
+    model: Model,
+    cdf: Callable[[Ints], Floats],
+    j: Ints,
+    p: Floats,
+    reached: Array,
+    method: str,
+    light: float,
+) -> Found:
+    """The paper's interpolation in a CDF, given at cuts, which reaches p in category j. `reached`
+    says where p is at or over the CDF at the last finite cut."""
+    a, last = model.anchors.values, len(model.anchors) - 1
+    before, after = np.maximum(j - 1, 0), np.minimum(j + 1, last)
+    at_first = (j == 0) & (method != "upper")
+    at_last = ((j == last) | ((j == last - 1) & reached)) & ~at_first & (method != "lower")
+    if method == "auto":
+        heaviness = masses.heaviness(model)
+        before, after = (
+            np.where(np.maximum(heaviness[j], heaviness[k]) > light, j, k) for k in (before, after)
+        )
+        at_last &= after == last
+    f = _share(p, cdf(j), cdf(j + 1))
+    Q1, Q2 = a[j] - (1 - f) * (a[j] - a[before]), a[j] + f * (a[after] - a[j])
+    w: Any = float(method == "upper")
+    if method in ("auto", "weighted"):
+        w = _share(p, cdf(np.ones_like(j)), cdf(np.full_like(j, last)))
+    j = np.where(at_last, last, j)
+    whole = at_first | at_last | ((j > 0) & (j < last) & (model.anchors.wide_index(j) >= 0))
+    return _category(model.anchors, j, np.where(whole, a[j], Q1 + w * (Q2 - Q1)), whole)
+
+
+def _category(anchors: Anchors, j: Ints, value: Floats, whole: Array) -> Found:
+    """`whole` marks the answers that are category j itself, not a point between two."""
+    wide = np.where(whole, anchors.wide_index(j), -1)
+    sides = np.where(np.isinf(anchors.ends[:, 1]), 1, -1).astype(np.int64)
+    return Found(value, np.append(sides, 0)[wide], wide)
+
+
+def _share(p: Floats, start: Floats, stop: Floats) -> Floats:
+    """How far p lies along the way from start to stop, between 0 and 1."""
+    inside = (start < p) & (p < stop)
+    return np.divide(p - start, stop - start, out=1.0 * (p > start), where=inside)
+
+
+def _either(where: Array, these: Found, others: Found) -> Found:
+    return Found._make(np.where(where, a, b) for a, b in zip(these, others, strict=True))
+
+
+def _outermost(bound: Found, estimate: Found, direction: int) -> Found:
+    """The interpolation weights differ between the curves, so a bound may fall a little short."""
+    short = direction * bound.value < direction * estimate.value
+    short |= (bound.value == estimate.value) & (direction * bound.side < direction * estimate.side)
+    return _either(short, estimate, bound)
+
+
+def _held_back(model: Model, bound: Found, j: Ints, direction: int) -> Found:
+    """A lower bound among the few highest values rests on a count so small that the band is too
+    narrow, by about one value against the binomial law. So too an upper bound among the lowest."""
+    a, last = model.anchors.values, len(model.anchors) - 1
+    heaviness, next_in = masses.heaviness(model), (j + direction).clip(0, last)
+    moves = (heaviness[j] <= _LIGHT_FOR_INTERVALS) & np.isfinite(heaviness[next_in])
+    inner = np.where(moves, next_in, j)
+    inner = np.maximum(inner, last - _FEW) if direction < 0 else np.minimum(inner, _FEW)
+    beyond = (bound.wide < 0) & (direction * bound.value < direction * a[inner])
+    thin = np.isfinite(heaviness[last if direction < 0 else 0])  # a limit may hold many rows
+    return bound._replace(value=np.where(beyond & thin, a[inner], bound.value))
+
+
+def _from_lower_end(anchors: Anchors, bound: Found) -> Found:
+    """A lower bound that falls in a category such as [20, 50) is 20."""
+    ends = np.vstack([anchors.ends, [-np.inf, np.inf]])[bound.wide]
+    closed = np.isfinite(ends).all(axis=1)
+    value, side = np.where(closed, ends[:, 0], bound.value), np.where(closed, 0, bound.side)
+    return Found(value, side, bound.wide)
+
+
+def _opened(anchors: Anchors, bound: Found, direction: int) -> Found:
+    """An interval that reaches the outermost measured value, or bracket, may go on past it."""
+    if anchors.discrete or direction * np.inf in anchors.ends:
+        return bound
+    outermost = (direction * np.append(anchors.values[[0, -1]], anchors.ends)).max()
+    reaches = direction * bound.value >= outermost
+    return bound._replace(side=np.where(reaches, direction, bound.side))
+
+
+def number_label(value: float) -> str:
+    """Four digits, but whole numbers up to a billion are not turned into exponents."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _labels(anchors: Anchors, found: Found) -> Array:
+    text = number_label if anchors.levels is None else anchors.text
+    labels = np.array(list(map(text, found.value.tolist())), dtype=object)
+    wide = found.wide >= 0
+    labels[wide] = np.array(anchors.wide_labels(), dtype=object)[found.wide[wide]]
+    return labels
+
+
+def _across_strata(
+    new: NewRows, chains: list[Chain], asked: Floats, method: str, level: Any
+) -> Quantiles:
+    """A mixture of strata has no one set of cuts, so search all their values with its CDF.
+
+    The search is on a grid of the values and of a point in each gap between them. Where limits
+    differ, the CDF may be known only between bounds, and the quantile only within a range."""
+    if method not in ("auto", "step"):
+        raise InputError(f"method={method!r} does not work for an average over strata. Use 'step'.")
+    each = [chain.model.anchors for chain in chains]
+    values = np.unique(np.concatenate([np.append(a.values, a.ends) for a in each]))
+    values = values[np.isfinite(values)]
+    grid = np.empty(2 * len(values) + 1)
+    grid[1::2], grid[2:-1:2] = values, values[:-1] / 2 + values[1:] / 2
+    grid[[0, -1]] = -1e308, 1e308
+    ends = np.r_[-np.inf, values, np.inf]
+
+    @cache
+    def bounds(k: int) -> list[float]:
+        at, rows = (
+            probabilities.Places.of(new, grid[[k]], None).pick(new.stratum),
+            np.arange(len(new)),
+        )
+        return [new.average(new.law.cdf(new.model.cut[j] - new.eta, rows)) for j in at[:2]]
+
+    @cache
+    def bands(k: int) -> list[float]:
+        return probabilities.tails(new, grid[[k]], level, False)[2:, 0].tolist()
+
+    def between(curves: Callable[[int], list[float]], p: float) -> tuple[float, float]:
+        """The start of the first place where the upper curve reaches p, and the end of the first
+        where the lower one does."""
+        high, low = (
+            bisect_left(range(len(grid) - 1), p - _ROUNDING, key=lambda k, c=c: curves(k)[c])  # type: ignore[misc]
+            for c in (0, 1)
+        )
+        return ends[(low + 1) // 2], ends[high // 2 + 1]
+
+    found = Quantiles.blank(len(asked))
+    text = number_label if each[0].levels is None else each[0].text
+    for k, p in enumerate(asked):
+        least, most = found.least[k], found.most[k] = between(bounds, p)
+        found.estimate[k], found.estimate_side[k], found.label[k] = shown(least, most, text)
+        if level is not None:
+            low, high = between(bands, p)
+            low, high = min(low, least), max(high, most)
+            found.conf_low[k], found.conf_high[k] = np.clip([low, high], values[0], values[-1])
+            unseen = not each[0].discrete
+            found.conf_low_side[k] = -int(low < values[0] or (unseen and low == values[0]))
+            found.conf_high_side[k] = int(high > values[-1] or (unseen and high == values[-1]))
+    return found
+
+
+def shown(least: float, most: float, text: Callable[[float], str]) -> tuple[float, int, str]:
+    """The estimate, side and label of a quantity that is known to lie in this range."""
+    if least == most:
+        return least, 0, text(least)
+    if np.isfinite(least) and np.isfinite(most):
+        return np.nan, 0, f"{text(least)} to {text(most)}"
+    if np.isfinite(most):
+        return most, -1, f"<{text(most)}"
+    return (least, 1, f">{text(least)}") if np.isfinite(least) else (np.nan, 0, "unknown")

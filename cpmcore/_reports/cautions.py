@@ -1,0 +1,132 @@
+"""What a user should be told of a finished fit: as warnings, and again under its summary."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from cpmcore._errors import listed, warn
+from cpmcore._hypotheses import small_samples
+from cpmcore._model import Model, Strata, Weighting
+from cpmcore._typing import Bools
+
+# Under these, the sandwich's 95% interval covers less than about 92%.
+_FEW_CLUSTERS = 15
+_FEW_CARRIERS = 12
+_INFLATED = 1.2  # a variance this many times too small leaves a 95% interval under 93%
+_BIAS = 1.5  # in simulations, strata of m rows made slopes too steep by 1 / m to 2 / m
+_MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
+
+
+def announce(model: Model) -> None:
+    for caution in of(model):
+        warn(str(caution), type(caution))
+    small_samples.caution_of_rare_columns(model)  # these need the rows, so they are in no summary
+    small_samples.caution_of_single_inspections(model)
+
+
+def of(model: Model) -> list[Warning]:
+    model = model.whole
+    strata, texts = model.strata, []
+    if strata is not None:
+        texts.append(_idle_strata(strata))
+    if model.fault is None:
+        if model.robust:
+            texts.append(_lone_clusters(model) if model.jackknife else _few_clusters(model))
+        elif model.weighting is not None and not model.counted:
+            texts.append(_sampling_weights(model.weighting))
+        if strata is not None:
+            texts.append(_small_strata(model, strata))
+    found: list[Warning] = list(map(UserWarning, filter(None, texts)))
+    return found if model.fault is None else [model.fault, *found]
+
+
+def remedy(model: Model) -> str:
+    """For a sandwich that is too small."""
+    if model.groups is None:
+        return "Use cov='jackknife'."
+    return "Compare them with the model's own errors, or use the bootstrap."
+
+
+def _idle_strata(strata: Strata) -> str | None:
+    if not (idle := strata.uninformative):
+        return None
+    who = "Stratum {} carries" if len(idle) == 1 else "Each of the strata {} carries"
+    return (
+        f"{who.format(listed(idle, 20))} no information: none of its results is surely higher than "
+        "another. It adds nothing to the slopes, and has no predictions."
+    )
+
+
+def _small_strata(model: Model, strata: Strata) -> str | None:
+    """Each stratum's intercepts fit some of its noise, as in a logistic model of matched pairs."""
+    sizes = np.array([strata.n_obs[k] for k in strata.informative], np.float64)
+    if model.weighting is not None and not model.robust:
+        sizes *= max(model.weighting.total / model.n_obs, 1.0)
+    share = _BIAS * (len(sizes) - 1) / sizes.sum()
+    biased = share * np.abs(model.beta) > _MOST_BIAS * np.sqrt(model.bread.diagonal())
+    if not biased.any():
+        return None
+    return (
+        f"The {len(sizes):,} strata have {sizes.mean():.3g} rows on average, so few that the "
+        f"slopes may be too steep by about {min(share, 0.5):.0%}. For {_terms(model, biased)} that "
+        "is over half a standard error. Merge strata, or use random intercepts (groups=)."
+    )
+
+
+def _few_clusters(model: Model) -> str | None:
+    thin, levels = np.split(model.carriers < _FEW_CARRIERS, [len(model.beta)])
+    units, count = unit(model) + "s", model.n_clusters or model.n_obs
+    if count < _FEW_CLUSTERS:
+        terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
+        fact = f"With only {count} {units}, robust standard errors are too small{terms}."
+    elif thin.any() or levels.any():
+        what = [_terms(model, thin)] if thin.any() else []
+        what += [_intercepts(model, levels)] if levels.any() else []
+        fact = (
+            f"Few {units} carry {' and '.join(what)}: in effect as few as "
+            f"{max(model.carriers.min(), 1.0):.1f} of {count:,}. The sandwich's standard errors "
+            "for these are too small."
+        )
+    else:
+        return None
+    return f"{fact} {remedy(model)}"
+
+
+def _intercepts(model: Model, strata: Bools) -> str:
+    if model.strata is None:
+        return "the intercepts and predictions"
+    names = listed(compress(model.strata.names, strata))
+    return f"the intercepts and predictions of strat{'a' if strata.sum() > 1 else 'um'} {names}"
+
+
+def _lone_clusters(model: Model) -> str | None:
+    if model.leverage is None or not len(model.leverage.alone):
+        return None
+    lone = model.df(np.eye(len(model.beta))) == 0
+    what = _terms(model, lone) if lone.any() else "the intercepts of a stratum"
+    return (
+        f"One {unit(model)} alone carries {what}, so its own departure from the model cannot be "
+        f"told from the effect. Tests and intervals that rest on it are NaN: they need more such "
+        f"{unit(model)}s."
+    )
+
+
+def _sampling_weights(weighting: Weighting) -> str | None:
+    if weighting.whole or 1 / _INFLATED < weighting.inflation < _INFLATED:
+        return None
+    factor, way = weighting.inflation**0.5, "small" if weighting.inflation > 1 else "large"
+    return (
+        "The weights are not whole numbers, yet they were taken as counts of rows. If they are "
+        f"sampling weights, standard errors are about {max(factor, 1 / factor):.3g} times too "
+        f"{way}: pass cov='jackknife' or cov='sandwich'. If they are counts, pass cov='model'."
+    )
+
+
+def unit(model: Model) -> str:
+    return "row" if model.n_clusters is None else "cluster"
+
+
+def _terms(model: Model, columns: Bools) -> str:
+    return listed([term for term, own in model.design.terms.items() if columns[own].any()], 20)

@@ -1,0 +1,1 @@
+"""The parallel loop, work arrays, and what the machine allows."""
