@@ -22,7 +22,13 @@ from cpmcore import datasets
 from cpmcore._batch.bootstrap import Bootstrap
 from cpmcore._batch.many import cpm_many, fit_many
 from cpmcore._checks.constant_slopes import SlopeCheck
-from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
+from cpmcore._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InferenceWarning,
+    InputError,
+    SeparationWarning,
+)
 from cpmcore._fitting import cpm, fit
 from cpmcore._outcome import Outcome
 from cpmcore._pooling.pooled import pool
@@ -39,6 +45,8 @@ __all__ = [
     "Bootstrap",
     "CPMResult",
     "ConvergenceWarning",
+    "DataWarning",
+    "InferenceWarning",
     "InputError",
     "Outcome",
     "SeparationWarning",

@@ -26,6 +26,34 @@ class InputError(ValueError):
     __module__ = "cpmcore"
 
 
+class DataWarning(UserWarning):
+    """A doubt about the data, or about how they were read.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = cpmcore.fit(None, [1, 2, 3, 5, 5], strata=list("aaabb"))
+    >>> caught[0].category.__name__
+    'DataWarning'
+    """
+
+    __module__ = "cpmcore"
+
+
+class InferenceWarning(UserWarning):
+    """A doubt about an interval or a test.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = cpmcore.fit([0, 2, 1, 3], [1, 2, 3, 4], cluster=list("abab"))
+    >>> print(caught[0].message)
+    With only 2 clusters, ...
+    """
+
+    __module__ = "cpmcore"
+
+
 class ConvergenceWarning(UserWarning):
     """A fit stopped short of the maximum, and its ``converged`` is False.
 
@@ -81,7 +109,7 @@ def missing_error(name: str, missing: Array) -> InputError:
     return InputError(f"{name} is missing in {rows_at(missing)}. Fill in or remove those rows.")
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()

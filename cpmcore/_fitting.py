@@ -20,7 +20,7 @@ from cpmcore._columns import (
     require_finite_columns,
     require_same_order,
 )
-from cpmcore._errors import warn
+from cpmcore._errors import DataWarning, warn
 from cpmcore._estimation import Coded, Settings, estimate
 from cpmcore._outcome import Observations, Outcome, as_outcome
 from cpmcore._reports import cautions
@@ -181,7 +181,7 @@ def _result(
     doubts: list[str],
 ) -> CPMResult:  # fmt: skip
     for doubt in doubts:  # first, since they may explain an error
-        warn(doubt)
+        warn(doubt, DataWarning)
     if start is not None:
         start = start._model if isinstance(start, CPMResult) else as_vector(start, "start")
     model = estimate(X, rows, design, settings, start)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InferenceWarning, InputError, listed, warn
 from cpmcore._model import Model
 from cpmcore._typing import Floats
 
@@ -112,7 +112,8 @@ def _caution_of_joint_tests(model: Model, tested: list[Sequence[int]]) -> None:
         remedy = "Use cov='jackknife'." if model.groups is None else "Use the model's own errors."
         warn(
             f"Too few {'clusters' if model.n_clusters else 'rows'} carry {names} for the sandwich "
-            f"to test them jointly, so those p-values are too small. {remedy}"
+            f"to test them jointly, so those p-values are too small. {remedy}",
+            InferenceWarning,
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from cpmcore import _formula
 from cpmcore._batch import fit_table
 from cpmcore._columns import Frame, Matrix, has_rows, several, spelled_alike
-from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._estimation import Coded, Settings
 
 
@@ -34,9 +34,9 @@ def long(
     levels = _formula.check(parsed, frame, options)
     labels = frame.column(by, coded=True).labels()
     if (blank := labels.codes < 0).any():
-        warn(f"Column {by!r} is missing in {rows_at(blank)}, which no fit includes.")
+        warn(f"Column {by!r} is missing in {rows_at(blank)}, which no fit includes.", DataWarning)
     if alike := spelled_alike(labels.names):
-        warn(f"The values {listed(alike)} of {by!r} differ only in case or spacing.")
+        warn(f"The values {listed(alike)} of {by!r} differ only in case or spacing.", DataWarning)
     return [
         Analyte(name, parsed, frame.take(rows), options, levels) for name, rows in labels.rows()
     ]

@@ -14,7 +14,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._batch import statistics, workers
 from cpmcore._columns import Labels, as_count, frozen
-from cpmcore._errors import InputError, SeparationWarning, warn
+from cpmcore._errors import InferenceWarning, InputError, SeparationWarning, warn
 from cpmcore._estimation import Coded, Settings
 from cpmcore._hypotheses import small_samples
 from cpmcore._model import Model
@@ -275,7 +275,10 @@ def _caution(model: Model) -> None:
     if units and units < _FEW_UNITS:
         what = "clusters" if model.n_clusters else "groups"
         remedy = "cov='jackknife'" if model.groups is None else "profile_intervals()"
-        warn(f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.")
+        warn(
+            f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.",
+            InferenceWarning,
+        )
     elif not model.robust:
         remedy = "The fit's own intervals are nearer their level."
         small_samples.caution(
@@ -293,5 +296,6 @@ def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None
         warn(
             f"{failures.total()} of {len(status)} resamples failed ({reasons}), and are left out."
             + (advice if "separation" in failures else "")
-            + (f" The first error: {messages[status.index('error')]}" if "error" in status else "")
+            + (f" The first error: {messages[status.index('error')]}" if "error" in status else ""),
+            InferenceWarning,
         )

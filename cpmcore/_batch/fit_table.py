@@ -11,7 +11,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._batch import workers
 from cpmcore._columns import Design
-from cpmcore._errors import listed, warn
+from cpmcore._errors import DataWarning, listed, warn
 from cpmcore._estimation import Coded, Settings
 from cpmcore._outcome import Observations
 from cpmcore._reports import cautions
@@ -66,7 +66,7 @@ def table(labels: Sequence[Any], fits: list[Fitted], names: Sequence[str]) -> pd
     }
     if doubted := [x for x, fit in zip(labels, fits, strict=True) if fit.names and fit.message]:
         first = next(fit.message for fit in fits if fit.names and fit.message)
-        warn(f"See the message column for {listed(doubted)}. The first says: {first}")
+        warn(f"See the message column for {listed(doubted)}. The first says: {first}", DataWarning)
     return tidy.frame(
         {"outcome": [label for label, size in zip(labels, sizes, strict=True) for _ in range(size)]}
         | {"term": terms.tolist()}

@@ -11,7 +11,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._batch import workers
 from cpmcore._columns import Matrix, require_same_order
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._hypotheses import refits
 from cpmcore._hypotheses.score_test import STATUSES, Scorer, Scores
 from cpmcore._model import Model
@@ -64,7 +64,8 @@ def score_scan(
         mend = " fill_missing=True puts a candidate's mean in its gaps."
         warn(
             f"No test of candidate {listed([names[k] for k in np.flatnonzero(status)])}: the "
-            f"status column says why.{mend if 1 in status and not fill_missing else ''}"
+            f"status column says why.{mend if 1 in status and not fill_missing else ''}",
+            DataWarning,
         )
     return tidy.frame(
         {"estimate": estimate, "std_error": error, "statistic": statistic}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpmcore._columns import frozen, index_of
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InferenceWarning, InputError, listed, warn
 from cpmcore._typing import Floats
 
 
@@ -20,7 +20,10 @@ def gathered(original: Any, drawn: Sequence[Any]) -> tuple[Floats, tuple[str, ..
     table, names = stacked(rows, np.shape(first)), _names(first)
     gaps = np.isnan(table[[row is not None for row in rows]]).any(axis=0).ravel()
     if gaps.any():
-        warn(f"{listed(np.array(names)[gaps])} is NaN in some resamples, so it has no interval.")
+        warn(
+            f"{listed(np.array(names)[gaps])} is NaN in some resamples, so it has no interval.",
+            InferenceWarning,
+        )
     estimate = np.full(np.shape(first), np.nan) if original is None else numbers(original)
     return table, names, frozen(estimate)
 

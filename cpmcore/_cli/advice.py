@@ -10,7 +10,7 @@ from cpmcore._censoring import ABOVE, MEASURED, is_under
 from cpmcore._cli.console import flag
 from cpmcore._cli.study import Study
 from cpmcore._columns import Column
-from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._labtext import beside
 from cpmcore._labtext.neighbours import Neighbours
 from cpmcore._typing import Array, Codes, Floats, Ints
@@ -33,7 +33,7 @@ def on_results(study: Study, values: Floats, kind: Codes, groups: list[Ints]) ->
         ]
         twice = any(study.names.count(value) > 1 for _, value in mend)
         verb = "Give it a name of its own, and add" if twice else "Add"
-        warn(" ".join([sentence, *[verb] * bool(words), *words]).strip())
+        warn(" ".join([sentence, *[verb] * bool(words), *words]).strip(), DataWarning)
     if not any(option == "limit" for _, mend in findings for option, _ in mend):
         _on_codes(near)
 
@@ -48,7 +48,8 @@ def _on_codes(near: Neighbours) -> None:
         warn(
             f"{near.outcome!r} is {least:g} in {(values == least).sum():,} of its rows, and "
             f"positive in the rest. If that is a code, add "
-            f"{flag('vocabulary', f'{least:g}=missing')}, or the same with ={side} and the limit."
+            f"{flag('vocabulary', f'{least:g}=missing')}, or the same with ={side} and the limit.",
+            DataWarning,
         )
 
 
@@ -57,7 +58,10 @@ def on_levels(study: Study, y: Column) -> None:
     odd = [level for level in y.levels or () if _NO_ANSWER.match(str(level))]
     if odd and not study.options.ordinal:
         leave = flag("where", f"{study.outcome}!={odd[0]}")
-        warn(f"{listed(odd)} is ranked as a level of {study.outcome!r}. If it is none, add {leave}")
+        warn(
+            f"{listed(odd)} is ranked as a level of {study.outcome!r}. If it is none, add {leave}",
+            DataWarning,
+        )
 
 
 def hint(study: Study, texts: Array, error: InputError) -> str:
@@ -86,7 +90,8 @@ def on_idle_limits(study: Study, values: Floats, kind: Codes) -> None:
             )
         warn(
             f"--limit has no effect, since no row of {study.outcome!r} is marked. Flag them by "
-            f"--below{', or by --blank below if the blanks are non-detects' * bool(blank.any())}."
+            f"--below{', or by --blank below if the blanks are non-detects' * bool(blank.any())}.",
+            DataWarning,
         )
     if high is None:
         return
@@ -94,10 +99,12 @@ def on_idle_limits(study: Study, values: Floats, kind: Codes) -> None:
     if over.any() and not (options.censor or (converted and np.ndim(high))):
         warn(
             f"{study.outcome} is over --upper-limit in {rows_at(over)}, and is read as measured "
-            "there. Add --censor to censor those values."
+            "there. Add --censor to censor those values.",
+            DataWarning,
         )
     elif blank.any() and not (kind == ABOVE).any():
         warn(
             f"--upper-limit has no effect, and {study.outcome} has no value in {rows_at(blank)}. "
-            "If those lie over the limit, add --blank above."
+            "If those lie over the limit, add --blank above.",
+            DataWarning,
         )

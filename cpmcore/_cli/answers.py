@@ -13,7 +13,7 @@ import pandas as pd
 from cpmcore._cli import outputs
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Variable
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InferenceWarning, InputError, listed, warn
 from cpmcore._outcome import Anchors
 from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
@@ -148,7 +148,7 @@ class Questions:
             return {name + _ENDINGS[part]: _quantiles(table, part, anchors) for part in parts}
         if table["estimate"].isna().any():
             option = "--" + name.replace("_", " ", 1)
-            warn(f"A limit hides {option}, so it has bounds but no estimate.")
+            warn(f"A limit hides {option}, so it has bounds but no estimate.", InferenceWarning)
         return {name + _ENDINGS[part]: outputs.plain(table[part]) for part in parts}
 
 

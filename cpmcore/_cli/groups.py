@@ -13,7 +13,7 @@ from cpmcore._batch.many import cpm_many
 from cpmcore._cli import console, outputs
 from cpmcore._cli.outcome import Prepared
 from cpmcore._columns import read
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 
 _LONGEST = 40  # characters of a label that are printed in the table
 
@@ -37,7 +37,10 @@ def run(
         text = given.faults.get(group) or " ".join([*notes, own]).strip()
         messages.append(console.reworded(text, options.file, options.rows))
     if len(doubted := table["outcome"][(table["status"] == "ok") & (table["message"] != "")]):
-        warn(f"There are warnings on {listed(doubted.unique())}. See the notes under the table.")
+        warn(
+            f"There are warnings on {listed(doubted.unique())}. See the notes under the table.",
+            DataWarning,
+        )
     table = outputs.with_ratios(table.assign(message=messages), options.link)
     fitted = table[table["status"] == "ok"]
     console.say(_report(table, fitted, options))

@@ -8,7 +8,7 @@ from argparse import Namespace
 import numpy as np
 
 from cpmcore._cli.options import as_number
-from cpmcore._errors import InputError, listed, nearest, warn
+from cpmcore._errors import DataWarning, InputError, listed, nearest, warn
 from cpmcore._labtext.shapes import distinct_texts
 from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.reader import about, open_table
@@ -87,6 +87,7 @@ def _matching(name: str, cells: Array, values: list[str]) -> Bools:
     if near := [text for text in others if text.casefold() in folded or _exact(text) in numbers]:
         warn(
             f"--where does not match the rows whose {name!r} is written {listed(near)}. "
-            "If it should, give a --where for each spelling."
+            "If it should, give a --where for each spelling.",
+            DataWarning,
         )
     return kept[codes]

@@ -11,7 +11,7 @@ import pandas as pd
 from cpmcore._cli import console, inputs, outputs
 from cpmcore._cli.answers import Questions
 from cpmcore._cli.options import as_number
-from cpmcore._errors import InputError, warn
+from cpmcore._errors import ConvergenceWarning, InputError, warn
 from cpmcore._model import Model
 from cpmcore._result import load
 from cpmcore._tables.reader import about
@@ -30,7 +30,7 @@ def run(options: Namespace) -> None:
         raise InputError("--probabilities have no intervals for --level to set. Leave it out.")
     result = load(os.path.expanduser(options.model))
     if not result.converged:
-        warn(f"This model did not converge. {result._model.fault}")
+        warn(f"This model did not converge. {result._model.fault}", ConvergenceWarning)
     table = inputs.opened(options)
     data, written, _ = inputs.read(table, _request(result._model, table, options), options)
     shared = {name: data[own] for name in _ROW_WISE if (own := getattr(options, name)) is not None}

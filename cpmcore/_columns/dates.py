@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._typing import Array, Floats
 
 MOMENT = np.dtype("datetime64[us]")
@@ -75,7 +75,8 @@ def parse_dates(texts: list[str], name: str, order: str | None) -> Array:
     if short := [text for text in texts if not re.search(r"\d{4}", _TIME.sub("", text))]:
         warn(
             f"{name} has years of two digits, as in {short[0]!r}, which is read as "
-            f"{str(fitting[0][texts.index(short[0])])[:10]}. They are taken as 1969 to 2068."
+            f"{str(fitting[0][texts.index(short[0])])[:10]}. They are taken as 1969 to 2068.",
+            DataWarning,
         )
     return np.array(fitting[0], MOMENT)
 

@@ -15,7 +15,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Factor
 
 from cpmcore._columns import Frame, has_rows
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._formula.expressions import Expression
 from cpmcore._formula.syntax import QUOTED
 
@@ -107,10 +107,13 @@ def _review(right: str, frame: Frame) -> None:
     outline = _outline(right)
     if power := re.search(r"(?<![\w.])([^\W\d][\w.]*) *(?:\^|\*\*) *([2-9])", outline):
         name = right[slice(*power.span(1))]
-        warn(f"In a formula, a power of {name} is {name} itself. Write I({name}**{power[2]}).")
+        warn(
+            f"In a formula, a power of {name} is {name} itself. Write I({name}**{power[2]}).",
+            DataWarning,
+        )
     for gone in re.finditer(r"- *([^\W\d_][\w.]*)(?![\w.(])", outline):
         if gone[1] not in frame:
-            warn(f"The formula leaves out {gone[1]}, but {frame.absent(gone[1])}")
+            warn(f"The formula leaves out {gone[1]}, but {frame.absent(gone[1])}", DataWarning)
 
 
 def _random_intercept(right: str) -> tuple[str, str | None]:

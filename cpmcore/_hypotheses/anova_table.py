@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpmcore import _tidy as tidy
 from cpmcore._columns import Design, require_choice
-from cpmcore._errors import listed, warn
+from cpmcore._errors import InferenceWarning, listed, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +34,8 @@ def _rows(design: Design, nonlinear: bool, by: str) -> dict[str, list[int]]:
     if unsplit := _unsplit_curves(design):
         warn(
             f"No test of nonlinearity for {listed(unsplit)}: only rcs and poly keep their straight "
-            "line apart. Use one of them, or lr_test() against the straight line."
+            "line apart. Use one of them, or lr_test() against the straight line.",
+            InferenceWarning,
         )
     curves = design.curves if by == "term" else {name: design.curves_in(name) for name in whole}
     rows = {}

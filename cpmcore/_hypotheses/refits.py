@@ -13,7 +13,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Problem
-from cpmcore._errors import InputError, SeparationWarning, listed, warn
+from cpmcore._errors import InferenceWarning, InputError, SeparationWarning, listed, warn
 from cpmcore._hypotheses import separation, small_samples
 from cpmcore._model import Model, Sample
 from cpmcore._typing import Floats
@@ -68,7 +68,10 @@ def supremum(model: Model, variation: Problem | None = None) -> float:
 
 def twice_the_gain(larger: float, smaller: float) -> float:
     if larger < smaller - 1e-7 - 1e-11 * abs(smaller):
-        warn("A smaller model fits better, so the larger one stopped at a local maximum.")
+        warn(
+            "A smaller model fits better, so the larger one stopped at a local maximum.",
+            InferenceWarning,
+        )
         return np.nan
     return float(np.maximum(2 * (larger - smaller), 0.0))
 

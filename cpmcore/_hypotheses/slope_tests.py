@@ -12,7 +12,7 @@ from cpmcore import _tidy as tidy
 from cpmcore._columns import require_choice
 from cpmcore._core import identification
 from cpmcore._core.problem import Problem
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import InferenceWarning, InputError, listed, warn
 from cpmcore._hypotheses import anova_table, refits, separation, small_samples
 from cpmcore._hypotheses.refits import likelihood_sample, supremum, twice_the_gain
 from cpmcore._hypotheses.saddlepoint import ScoreLaw
@@ -45,7 +45,7 @@ def overall(model: Model) -> tuple[str, dict[str, Any]]:
 def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, Any]:
     if test == "wald":
         if refits.separated(model):
-            warn(f"These Wald tests cannot be trusted. {model.fault}")
+            warn(f"These Wald tests cannot be trusted. {model.fault}", InferenceWarning)
         found = [wald(model, columns) if len(columns) else np.nan for columns in sets]
         return tidy.wald_test_columns(model, sets, found)
     if test == "score":

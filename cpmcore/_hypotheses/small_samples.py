@@ -13,7 +13,7 @@ import numpy as np
 from cpmcore import _solver as solver
 from cpmcore._core import links
 from cpmcore._core.problem import Problem
-from cpmcore._errors import listed, warn
+from cpmcore._errors import InferenceWarning, listed, warn
 from cpmcore._model import Model
 
 _MOST_SIZE = 0.07  # of a 5% test
@@ -48,7 +48,8 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str, least: in
         slopes = f" for {p:,} slope{'s' * (p > 1)}"
         warn(
             f"Few rows{slopes if p else ''}: with their ties and limits, the results are worth "
-            f"{m:,.0f} distinct values. So {fault}. {remedy}"
+            f"{m:,.0f} distinct values. So {fault}. {remedy}",
+            InferenceWarning,
         )
 
 
@@ -71,7 +72,8 @@ def caution_of_rare_columns(model: Model) -> None:
         remedy = "Use anova(test='score'), or merge" if model.groups is None else "Merge"
         warn(
             f"Very few rows carry {listed(rare, 20)}, so Wald and likelihood-ratio p-values may be "
-            f"far too small, and intervals too narrow. {remedy} rare levels."
+            f"far too small, and intervals too narrow. {remedy} rare levels.",
+            InferenceWarning,
         )
 
 
@@ -85,5 +87,6 @@ def caution_of_single_inspections(model: Model) -> None:
         warn(
             f"Nearly all {model.n_obs:,} results are known only to lie under or over a limit of "
             "their own. Slopes are then too steep, by a quarter or so at 200 rows, and intervals "
-            "may be too narrow. bootstrap().tidy() corrects the slopes' intervals for that."
+            "may be too narrow. bootstrap().tidy() corrects the slopes' intervals for that.",
+            InferenceWarning,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED, is_under
 from cpmcore._columns import Labels, read
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.conversion import convert, refuse_mixture
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
@@ -290,7 +290,7 @@ def _check_fillers(found: Scan, values: Floats, column: Quoted) -> None:
         )
         if filler == 0:
             column.refuse(rows & (values == 0), f"{message} See %s.")
-        warn(message)
+        warn(message, DataWarning)
 
 
 def _report_stand_ins(values: Floats, limits: Floats, marked: Bools) -> None:
@@ -301,7 +301,8 @@ def _report_stand_ins(values: Floats, limits: Floats, marked: Bools) -> None:
         if len(shares) > 2 and np.mean(np.abs(shares - share) < 0.01) > 0.9:
             warn(
                 f"The numbers that are marked as below are {words}, and are themselves taken as "
-                "the limits. If they only stand in, leave them blank so that limit= is used."
+                "the limits. If they only stand in, leave them blank so that limit= is used.",
+                DataWarning,
             )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._columns import has_rows, read
 from cpmcore._covariance.variance import blocks
-from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._errors import InferenceWarning, InputError, listed, rows_at, warn
 from cpmcore._outcome import Anchors
 from cpmcore._predictions import link_intervals, masses
 from cpmcore._predictions.chebyshev import Panels
@@ -130,14 +130,16 @@ def caution(new: NewRows, lacking: Floats, error: Floats) -> None:
         warn(
             f"The mean{f' in {rows_at(biased)}' if len(biased) > 1 else ''} rests on the few most "
             "extreme results, and on what lies unseen beyond them, so its interval may be too "
-            "narrow. Use clip= with a range inside the data, or a quantile."
+            "narrow. Use clip= with a range inside the data, or a quantile.",
+            InferenceWarning,
         )
     elif np.isfinite(error).any():
         count = sum(masses.counts(chain.model).sum() for chain in new.chains())
         if count < (_FEW_CAUCHY_ROWS if new.model.link == "cauchit" else _FEW_ROWS):
             warn(
                 f"With only {count:.0f} usable results, a mean's interval is too narrow, most of "
-                "all at the edge of the covariates. That of a quantile or a probability is not."
+                "all at the edge of the covariates. That of a quantile or a probability is not.",
+                InferenceWarning,
             )
 
 

@@ -21,7 +21,7 @@ from cpmcore._columns import (
     several,
 )
 from cpmcore._core import links
-from cpmcore._errors import InputError, listed, rows_at, warn
+from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._model import Model, Stratum
 from cpmcore._tidy import root
 from cpmcore._typing import Bools, Floats, Ints
@@ -201,7 +201,8 @@ class _Source(NamedTuple):
         if (elsewhere := np.isin(codes, others)).any():
             warn(
                 f"{self.name} has another {column!r} in {rows_at(elsewhere)}, but the answers are "
-                f"for stratum {listed([model.name])}. Ask the whole fit for each row's own."
+                f"for stratum {listed([model.name])}. Ask the whole fit for each row's own.",
+                DataWarning,
             )
 
     def groups(self, model: Model, about: About) -> Ints | None:
@@ -250,7 +251,8 @@ def doubt_units(model: Model, what: str) -> None:
     if len(units) > 1:
         warn(
             f"This {what} mixes strata, and the fit's strata are in different units: "
-            f"{listed(sorted(units))}. Ask within each stratum, or convert the results to one unit."
+            f"{listed(sorted(units))}. Ask within each stratum, or convert to one unit.",
+            DataWarning,
         )
 
 
@@ -279,7 +281,10 @@ def as_frame(new: Any, name: str) -> Frame | None:
 def _no_offset(design: Design, name: str) -> None:
     if design.offset_name is not None:
         raise InputError(f"{name} has no column {design.offset_name!r}, the offset of the fit.")
-    warn("The fit had an offset, and these rows are given none: taking 0. Pass offset= to set it.")
+    warn(
+        "The fit had an offset, and these rows are given none: taking 0. Pass offset= to set it.",
+        DataWarning,
+    )
 
 
 def linear_predictor(model: Model, new: Any, about: About) -> Floats:

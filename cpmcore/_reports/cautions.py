@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from cpmcore._errors import listed, warn
+from cpmcore._errors import DataWarning, InferenceWarning, listed, warn
 from cpmcore._hypotheses import small_samples
 from cpmcore._model import Model, Strata, Weighting
 from cpmcore._typing import Bools
@@ -29,8 +29,9 @@ def announce(model: Model) -> None:
 def of(model: Model) -> list[Warning]:
     model = model.whole
     strata, texts = model.strata, []
-    if strata is not None:
-        texts.append(_idle_strata(strata))
+    found: list[Warning] = [] if model.fault is None else [model.fault]
+    if strata is not None and (idle := _idle_strata(strata)):
+        found.append(DataWarning(idle))
     if model.fault is None:
         if model.robust:
             texts.append(_lone_clusters(model) if model.jackknife else _few_clusters(model))
@@ -38,8 +39,7 @@ def of(model: Model) -> list[Warning]:
             texts.append(_sampling_weights(model.weighting))
         if strata is not None:
             texts.append(_small_strata(model, strata))
-    found: list[Warning] = list(map(UserWarning, filter(None, texts)))
-    return found if model.fault is None else [model.fault, *found]
+    return [*found, *map(InferenceWarning, filter(None, texts))]
 
 
 def remedy(model: Model) -> str:

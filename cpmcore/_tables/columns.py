@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import other_mark
 from cpmcore._labtext.shapes import scan
@@ -121,7 +121,8 @@ class Column:
         if doubtful.any() and (numbers[~doubtful] >= 100).any():
             warn(
                 f"{self.quote(doubtful)}, read as decimals, but each point has three digits after "
-                "it. Pass decimal=',' if they group thousands, or decimal='.' to confirm."
+                "it. Pass decimal=',' if they group thousands, or decimal='.' to confirm.",
+                DataWarning,
             )
 
     def typed(self, decimal: str | None, mark: str | None) -> Any:
@@ -151,7 +152,8 @@ class Column:
         if far_out and self.marks and not decimal:
             warn(
                 f"{self.quote(grouped)}, read as thousands since {own!r} marks its other decimals. "
-                f"The rest are under 100: correct that, or pass decimal={own!r} to confirm."
+                f"The rest are under 100: correct that, or pass decimal={own!r} to confirm.",
+                DataWarning,
             )
         return numbers
 
@@ -205,5 +207,6 @@ def check_doubts(columns: list[Column | Numbers], mark: str | None, sep: str | N
         if doubtful.any():
             warn(
                 f"{column.quote(doubtful)}, read with decimal={mark!r} because column "
-                f"{proving[mark]!r} is written so. Pass decimal= to confirm or to correct that."
+                f"{proving[mark]!r} is written so. Pass decimal= to confirm or to correct that.",
+                DataWarning,
             )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._errors import InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.records import all_tidy
 from cpmcore._typing import Array
@@ -105,5 +105,6 @@ class Cleaner:
         if words:
             warn(
                 f"The file is not UTF-8. Read as Windows-1252 it has {listed(sorted(words), 3)}. "
-                "Pass encoding='cp1252' to confirm that, or name another encoding."
+                "Pass encoding='cp1252' to confirm that, or name another encoding.",
+                DataWarning,
             )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._errors import InputError, warn
+from cpmcore._errors import DataWarning, InputError, warn
 from cpmcore._tables.footers import check_footer
 from cpmcore._tables.grid import Grid, Row, lines_at
 from cpmcore._tables.looks import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
@@ -145,7 +145,8 @@ def _without_comments(grid: Grid, body: Ints) -> Ints:
         lines = grid.lines[doubtful].tolist()
         warn(
             f"Kept as data, despite the #: {lines_at(lines)}. Pass skip_rows= to leave that out, "
-            "or skip_rows=[] to confirm it."
+            "or skip_rows=[] to confirm it.",
+            DataWarning,
         )
     return np.setdiff1d(body, hashed[lone], assume_unique=True)
 
@@ -176,4 +177,7 @@ def _report_empty_lines(grid: Grid, body: Ints, skip: list[range]) -> None:
     after = body[1:][grid.apart[body[1:]]]
     empty = grid.lines[after] - 1
     if lines := empty[~_among(empty, skip)].tolist():
-        warn(f"Left out as empty: {lines_at(lines)}. With one column, write NA if missing.")
+        warn(
+            f"Left out as empty: {lines_at(lines)}. With one column, write NA if missing.",
+            DataWarning,
+        )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cpmcore._columns import as_floats
-from cpmcore._errors import InputError, listed, optional, warn
+from cpmcore._errors import DataWarning, InputError, listed, optional, warn
 from cpmcore._labtext.lexicon import DOWN, UP
 from cpmcore._labtext.words import BUILT_IN
 from cpmcore._tables.grid import Cell, tidy_text
@@ -111,7 +111,8 @@ def _labelled(
     if kept and name is not None:
         warn(
             f"Column {name!r} has labels for only some of its values, {listed(kept, 3)}, so all "
-            "are read as they are stored. If those are missing codes, declare them so in the file."
+            "are read as they are stored. If those are missing codes, declare them so in the file.",
+            DataWarning,
         )
     codes = values if absent is None else absent.where(absent.notna(), values)
     texts = codes.map(limits)

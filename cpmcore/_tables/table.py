@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cpmcore._errors import InputError, nearest, warn
+from cpmcore._errors import DataWarning, InputError, nearest, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
 from cpmcore._tables.formats import undressed
 from cpmcore._tables.grid import Cell, Grid, lines_at
@@ -175,4 +175,7 @@ class GridTable(Table):
         for flaw in (flaw for flaw in flaws if flaw.fatal):
             raise InputError(flaw.message)
         if flaws:
-            warn(f"{flaws[0].message} See {lines_at(sorted({flaw.line for flaw in flaws}))}.")
+            warn(
+                f"{flaws[0].message} See {lines_at(sorted({flaw.line for flaw in flaws}))}.",
+                DataWarning,
+            )
