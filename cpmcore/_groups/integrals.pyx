@@ -222,8 +222,9 @@ cdef class Integrals:
             if q == 1:
                 for i in range(start, end):
                     cpm_prefetch(B + self.first[min(i + AHEAD, end - 1)])
-                    B[self.first[i]] += line[2 * (i - start)]
-                    B[self.last[i] + 1] += line[2 * (i - start) + 1]
+                    B[self.first[i]] += line[0]
+                    B[self.last[i] + 1] += line[self.width]
+                    line += 2 * self.width
                 return
             for i in range(start, end):
                 to = B + self.first[min(i + AHEAD, end - 1)] * q

@@ -36,6 +36,30 @@ def test_every_link(link, kernels):
     assert_is_the_maximum(result, nodes=241)
 
 
+@pytest.mark.parametrize("p", [0, 1, 3, 4, 7, 8])
+def test_every_width_of_the_border(p):
+    """With sd, the slopes fill a vector of 4 or 8 numbers, or spill one over."""
+    data = simulate(19, SIZES * 2, 1.5, decimals=0)
+    X = np.random.default_rng(p).normal(size=(len(data["y"]), p))
+    assert_is_the_maximum(cpmcore.fit(**data | {"X": X}), nodes=121)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_refits_without_slopes_converge(seed):
+    data = simulate(seed, [1] * 260 + [2] * 40, 1.5)
+    x = data["X"][:, 0]
+    result, null = (cpmcore.fit(**data | {"X": X}) for X in (x, data["X"][:, :0]))
+    held = cpmcore.fit(**data | {"X": x}, penalty=1e12)
+    assert null.converged
+    for name in ("loglik", "group_sd", "group_sd_se", "alpha_se"):
+        assert_allclose(getattr(null, name), getattr(held, name), rtol=1e-3)
+    assert result.loglik_null == pytest.approx(null.loglik, abs=1e-6)
+    assert result.anova().statistic.iloc[0] == pytest.approx(2 * (result.loglik - null.loglik))
+    end = result.profile_intervals().conf_low.iloc[0]
+    there = cpmcore.fit(**data | {"X": data["X"][:, :0]}, offset=end * x)
+    assert 2 * (result.loglik - there.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+
 def test_distinct_values_with_limits_on_both_sides():
     data = simulate(2, [4] * 15)
     top = np.quantile(data["y"], 0.8)
