@@ -17,6 +17,7 @@ from cpmcore._threads.buffers cimport doubles, new_doubles, new_room
 from cpmcore._core.joints cimport Joints
 from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
+from cpmcore._core.line_search cimport is_enough, longest_step, MOST_TRIALS, rounding, shortening
 from cpmcore._core.links cimport padded
 from cpmcore._threads.parallel cimport parallel_for, part_start
 from cpmcore._core.segments cimport Batch
@@ -31,7 +32,6 @@ cdef enum:
     MOST_COASTS = 3
 
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
-cdef double MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
 cdef double FAR = 0.01  # a cut's move that the last step may not make unchecked
 cdef double NARROW = 1.0  # a gap, up to which a row in it has a probability about in proportion
 cdef double LEAST_STIFFENING = 4.0**-10
@@ -150,7 +150,7 @@ cdef class Newton:
         # The gradient is no guide: with a million cuts, rounding alone keeps it large. Nor is the
         # decrement enough: it also vanishes while a slope marches off to infinity.
         return (self.exact and self.settled and self.joints.decrement <= self.small_decrement
-                and self.gap_shrink < MOST_SHRINK)
+                and longest_step(self.gap_shrink) == 1.0)
 
     cdef bint moves_a_cut_far(self) noexcept nogil:
         """A cut that the data barely hold adds next to nothing to the decrement, however far it is
@@ -172,15 +172,16 @@ cdef class Newton:
 
     cdef void coast(self) noexcept nogil:
         """Take whole steps while they gain well, and leave the last for the line search."""
-        cdef double before, after
+        cdef double before, after, gain, noise = rounding(self.here.objective, self.total_weight)
         cdef int turn
         for turn in range(MOST_COASTS):
             before = self.joints.decrement
-            if not self.exact or self.gap_shrink > MOST_SHRINK or before < self.small_decrement:
+            if not self.exact or longest_step(self.gap_shrink) < 1.0 or before < self.small_decrement:
                 return
             self.move(1.0)
             self.evaluate(&self.trial, 0.0, False)
-            if self.likelihood.watch.interrupted or not self.gains(0.25 * before):
+            gain = self.trial.objective - self.here.objective
+            if self.likelihood.watch.interrupted or not gain >= 0.25 * before - noise:
                 return
             if self.joints.assemble(False):
                 self.joints.penalize(self.trial.beta, self.penalty)
@@ -194,30 +195,21 @@ cdef class Newton:
             self.joints.decrement = before
             return
 
-    cdef bint gains(self, double least) noexcept nogil:
-        cdef double noise = 1e-13 * (fabs(self.here.objective) + self.total_weight)
-        return self.trial.objective - self.here.objective >= least - noise
-
     cdef bint search_line(self) noexcept nogil:
-        cdef double t = MOST_SHRINK / max(self.gap_shrink, MOST_SHRINK), gain, slope
+        cdef double t = longest_step(self.gap_shrink), gain
+        cdef double noise = rounding(self.here.objective, self.total_weight)
         cdef int attempt
-        for attempt in range(60):
+        for attempt in range(MOST_TRIALS):
             self.move(t)
             self.evaluate(&self.trial, 0.0)
             if self.likelihood.watch.interrupted:
                 break
             gain = self.trial.objective - self.here.objective
-            slope = t * self.joints.decrement
-            if self.gains(1e-4 * slope):
+            if is_enough(gain, t * self.joints.decrement, noise):
                 self.here, self.trial = self.trial, self.here
-                # Stiffened steps can crawl, so relax while they are taken whole.
-                if t < 1.0:
-                    self.stiffening = min(self.stiffening * 4, 1.0)
-                elif not self.exact:
-                    self.stiffening = max(self.stiffening / 4, LEAST_STIFFENING)
+                self.stiffening = next_stiffening(self.stiffening, t, self.exact)
                 return True
-            # The top of the parabola through what is known, but no less than a tenth of the way.
-            t *= max(0.1, 0.5 * slope / (slope - gain)) if isfinite(gain) else 0.1
+            t *= shortening(gain, t * self.joints.decrement)
         return False
 
     cdef void move(self, double t) noexcept nogil:
@@ -257,6 +249,32 @@ cdef void _bend_half(void* context, int64_t half, int thread) noexcept nogil:
             bend += gap * min(0.25, r * r)
         job.moved[j] = job.cut[j] + (job.t * job.step[j] + bend)
     job.moved[end] = job.cut[end]
+
+
+cpdef double next_stiffening(double stiffening, double t, bint exact) noexcept nogil:
+    """After the share t of a step. Stiffened steps can crawl, so relax while they are whole."""
+    if t < 1.0:
+        return min(stiffening * 4, 1.0)
+    return stiffening if exact else max(stiffening / 4, LEAST_STIFFENING)
+
+
+def search_line(moved, double objective, double slope, double shrink, double total_weight,
+                double noise=0.0):
+    """The share t of a step to take, and the point there; or 0 and None if no share gains.
+
+    `moved(t)` gives a point and its objective. At t = 0 that is `objective`, and rises with
+    `slope`. The whole step would take the share `shrink` off some gap between cuts. `noise` is any
+    error of the objective beyond its rounding.
+    """
+    cdef double t = longest_step(shrink), gain
+    noise += rounding(objective, total_weight)
+    for _ in range(MOST_TRIALS):
+        point, there = moved(t)
+        gain = there - objective
+        if is_enough(gain, t * slope, noise):
+            return t, point
+        t *= shortening(gain, t * slope)
+    return 0.0, None
 
 
 cdef int _pending_exception() except -1:

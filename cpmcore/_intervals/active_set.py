@@ -24,8 +24,6 @@ from cpmcore._intervals import support
 from cpmcore._intervals.quadratic import Quadratic, Step
 from cpmcore._typing import Bools, Floats
 
-_MOST_SHRINK = 0.9  # a step leaves each row a tenth of its width
-_LEAST_STIFFENING = 4.0**-10
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
 
@@ -116,10 +114,7 @@ class _Climb:
             settled &= t == 1
             self.trusted = t > 0.01
             self.precision = min(1e-2, max(1e-6, step.slope))
-            if t < 1:
-                self.stiffening = min(self.stiffening * 4, 1.0)
-            elif not exact:
-                self.stiffening = max(self.stiffening / 4, _LEAST_STIFFENING)
+            self.stiffening = newton.next_stiffening(self.stiffening, t, exact)
 
     def kept(self) -> Bools:
         return support.with_mass(self.problem, self.here.cut)
@@ -162,20 +157,17 @@ class _Climb:
         """Move along the step, and return the share of it that was taken."""
         here, low, high = self.here, self.problem.first, self.problem.last + 1
         shrink = ((step.cut[low] - step.cut[high]) / (here.cut[high] - here.cut[low])).max()
-        t = _MOST_SHRINK / max(float(shrink), _MOST_SHRINK)
-        noise = 1e-13 * (abs(here.objective) + self.weight)
-        for _ in range(60):
+
+        def moved(t: float) -> tuple[Point, float]:
             cut = here.cut + t * step.cut
             apart = support.with_mass(self.problem, cut) & ~(step.shut & (t == 1))
             cut = cut[np.append(True, apart)][support.under(apart)]  # so that ties are exact
             trial = Point.at(self.problem, cut, here.beta + t * step.beta)
-            gain, slope = trial.objective - here.objective, t * step.slope
-            if gain >= 1e-4 * slope - noise:
-                self.here = trial
-                return t
-            # The top of the parabola through what is known, but no less than a tenth of the way.
-            t *= min(max(0.1, 0.5 * slope / (slope - gain)), 0.5) if np.isfinite(gain) else 0.1
-        return 0.0
+            return trial, trial.objective
+
+        t, there = newton.search_line(moved, here.objective, step.slope, shrink, self.weight)
+        self.here = there or here
+        return t
 
 
 def _stiffened(problem: Problem, terms: Terms, share: float) -> Terms:
