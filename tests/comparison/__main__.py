@@ -1,0 +1,40 @@
+"""Run a range of seeds, and count how each came out."""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+from comparison.checks import compare
+from comparison.draws import Draw
+
+parser = argparse.ArgumentParser("python -m comparison", description=__doc__)
+parser.add_argument("first", type=int, help="a seed; alone, it is shown and any failure is raised")
+parser.add_argument("stop", type=int, nargs="?", help="one past the last seed")
+parser.add_argument("--log", type=Path, help="a line for each seed; those it has are not run again")
+arguments = parser.parse_args()
+
+if arguments.stop is None:
+    print(draw := Draw(arguments.first))
+    print(compare(draw))
+    sys.exit()
+
+log, seeds = arguments.log, range(arguments.first, arguments.stop)
+lines = log.read_text().splitlines() if log and log.exists() else []
+verdicts = dict(line.split("\t", 1) for line in lines)
+for seed in (str(seed) for seed in seeds if str(seed) not in verdicts):
+    try:
+        verdicts[seed] = compare(Draw(int(seed)))
+    except Exception as error:
+        verdicts[seed] = f"FAILED\t{type(error).__name__}: {' '.join(str(error).split())}"
+        print(seed, verdicts[seed], flush=True)
+    if log:
+        with log.open("a") as file:
+            print(seed, verdicts[seed], sep="\t", file=file)
+
+counts = Counter(verdicts[str(seed)].split("\t")[0] for seed in seeds)
+for verdict, count in counts.most_common():
+    print(f"{count:7,}  {verdict}")
+print(f"{time.process_time():.0f} s of processor time")
+sys.exit("FAILED" in counts)

@@ -1,0 +1,67 @@
+"""The three covariances of a dense fit, as docs/clusters.md defines them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from comparison.dense import totals
+
+
+class Errors:
+    def __init__(self, point, kind):
+        self.point, self.model, self.kind = point, point.model, kind
+        size = np.sqrt(abs(point.information.diagonal()))
+        scaled = point.information / size / size[:, None]
+        self.least_curvature = np.linalg.eigvalsh(scaled).min(initial=1.0)
+        self.bread = np.linalg.inv(scaled) / size / size[:, None]
+        self.influence = point.scores @ self.bread  # (groups, size)
+        self.cluster = np.zeros(len(self.influence), int)
+        self.cluster[self.model.group] = self.model.rows.cluster
+
+    @cached_property
+    def covariance(self):
+        if self.kind == "model":
+            return self.bread
+        moves = totals(self.cluster, self.influence)
+        if self.kind == "jackknife":
+            G = len(moves)
+            moves = np.sqrt((G - 1) / G) * (G / (G - 1) * moves + self._further())
+        return moves.T @ moves
+
+    def of(self, gradients):
+        """The standard error of each function whose gradient is a row."""
+        return np.sqrt(((gradients @ self.covariance) * gradients).sum(axis=-1).clip(0))
+
+    # The jackknife
+
+    @cached_property
+    def directions(self):
+        """(size, q): each slope, and the level of each stratum's intercepts."""
+        model, unit = self.model, np.eye(self.model.size)
+        levels = [unit[own].sum(axis=0) for own in model.alphas if own.stop > own.start]
+        return np.vstack([unit[model.beta], *levels]).T
+
+    @cached_property
+    def shares(self):
+        """In those directions: W, which whitens the information, and each cluster's part of it."""
+        model, terms = self.model, self.point.terms
+        uu, uv, vv = terms.by_ends_twice
+        weight = abs((self.point.weights * (uu + 2 * uv + vv)).sum(axis=1))
+        design = model.design
+        T = np.where(design.has_high[:, None], design.high, design.low) @ self.directions
+        whole = T.T * weight @ T + self.directions.T * model.ridge @ self.directions
+        W = np.linalg.inv(np.linalg.cholesky(whole)).T
+        U = np.sqrt(weight)[:, None] * T @ W
+        return W, totals(model.rows.cluster, U[:, :, None] * U[:, None, :])
+
+    @property
+    def rests_on_one_cluster(self):
+        """Whether the jackknife leaves out all that is known of some direction."""
+        return self.kind == "jackknife" and np.linalg.eigvalsh(self.shares[1]).max() > 1 - 1e-6
+
+    def _further(self):
+        """What a step without the cluster's own information adds to one without an even share."""
+        W, J = self.shares
+        u = totals(self.cluster, self.point.scores) @ self.directions @ W
+        step = np.linalg.solve(np.eye(len(W)) - J, u[..., None])[..., 0]
+        return (step - len(u) / (len(u) - 1) * u) @ W.T @ self.directions.T
