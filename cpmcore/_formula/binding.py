@@ -12,7 +12,7 @@ import numpy as np
 from cpmcore._columns import Column, Frame, as_floats, has_rows, read, require_same_order
 from cpmcore._core.problem import Factor
 from cpmcore._errors import InputError, rows_at
-from cpmcore._formula import factors, variables
+from cpmcore._formula import advice, factors, variables
 from cpmcore._formula.design import FormulaDesign
 from cpmcore._formula.left_side import outcome_of
 from cpmcore._formula.parsing import Parsed
@@ -42,6 +42,9 @@ def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, li
     if not parsed.terms:
         raise InputError("The formula has no covariate, so there are no slopes to report.")
     require_same_order(frame.index, "data", **options)
+    for option, value in options.items():
+        if isinstance(value, str):
+            advice.require_column(frame, option, value)
     for name in {*parsed.outcome.variables, *named_columns(options), parsed.groups} - {None}:
         frame.raw(str(name))
     for option, value in options.items():
@@ -142,6 +145,7 @@ def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDes
 def _option(frame: Frame, option: str, value: Any) -> Column:
     coded = option in _LABELS
     if isinstance(value, str):
+        advice.require_column(frame, option, value)
         column = replace(frame.column(value, coded=coded), name=option)
     elif isinstance(value, list) and 0 < len(value) < frame.n and str(value[0]) in frame:
         raise InputError(f"{option} takes the name of one column, not a list. Combine them first.")

@@ -16,18 +16,12 @@ from formulaic.parser.types import Factor
 
 from cpmcore._columns import Frame, has_rows
 from cpmcore._errors import DataWarning, InputError, listed, warn
+from cpmcore._formula import advice
 from cpmcore._formula.expressions import Expression
 from cpmcore._formula.syntax import QUOTED
 
 _ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
 _NAME = re.compile(QUOTED.pattern + r"|[\w.]+")
-_FROM_R = {
-    "offset": "Pass it as offset=.",
-    "strata": "Pass it as strata=.",
-    "cluster": "Pass it as cluster=.",
-    "factor": "Write C(x) for a factor.",
-    "ns": "Write rcs(x, 4) for a natural spline.",
-}
 
 
 class Parsed(NamedTuple):
@@ -128,10 +122,7 @@ def _random_intercept(right: str) -> tuple[str, str | None]:
         if slopes != "1":
             raise InputError(f"({inside}) asks for random slopes. Only (1 | group) is offered.")
         if not re.fullmatch(r"`[^`]*`|[\w.]+", group):
-            raise InputError(
-                f"({inside}) must name one column, as in (1 | group): several grouping factors are "
-                "not offered. For groups within clusters, add cluster=."
-            )
+            raise InputError(f"({inside}) must name one column. {advice.for_grouping(group)}")
         before, after = outline[:start].rstrip()[-1:], outline[stop:].lstrip()[:1]
         if before not in "+" or after not in "+-":
             raise InputError(f"({inside}) must be a term of its own, added with +.")
@@ -182,7 +173,7 @@ def _expression(
         result = Expression(result.variables[0], True, frame)
     unknown = result.capture(scope)
     if functions := [name for name in unknown if re.search(rf"\b{name}\(", factor.expr)]:
-        hint = _FROM_R.get(functions[0], "Pass it in context=.")
+        hint = advice.for_calls(functions)
         raise InputError(f"The formula calls {listed(functions)}, which is unknown. {hint}")
     if not is_outcome:  # an array from outside could not follow its rows into a prediction
         unknown += [name for name, value in result.context.items() if has_rows(value) == frame.n]
@@ -199,4 +190,4 @@ def _unreadable(formula: str, frame: Frame, error: Exception) -> InputError:
     cause = str(error).partition("\n")[0]
     odd = [name for name in frame.labels if not name.isidentifier() and name in formula]
     hint = "".join(f" Write `{name}` in backticks." for name in odd if f"`{name}`" not in formula)
-    return InputError(f"Cannot read the formula: {cause}{hint}")
+    return InputError(f"Cannot read the formula: {cause}{hint}{advice.for_syntax(formula)}")
