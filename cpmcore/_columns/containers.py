@@ -62,9 +62,14 @@ def wrapped(data: Any) -> Any:
         found = nw.from_native(data, pass_through=True, allow_series=True)
     except ValueError as error:  # such as two columns of one name
         raise InputError(f"Cannot read the {type(data).__name__}: {error}") from None
-    if isinstance(found, nw.LazyFrame):
-        raise InputError(f"A lazy {type(data).__name__} has no rows yet. Collect or compute it.")
-    return found if isinstance(found, (nw.Series, nw.DataFrame)) else None
+    if not isinstance(found, (nw.Series, nw.DataFrame, nw.LazyFrame)):
+        return None
+    if nw.get_level(found) != "full":  # a query, whose rows may come in a new order each time
+        raise InputError(
+            f"A lazy {type(data).__name__} has no rows yet. Make it a pandas, polars or Arrow "
+            "frame, as with collect(), compute() or df()."
+        )
+    return found
 
 
 def is_a(item: Any, module: str, kind: str) -> bool:
@@ -204,6 +209,8 @@ def _from_series(series: Any, name: str, coded: bool) -> Column:
     native = series.to_native()
     if is_a(native, "pandas", "Series"):
         return from_pandas(native, name, coded)
+    if is_a(native, "pyarrow", "ChunkedArray"):
+        return _from_arrow(native, name)
     return _from_typed(series, name)
 
 
@@ -216,8 +223,12 @@ def from_pandas(series: Any, name: str, coded: bool) -> Column:
     elif coded and pandas.api.types.is_string_dtype(series):
         codes, texts = _factorized(series.array)
         column = Column(name, "text", codes, codes < 0, texts)
-    elif isinstance(dtype, (np.dtype, pandas.SparseDtype)):
+    elif isinstance(dtype, np.dtype):
         column = _from_array(series.to_numpy(), name)
+    elif isinstance(dtype, pandas.SparseDtype):  # whose fill value may widen a float32
+        column = _from_array(series.to_numpy(dtype.subtype if dtype.kind == "f" else None), name)
+    elif isinstance(dtype, pandas.ArrowDtype):
+        column = _from_arrow(series.array.__arrow_array__(), name)
     else:
         column = _from_typed(wrapped(series), name)
     column.index, column.decimal = series.index, decimal_of(series)
@@ -245,7 +256,7 @@ def _from_typed(series: Any, name: str) -> Column:
 
     dtype = series.dtype
     if dtype == nw.Categorical or dtype == nw.Enum:
-        return _from_categories(series, name)
+        return _from_categories(series.to_native(), name)
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.replace_time_zone(None)
     absent = np.asarray(series.is_null().to_numpy(), bool)
@@ -257,19 +268,34 @@ def _from_typed(series: Any, name: str) -> Column:
 
 
 def _from_categories(series: Any, name: str) -> Column:
-    """The order of polars' and Arrow's unordered categories is an accident, so they are text."""
-    native, levels = series.to_native(), None
-    if is_a(native, "polars", "Series"):
-        cells = native.to_list()
-        if is_a(native.dtype, "polars", "Enum"):
-            levels = native.dtype.categories.to_list()
-    else:
-        chunks = series.to_arrow() if is_a(native, "pandas", "Series") else native
-        cells = chunks.to_pylist()
-        if chunks.type.ordered:
-            levels = _dictionary(chunks, name)
-    if levels is None:
-        return read(cells, name)
+    """Of polars. The order of its unordered categories is an accident, so they are text."""
+    if not is_a(series.dtype, "polars", "Enum"):
+        return read(series.to_list(), name)
+    return _ordered(series.to_list(), series.dtype.categories.to_list(), name)
+
+
+def _from_arrow(chunks: Any, name: str) -> Column:
+    """Encoded values are read as plain ones of their type, but for an order that they declare."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_run_end_encoded(chunks.type):
+        return _from_arrow(pc.run_end_decode(chunks), name)
+    if not pa.types.is_dictionary(chunks.type):
+        return _from_typed(wrapped(chunks), name)
+    plain = chunks.type.value_type
+    if not chunks.type.ordered:
+        if plain in (pa.float16(), pa.float32()):
+            return _from_arrow(chunks.cast(plain), name)
+        return read(chunks.to_pylist(), name)
+    levels = _dictionary(chunks, name)
+    column = _ordered(chunks.to_pylist(), levels, name)
+    if pa.types.is_floating(plain):
+        column.levels = read(np.array(levels, plain.to_pandas_dtype()), name).cells().tolist()
+    return column
+
+
+def _ordered(cells: list[Any], levels: list[Any], name: str) -> Column:
     place = {level: k for k, level in enumerate(levels)}
     codes = np.array([place.get(cell, -1) for cell in cells], np.int64)
     return Column(name, "ordered", codes, codes < 0, levels)
@@ -277,8 +303,7 @@ def _from_categories(series: Any, name: str) -> Column:
 
 def _dictionary(chunks: Any, name: str) -> list[Any]:
     """The longest of the chunks' dictionaries, if the others keep its order."""
-    parts = chunks.chunks if is_a(chunks, "pyarrow", "ChunkedArray") else [chunks]
-    orders = [part.dictionary.drop_null().to_pylist() for part in parts]
+    orders = [part.dictionary.drop_null().to_pylist() for part in chunks.chunks]
     levels: list[Any] = max(orders, key=len, default=[])
     if any(order != [level for level in levels if level in order] for order in orders):
         raise InputError(f"The chunks of {name} order its levels differently. Give them one order.")

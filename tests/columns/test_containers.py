@@ -225,3 +225,61 @@ def test_a_dask_array_keeps_its_mask():
             cpmcore.fit(X, y)
     with pytest.raises(InputError, match="compute_chunk_sizes"):
         cpmcore.fit(coded[coded > 0], [1, 2, 3])
+
+
+def run_ends(array):
+    return pytest.importorskip("pyarrow.compute").run_end_encode(array)
+
+
+def dictionary(array, ordered=False):
+    coded = array.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(coded.indices, coded.dictionary, ordered=ordered)
+
+
+def in_pandas(array):
+    return pd.Series(pd.arrays.ArrowExtensionArray(array))
+
+
+ENCODINGS = [lambda array: array, run_ends, dictionary]
+HOLDERS = [lambda array: array, in_pandas, lambda array: pa.table({"y": array})]
+
+
+@pytest.mark.parametrize("held", HOLDERS)
+@pytest.mark.parametrize("encoded", [*ENCODINGS, lambda array: dictionary(array, ordered=True)])
+def test_an_encoded_float32_is_its_decimal(encoded, held):
+    values = held(encoded(pa.array([0.4, 0.7, 0.7, None, 0.9], pa.float32())))
+    found = Outcome.from_limits(values, lower=0.7)
+    assert_array_equal(found.values, [0.7, 0.7, 0.7, np.nan, 0.9])
+    assert found.below.tolist() == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize("fill", [np.nan, 0.0, np.float32(0.7)])
+def test_a_sparse_float32_is_its_decimal(fill):
+    values = pd.arrays.SparseArray(np.float32([0.7, 0, np.nan, 0.9]), fill_value=fill)
+    assert_array_equal(as_floats(pd.Series(values), "y"), [0.7, 0, np.nan, 0.9])
+
+
+@pytest.mark.parametrize("held", HOLDERS)
+@pytest.mark.parametrize("encoded", ENCODINGS)
+def test_zoned_times_in_arrow_are_read_by_the_local_clock(encoded, held):
+    new_year = pd.Timestamp("2021-01-01 02:00", tz="Asia/Tokyo")  # still 2020 in UTC
+    times = pa.array([new_year, None], pa.timestamp("us", "Asia/Tokyo"))
+    assert read(held(encoded(times)), "x").cells().tolist() == [
+        datetime.datetime(2021, 1, 1, 2),
+        None,
+    ]
+
+
+def test_a_query_is_refused_and_its_frame_is_fitted():
+    query = pytest.importorskip("duckdb").from_df(FRAME)
+    result = cpmcore.cpm("y ~ x", query.df())
+    assert_allclose(result.beta, cpmcore.fit(X[:, 0], Y).beta)
+    for call in (
+        lambda: cpmcore.cpm("y ~ x", query),
+        lambda: cpmcore.fit(query.select("x"), Y),
+        lambda: cpmcore.fit(X, query.select("y")),
+        lambda: result.quantile(query, 0.5),
+        lambda: result.score_scan(query),
+    ):
+        with pytest.raises(InputError, match=r"no rows yet.*df\(\)"):
+            call()
