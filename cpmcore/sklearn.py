@@ -68,6 +68,8 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         >>> CPMRegressor().fit([[0], [2], [1], [3]], ["<1", "2", "3", "4"]).result_.labels
         ('<1', '2', '3', '4')
         """
+        for name in ("result_", "coef_", "n_iter_"):  # an earlier fit is no answer if this fails
+            self.__dict__.pop(name, None)
         if y is None:
             raise InputError("CPMRegressor requires y to be passed, but the target y is None.")
         require_same_order(X=X, y=y, sample_weight=sample_weight)
@@ -125,6 +127,9 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
         validation.check_consistent_length(eta, outcome)
         weights = None if sample_weight is None else as_weights(sample_weight, len(eta))
         return concordance(outcome, eta, weights)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

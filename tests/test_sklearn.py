@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -44,3 +45,13 @@ def test_limits_pass_through_cross_validation():
     assert cross_val_score(CPMRegressor(), X, Y, cv=4)[0] != by_hand
     search = GridSearchCV(CPMRegressor(), {"penalty": [0.0, 1.0]}).fit(X, OUTCOME)
     assert search.best_estimator_.result_.labels[0] == "<-2"
+
+
+@pytest.mark.parametrize("fitted_before", [False, True])
+def test_a_failed_fit_leaves_no_model(fitted_before):
+    model = CPMRegressor().fit(X, Y) if fitted_before else CPMRegressor()
+    with pytest.raises(cpmcore.InputError):
+        model.fit(X[:, [0, 0]], Y)
+    for question in (model.predict, model.predict_outcome, lambda X: model.score(X, Y)):
+        with pytest.raises(NotFittedError):
+            question(X)
