@@ -14,6 +14,9 @@ from uuid import uuid4
 
 from distributed import WorkerPlugin, get_worker
 
+# joblib runs the tasks in the caller, and on no worker, if the cluster has one thread in all.
+_callers_own: dict[str, Callable[[Any], Any]] = {}
+
 
 class _Shared(WorkerPlugin):
     def __init__(self, work: Callable[[Any], Any]) -> None:
@@ -24,6 +27,7 @@ class _Shared(WorkerPlugin):
 def on_every_worker(client: Any, work: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
     """A stand-in for `work` that weighs nothing, and calls the copy on its own worker."""
     name = f"cpmcore-{uuid4().hex}"
+    _callers_own[name] = work
     try:
         try:
             client.register_plugin(_Shared(work), name=name)
@@ -31,10 +35,14 @@ def on_every_worker(client: Any, work: Callable[[Any], Any]) -> Iterator[Callabl
             client.register_plugin(_Shared(work), name=name)
         yield partial(_call, name)
     finally:
+        del _callers_own[name]
         with suppress(OSError, KeyError, ValueError):  # a worker may have died, or never had it
             client.unregister_worker_plugin(name)
 
 
 def _call(name: str, batch: Any) -> Any:
-    shared: Any = get_worker().plugins[name]
-    return shared.work(batch)
+    try:
+        plugins: Any = get_worker().plugins
+    except ValueError:
+        return _callers_own[name](batch)
+    return plugins[name].work(batch)

@@ -1,10 +1,9 @@
-"""Run batches of work through joblib, in order, with a progress bar."""
+"""Run batches of work on threads or through joblib, in order, with a progress bar."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from importlib.util import find_spec
 from itertools import islice
@@ -15,6 +14,8 @@ import numpy as np
 from cpmcore._errors import InputError, SeparationWarning, optional
 from cpmcore._estimation import estimate
 from cpmcore._model import Model
+from cpmcore._threads.machine import usable_cpus
+from cpmcore._threads.threads import meanwhile
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -38,7 +39,7 @@ def each(
     whole = isinstance(n_jobs, (int, np.integer)) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (whole and n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    if n_jobs not in (None, 1) or _configured():
+    if _configured():
         answers = _through_joblib(work, batches, n_jobs, usual_jobs)
     else:  # joblib would add 10 ms of waiting
         answers = _on_threads(work, batches, n_jobs or usual_jobs)
@@ -99,15 +100,10 @@ def _through_joblib(
 def _on_threads(
     work: Callable[[B], T], batches: Iterable[B], count: int
 ) -> Generator[T, None, None]:
-    if count == 1:
-        yield from map(work, batches)
-        return
-    pool, waiting = ThreadPoolExecutor(count), iter(batches)
-    try:
-        while some := list(islice(waiting, 8 * count)):
-            yield from pool.map(work, some)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    """A count of -1 is every CPU, and -2 all but one, as in joblib."""
+    count = count if count > 0 else max(1, usable_cpus() + 1 + count)
+    with meanwhile(work, batches, count) as answers:
+        yield from answers
 
 
 def slices(count: int, rows: int) -> list[slice]:

@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, TypeVar
 
 from cpmcore._threads import parallel
+from cpmcore._threads.crew import Crew
 from cpmcore._threads.machine import usable_cpus
 from cpmcore._version import __version__
+
+# pandas is loaded late and needs this, which cannot be imported once the main thread has ended.
+with suppress(RuntimeError):
+    import concurrent.futures.thread  # noqa: F401
 
 T = TypeVar("T")
 
@@ -40,26 +45,21 @@ def for_columns(n: int, requested: int | None) -> int:
 
 def mapped(function: Callable[[Any], T], items: Iterable[Any], count: int) -> list[T]:
     """`map` on threads, for a function that spends its time in NumPy or Arrow."""
-    if count == 1:
-        return list(map(function, items))
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(function, items))
+    with meanwhile(function, items, count) as answers:
+        return list(answers)
 
 
 @contextmanager
 def meanwhile(
     function: Callable[[Any], T], items: Iterable[Any], count: int
 ) -> Iterator[Iterator[T]]:
-    """As `mapped`, on the other threads while the caller's goes on with the block."""
+    """As `mapped`, on the other threads while the caller's goes on with the block. It joins in
+    when it asks for the answers."""
     if count == 1:
         yield map(function, items)
         return
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(count - 1) as pool:
-        yield pool.map(function, items)
+    with closing(Crew(function, items, helpers=count - 1)) as crew:
+        yield crew.answers()
 
 
 def _from_environment() -> int | None:

@@ -1,6 +1,7 @@
 """What `joblib.parallel_config` asks for is done, and shared rows travel once."""
 
 import os
+import sys
 import threading
 
 import joblib
@@ -11,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from textbook import simulate
 
 import cpmcore
-from cpmcore._batch import bootstrap
+from cpmcore._batch import bootstrap, pickling
 
 X, Y, FLAGS = simulate(200)
 RESULT = cpmcore.fit(X, Y, **FLAGS)
@@ -97,3 +98,46 @@ def test_shared_rows_go_to_each_dask_worker_once(monkeypatch):
 def test_a_number_of_workers_that_is_none(n_jobs):
     with pytest.raises(cpmcore.InputError, match="n_jobs"):
         RESULT.score_scan(G, n_jobs=n_jobs)
+
+
+def test_a_dask_cluster_with_one_thread_in_all():
+    distributed = pytest.importorskip("distributed")
+    serial = RESULT.score_scan(G)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as one,
+        distributed.Client(one),
+        joblib.parallel_config("dask", n_jobs=-1),
+    ):
+        assert_frame_equal(RESULT.score_scan(G), serial)
+
+
+def map_and_rival(folder):
+    np.save(folder / "g.npy", G)
+    np.save(folder / "other.npy", G[::-1])
+    return np.load(folder / "g.npy", mmap_mode="r")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a mapped file is locked")
+@pytest.mark.parametrize("fate", ["replaced", "removed"])
+def test_a_map_is_read_and_not_the_file_that_has_its_name(tmp_path, fate):
+    mapped, scan = map_and_rival(tmp_path), RESULT.score_scan(G)
+    (tmp_path / "g.npy").unlink()
+    if fate == "replaced":
+        (tmp_path / "other.npy").rename(tmp_path / "g.npy")
+    with joblib.parallel_config("loky", n_jobs=2):
+        assert_frame_equal(RESULT.score_scan(mapped), scan)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a map is copied or locked")
+def test_a_map_travels_by_name_and_a_file_replaced_on_the_way_is_noticed(tmp_path):
+    opened, (data, [(whole, view)]) = pickling.Parcel(map_and_rival(tmp_path)[:, 3:9]).__reduce__()
+
+    def arrive():
+        again = np.load(whole.filename, mmap_mode="r")
+        return pickling.call(pickling.Parcel(np.array), opened(data, [(again, view)]))
+
+    assert_array_equal(arrive(), G[:, 3:9])
+    (tmp_path / "other.npy").replace(tmp_path / "g.npy")
+    with pytest.raises(cpmcore.InputError, match="replaced"):
+        arrive()

@@ -114,6 +114,40 @@ def test_threadpoolctl_limits_the_threads(first):
     assert python(code, first) == ["3", "1", "2", "3", "8", "5"]
 
 
+SHORT_OF_THREADS = {
+    "after the main thread": """
+        threading.Thread(target=lambda: (threading.main_thread().join(), work())).start()
+    """,
+    "none can start": """
+        def refuse(self):
+            raise RuntimeError("can't start new thread")
+
+        threading.Thread.start = refuse
+        work()
+    """,
+}
+
+
+@pytest.mark.parametrize("case", SHORT_OF_THREADS)
+def test_the_caller_does_the_work_where_a_pool_would_be_refused(case, tmp_path):
+    data = pd.DataFrame(X[:, :3], columns=["a", "b", "y"]).round(6)
+    data.to_csv(tmp_path / "rows.csv", index=False)
+    code = """
+        cpmcore._threads.threads.usable_cpus = lambda: 3
+        cpmcore._threads.threads._SERIAL_UNDER = 0
+
+        def work():
+            data = cpmcore.read_table(os.environ["ROWS"])
+            result = cpmcore.cpm("y ~ a + b", data)
+            G = np.random.default_rng(0).integers(0, 3, (len(data), 200), np.int8)
+            scan = result.score_scan(G)
+            print(result.beta[0], scan.equals(result.score_scan(G, n_jobs=2)), len(scan))
+    """
+    found = python(code + SHORT_OF_THREADS[case], "cpmcore, threading", ROWS=f"{tmp_path}/rows.csv")
+    assert found[1:] == ["True", "200"]
+    assert_allclose(float(found[0]), cpmcore.cpm("y ~ a + b", data).beta[0])
+
+
 FORKS = """
         import signal
         X = np.random.default_rng(0).normal(size=(60_000, 3))
