@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cpmcore._core import links
+from cpmcore._threads.machine import usable_cpus
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
@@ -16,6 +17,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """For `-n auto`: a worker for each CPU that may be used, so that BLAS has none to spare."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return int(os.environ.get("PYTEST_XDIST_AUTO_NUM_WORKERS") or usable_cpus())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def outside_the_checkout(tmp_path_factory):
+    """A Python that a test started there would import the source folder, built or not."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("work"))
+        yield
 
 
 @pytest.fixture(params=links.LINKS)
