@@ -63,7 +63,7 @@ def cpm(formula: str, data: pd.DataFrame) -> object:
 def formulas() -> Iterator[Row]:
     for n, aim in (5000, 4), (1_000_000, 2):
         data = cohort(n)
-        X = np.ascontiguousarray(cpmcore.cpm(FORMULA, data)._model.design.matrix(data)[0])
+        X = np.ascontiguousarray(cpmcore.cpm(FORMULA, data)._model.design.matrix(data))
         calls = partial(cpm, FORMULA, data), partial(fit, {"X": X, "y": data["y"].to_numpy()})
         times = medians(*calls, rounds=7, repeats=1 + 50_000 // n)
         yield f"`cpm` with a spline and two factors, n = {n:,}", "`fit` to its columns", times, aim

@@ -19,7 +19,7 @@ from cpmcore._columns import (
 from cpmcore._core import start
 from cpmcore._core.gather import gather
 from cpmcore._core.links import LINKS
-from cpmcore._core.problem import Factor, Problem, Status
+from cpmcore._core.problem import Coded, Factor, Problem, Status
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model, Sample, Strata, stratified
 from cpmcore._outcome import Anchors, Observations, Outcome, ranges_of
@@ -70,23 +70,12 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, model: Model, n_threads: int | None) -> Settings:
         """Those that would fit this model again."""
-        penalty, problem = model.penalty, model.rows("A refit").coded
+        penalty, problem = model.penalty, model.rows("A refit").problem
         if penalty is not None:
             spread = variances(problem.X, problem.weights, problem.factor)
             penalty = np.divide(penalty, spread, out=np.zeros_like(spread), where=spread > 0)
         how = model.jackknife, model.counted
         return cls(model.link, model.robust, penalty, solver.MAX_ITER, n_threads, *how)
-
-
-class Coded(NamedTuple):
-    """Columns among which one factor is held as codes."""
-
-    dense: Floats  # the other columns
-    factor: Factor
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.dense), self.dense.shape[1] + self.factor.n_columns
 
 
 def estimate(
@@ -97,11 +86,6 @@ def estimate(
     warm: Model | Floats | None = None,
 ) -> Model:
     """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
-    if settings.jackknife and rows.groups is not None:
-        raise InputError(
-            "cov='jackknife' is not offered with random intercepts (groups=, or (1 | group)). "
-            "Use cov='sandwich', or the bootstrap."
-        )
     count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
     problem, among_used, ordered, categories = _in_order(rows, settings.link, count)
     order = among_used if rows.used is None else rows.used[among_used]
@@ -163,6 +147,7 @@ def estimate(
         n_clusters=n_clusters,
         fault=(groups and groups.fault) or faults.of(optimum, design.names, plain),
         groups=groups,
+        saved=None,
         sample=Sample(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
         ),
@@ -223,7 +208,6 @@ def _with_groups(
         rows.groups.codes[order],
         rows.groups.names,
         name=design.groups_name,
-        robust=settings.robust,
         cluster=None if rows.cluster is None else rows.cluster[order],
         threads=count,
         max_iter=settings.max_iter,

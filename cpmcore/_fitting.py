@@ -20,8 +20,9 @@ from cpmcore._columns import (
     require_finite_columns,
     require_same_order,
 )
+from cpmcore._core.problem import Coded
 from cpmcore._errors import DataWarning, warn
-from cpmcore._estimation import Coded, Settings, estimate
+from cpmcore._estimation import Settings, estimate
 from cpmcore._outcome import Observations, Outcome, as_outcome
 from cpmcore._reports import cautions
 from cpmcore._result import CPMResult

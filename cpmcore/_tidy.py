@@ -38,7 +38,7 @@ def critical_value(level: Any) -> float:
 
 
 def critical_values(level: Any, df: Floats) -> Floats:
-    """Student's t for each of `Model.df`, which is z where that is infinite. A level of None gives
+    """Student's t for each df, which is z where that is infinite. A level of None gives
     NaN, as does a df of 0: no interval can be given."""
     z = critical_or_nan(level)
     if level is None or np.isinf(df).all():
@@ -85,34 +85,33 @@ def t_columns(estimate: Floats, error: Floats, df: Floats, level: Any) -> dict[s
 def slope_columns(model: Model, level: Any) -> dict[str, Floats]:
     """The slopes with their tests and intervals."""
     estimate, error = model.slopes(), model.slope_errors()
-    if not model.jackknife:
+    if not model.covariance.student:
         return wald_columns(estimate, error, critical_value(level))
-    return t_columns(estimate, error, model.df(np.eye(len(estimate))), level)
+    return t_columns(estimate, error, model.covariance.df(np.eye(len(estimate))), level)
 
 
 def wald_test_columns(model: Model, tested: Iterable[Sequence[int]], wald: Any) -> dict[str, Any]:
     """Tests of sets of slopes from their Wald statistics: chi-squared, or for the jackknife F."""
     tested = list(tested)
     k = np.array(list(map(len, tested)), np.int64)
-    if not model.jackknife:
+    if not model.covariance.student:
         _caution_of_joint_tests(model, tested)
         return chi_squared_columns(k, wald)
-    df = np.array([model.joint_df(columns) for columns in tested], np.float64)
+    df = np.array([model.covariance.joint_df(columns) for columns in tested], np.float64)
     denominator = np.maximum(df - k + 1, 0.0)  # as for Hotelling's statistic
     return f_columns(k, denominator, np.asarray(wald) * _positive(denominator) / _positive(df) / k)
 
 
 def _caution_of_joint_tests(model: Model, tested: list[Sequence[int]]) -> None:
     """By Hotelling's law, the sandwich's 5% test of k slopes rejects 8% at about 12 k clusters."""
-    if not model.robust or model.fault is not None:
+    if model.fault is not None or (carriers := model.covariance.carriers) is None:
         return
     joint = [list(own) for own in tested if len(own) > 1]
-    if thin := [own for own in joint if model.carriers[own].mean() < 12 * len(own)]:
+    if thin := [own for own in joint if carriers[own].mean() < 12 * len(own)]:
         names = listed(dict.fromkeys(model.design.names[k] for own in thin for k in own))
-        remedy = "Use cov='jackknife'." if model.groups is None else "Use the model's own errors."
         warn(
             f"Too few {'clusters' if model.n_clusters else 'rows'} carry {names} for the sandwich "
-            f"to test them jointly, so those p-values are too small. {remedy}",
+            f"to test them jointly, so those p-values are too small. Use cov='jackknife'.",
             InferenceWarning,
         )
 

@@ -10,3 +10,4 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Codes = NDArray[np.int8]
 Array = NDArray[Any]
+MaybeSparse = Any  # Floats, or a SciPy CSR array

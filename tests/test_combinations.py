@@ -56,7 +56,6 @@ OPTIONS = {
 PAIRS = [
     (a, b) for a, b in itertools.combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b]
 ]
-REFUSED_PAIRS = {("jackknife", "groups")}
 IMPLIED = {("cluster", "sandwich"): "sandwich"}
 
 
@@ -79,11 +78,6 @@ def answers(result):
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
 def test_each_pair_of_options(pair, tmp_path):
-    if pair in REFUSED_PAIRS:
-        with pytest.raises(InputError) as refusal:
-            fitted(*pair)
-        assert all(name in str(refusal.value) for name in pair)
-        return
     result = fitted(*pair)
     found = answers(result)
     assert result.converged and np.isfinite(found[:2]).all()

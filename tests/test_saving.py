@@ -189,7 +189,7 @@ def as_npy(array):
 def test_damaged_and_newer_files(path):
     result = fit("viral_load ~ age")
     for member, change, message in [
-        ("model.json", lambda t: json.dumps(json.loads(t) | {"version": 3}), "Upgrade"),
+        ("model.json", lambda t: json.dumps(json.loads(t) | {"version": 4}), "Upgrade"),
         ("model.json", lambda t: json.dumps(json.loads(t) | {"link": "x"}), "damaged"),
         ("model.json", lambda t: "[]", "damaged"),
         ("cut_variance.npy", lambda _: as_npy(np.ones(3)), "damaged"),

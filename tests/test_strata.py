@@ -131,7 +131,9 @@ def test_the_jackknife_is_close_to_leaving_each_cluster_out():
     moves = np.array(list(map(answers, refits))) - answers(result)
     found = [*result.beta_se, result.stratum("west").cdf([0, 0], 0.5)["std_error"][0]]
     assert_allclose(found, np.sqrt(23 / 24 * (moves**2).sum(axis=0)), rtol=0.08)
-    assert 6 < result._model.stratum(2).df(np.zeros((1, 2)), 1.0) < 8  # its own eight clusters
+    assert (
+        6 < result._model.stratum(2).covariance.df_at(np.zeros((1, 2)), np.array([1])) < 8
+    )  # its own eight clusters
 
 
 def test_a_penalty_and_a_warm_start():

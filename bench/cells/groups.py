@@ -41,7 +41,10 @@ def mixed(rng, groups, size, sd, censored, link="logit", values="distinct"):
     yield "slope within groups", covers(table[:1], BETA[0], MOST)
     yield "slope between groups", covers(table[1:2], BETA[1], MOST)
     yield "null slope", rejects(table["p_value"].iloc[2])
-    yield "standard deviation", covers(result._model.groups.sd_interval(0.95), sd, MOST)
+    yield (
+        "standard deviation",
+        covers(result._model.groups.sd_interval(0.95, result._model.covariance), sd, MOST),
+    )
     yield "standard deviation's bias", errs(result.group_sd, sd)
     at = np.ceil(1 + sd / 2) if censored > 0.5 else 1.0  # over the limits
     cdf = result.cdf([[0, 0, 0], [1, 1, 0]], at)
@@ -76,7 +79,7 @@ def boundary(rng, groups, size, sd, censored):
     yield
     found = result._model.groups
     yield "test of no spread", (detects if sd else rejects)(found.boundary_test()[1])
-    yield "standard deviation", covers(found.sd_interval(0.95), sd)
+    yield "standard deviation", covers(found.sd_interval(0.95, result._model.covariance), sd)
     yield "slope between groups", covers(result.tidy()[1:2], BETA[1])
 
 
@@ -92,7 +95,10 @@ def in_clusters(rng, clusters):
     table = result.tidy()
     yield "slope within groups", covers(table[:1], BETA[0])
     yield "slope between clusters", covers(table[1:2], BETA[1])
-    yield "standard deviation", covers(result._model.groups.sd_interval(0.95), sd)
+    yield (
+        "standard deviation",
+        covers(result._model.groups.sd_interval(0.95, result._model.covariance), sd),
+    )
     yield "population CDF", covers(result.cdf([0, 0, 0], 1.0), _population_cdf(1.0, sd, "logit"))
 
 

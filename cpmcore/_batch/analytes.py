@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from cpmcore import _formula
 from cpmcore._batch import fit_table
 from cpmcore._columns import Frame, Matrix, has_rows, several, spelled_alike
+from cpmcore._core.problem import Coded
 from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
-from cpmcore._estimation import Coded, Settings
+from cpmcore._estimation import Settings
 
 
 class Analyte(NamedTuple):

@@ -14,8 +14,9 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._batch import statistics, workers
 from cpmcore._columns import Labels, as_count, frozen
+from cpmcore._core.problem import Coded
 from cpmcore._errors import InferenceWarning, InputError, SeparationWarning, warn
-from cpmcore._estimation import Coded, Settings
+from cpmcore._estimation import Settings
 from cpmcore._hypotheses import small_samples
 from cpmcore._model import Model
 from cpmcore._outcome import Observations
@@ -135,7 +136,7 @@ class _Resampler:
 
     def __init__(self, model: Model, at: Floats, statistic: Callable[[Model], Any] | None) -> None:
         sample = model.rows("The bootstrap")
-        problem, self.factor = sample.coded, sample.coded.factor
+        problem, self.factor = sample.problem, sample.problem.factor
         coded = slice(0) if self.factor is None else self.factor.columns
         self.X = problem.X * np.delete(model.scale, coded) + np.delete(model.centre, coded)
         self.rows = Observations(
@@ -241,12 +242,12 @@ def bootstrap(
     return Bootstrap(
         model.design.names, frozen(model.slopes()), statistics.stacked(beta, model.beta.shape),
         frozen(at.copy()), statistics.stacked(alpha, at.shape), drawn, status, names, estimate,
-        bias_corrected=model.rows("The bootstrap").coded_unreduced.soft is not None,
+        bias_corrected=model.rows("The bootstrap").unreduced.soft is not None,
     )  # fmt: skip
 
 
 def _require_resamples(model: Model) -> None:
-    weights = model.rows("The bootstrap").coded.weights
+    weights = model.rows("The bootstrap").problem.weights
     if weights is not None and not model.robust and (weights % 1).any():
         raise InputError(
             "Weights that are not whole numbers cannot be resampled as repeats. "

@@ -11,8 +11,9 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._batch import workers
 from cpmcore._columns import Design
+from cpmcore._core.problem import Coded
 from cpmcore._errors import DataWarning, listed, warn
-from cpmcore._estimation import Coded, Settings
+from cpmcore._estimation import Settings
 from cpmcore._outcome import Observations
 from cpmcore._reports import cautions
 from cpmcore._typing import Floats

@@ -50,7 +50,7 @@ def score_scan(
     require_same_order(model.design.index, G=G)
     count, names = matrix.shape[1], _names(matrix, names)
 
-    scorer = Scorer(sample.problem, model.cut, model.beta, model.bread, sample.rows)
+    scorer = Scorer(sample.problem.dense(), model.cut, model.beta, model.bread, sample.rows)
     width = _width(matrix)
     starts = range(0, count, width)
     blocks = workers.each(

@@ -19,7 +19,7 @@ def concordance(outcome: Outcome, score: Floats, weights: Floats | None) -> floa
 def fit_concordance(model: Model) -> float:
     """Of the fitted rows, by x beta + offset. Only rows of one stratum can be compared."""
     sample = model.rows("The concordance")
-    problem = sample.coded
+    problem = sample.problem
     eta = problem.eta(model.beta)
     stratum, weights = problem.stratum_of(problem.first), problem.row_weights()
     order = np.argsort(stratum, kind="stable")

@@ -17,7 +17,7 @@ from cpmcore import _tidy as tidy
 from cpmcore._checks.varying_slopes import WiderModel, spread_over
 from cpmcore._columns import as_count
 from cpmcore._core.problem import Problem
-from cpmcore._covariance.variance import by_unit
+from cpmcore._covariance import by_unit
 from cpmcore._errors import InputError, listed
 from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model, Stratum
@@ -72,12 +72,14 @@ class _Evidence(NamedTuple):
 def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
     z = tidy.critical_value(level)
     _require_checkable(model)
-    problem = model.rows("Checking slopes").problem
+    problem = model.rows("Checking slopes").problem.dense()
     knots = _knots(problem, as_count(n_knots, "n_knots", 2))
     wider = WiderModel(problem, model.cut, model.beta, knots)
     scores, spread = wider.scores(), wider.S
     if model.robust:
-        spread = (units := by_unit(scores, model.units)).T @ units
+        cluster = model.rows("Checking slopes").cluster
+        units = scores if cluster is None else by_unit(scores, cluster)
+        spread = units.T @ units
     elif model.link == "cauchit" and not wider.expected:  # whose observed S may be indefinite
         spread = scores.T @ (scores / problem.row_weights()[:, None])
     evidence = _Evidence(scores.sum(axis=0), wider.S, spread, wider.size)
@@ -107,7 +109,7 @@ def _require_checkable(model: Model) -> None:
 
 
 def _remedies(model: Model, tests: pd.DataFrame, level: float) -> tuple[str, ...]:
-    X, p_values = model.rows("Checking slopes").problem.X, np.asarray(tests["p_value"])
+    X, p_values = model.rows("Checking slopes").problem.dense().X, np.asarray(tests["p_value"])
     formula: Any = model.design if model.design.formula is not None else None
     factors = [
         term

@@ -16,7 +16,7 @@ from cpmcore._typing import Floats
 def residuals(model: Model, kind: str, seed: Any) -> Floats:
     require_choice(kind, "kind", ("probability", "quantile"))
     sample = model.rows("Computing residuals")
-    problem = sample.coded
+    problem = sample.problem
     eta = problem.eta(model.beta)
     low, high = model.cut[problem.first], model.cut[1:][problem.last]
     if model.groups is None:

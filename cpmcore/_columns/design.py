@@ -13,6 +13,7 @@ from cpmcore._columns.arguments import require_finite
 from cpmcore._columns.containers import index_of, read
 from cpmcore._columns.frames import Frame, Matrix, several
 from cpmcore._columns.plain import is_plain_matrix
+from cpmcore._core.problem import Coded
 from cpmcore._errors import InputError, listed
 from cpmcore._typing import Floats
 
@@ -92,8 +93,13 @@ class Design:
         """The columns that a straight line in this variable would not need; with None, in any."""
         return []
 
-    def matrix(self, new: Any, name: str = "new") -> tuple[Floats, Floats | None]:
-        """The columns for new rows, and their offset if the rows carry it."""
+    def matrix(self, new: Any, name: str = "new") -> Floats:
+        """The columns for new rows."""
+        X = self.coded(new, name)[0]
+        return X.written_out() if isinstance(X, Coded) else X
+
+    def coded(self, new: Any, name: str = "new") -> tuple[Floats | Coded, Floats | None]:
+        """The same with any large factor as codes, and the rows' offset if they carry it."""
         p = len(self.names)
         if new is None and p == 0:
             return np.empty((1, 0)), None

@@ -11,14 +11,13 @@ a row at most), and R = Phi' A Phi is sparse.
 Tens of thousands of measured values under as many long spans make R too large. But then the chain
 is far stiffer than the spans, and a cut all but follows the joints on either side of it. So only
 some ends are made joints, and the formula holds nearly. `solve` corrects it to rounding error;
-`diagonal` and `cluster_squares` keep a small relative error, which docs/intervals.md gives.
+the cuts' own variances keep a small relative error, which docs/intervals.md gives.
 
 Arrays over cuts have K + 1 entries, and are zero at the infinite ones.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -26,18 +25,16 @@ from typing import Any
 import numpy as np
 
 from cpmcore._core import block_inverse, spans, tridiagonal
-from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._core.springs import SLACK, Indefinite, Springs, conjugate_gradients, dots
 from cpmcore._errors import InputError
 from cpmcore._typing import Floats, Ints
 
-__all__ = ["Information", "Springs", "at_cuts", "at_tops", "scores_along"]
+__all__ = ["Information", "Springs", "at_cuts", "at_tops"]
 
 _WORK = 4e9  # the sum of the cubes of R's blocks that takes about a second
 _GIVES = 10.0 ** np.arange(-10, -3.9, 0.5)  # to try in turn, for spans.thinned
 _LARGEST_BLOCK = 12_000  # joints; each dense matrix then takes over a gigabyte
-_NUMBERS = 1 << 22  # in a block of clusters x joints
 
 
 def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
@@ -46,18 +43,6 @@ def at_cuts(problem: Problem, low: Floats, high: Floats, X: Floats) -> Floats:
     tridiagonal.scatter(problem.first, low, X, B)
     tridiagonal.scatter(problem.last, high, X, B[1:])
     return B
-
-
-def scores_along(problem: Problem, terms: Terms, d_cut: Floats, d_eta: Floats | float) -> Floats:
-    """(n, q): each row's score in q directions, given as changes of the cuts and of eta.
-
-    A row's three derivatives sum to zero. Leaving out the larger of its cuts' two avoids a
-    cancellation, both where the cuts are close and where one of them is barely held."""
-    low, high = problem.first, problem.last + 1
-    low_is_weak = np.abs(terms.g_low) < np.abs(terms.g_high)
-    weak, strong = (d_cut[np.where(low_is_weak, a, b)] for a, b in ((low, high), (high, low)))
-    g_weak = np.where(low_is_weak, terms.g_low, terms.g_high)
-    return g_weak[:, None] * (weak - strong) + terms.g_eta[:, None] * (d_eta - strong)
 
 
 def at_tops(problem: Problem, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -162,9 +147,9 @@ class Information:
         """The diagonal of inverse(A)."""
         if not len(self.joints):
             return self.G
-        return self.G + self._spread(*self.R_inverse.near_diagonal())
+        return self.G + self.spread(*self.R_inverse.near_diagonal())
 
-    def _spread(self, on: Floats, beside: Floats) -> Floats:
+    def spread(self, on: Floats, beside: Floats) -> Floats:
         """The diagonal of Phi V Phi', from the entries (j, j) and (j, j + 1) of V."""
         (a, b), (j, k) = self.shapes.T, self.followed.T
         return a * a * on[j] + 2 * a * b * beside[j] + b * b * on[k]
@@ -173,77 +158,3 @@ class Information:
         """Sparse (n, joints): Phi' applied to each row's values at its two cuts."""
         lower, upper = self.Phi[problem.first], self.Phi[problem.last + 1]
         return (lower * low[:, None] + upper * high[:, None]).tocsr()
-
-    def direct(self, problem: Problem, terms: Terms, values: Floats) -> Floats:
-        """The sum over rows of inverse(A) s_cut times the row's `values`."""
-        return self.solve(at_cuts(problem, terms.g_low, terms.g_high, values))
-
-    def cluster_squares(self, problem: Problem, terms: Terms, cluster: Ints) -> Floats:
-        """The sum over clusters of (inverse(A) s)^2, where s is a cluster's score for the cuts.
-
-        (G s)[j] = G[j, j] (F + R), where F sums the cluster's rows up to cut j and R those after
-        it, each shrunk by its distance. A sweep from either side gives the sums of F^2 and R^2,
-        and the sum of G[j, j] F R changes only where a row changes sides.
-        """
-        K, n_clusters = problem.n_categories, int(cluster.max()) + 1
-        chain = problem.informative() & ~problem.spans()
-        top, group = problem.tops()[chain], cluster[chain]
-        g_low, g_top = (g[chain] for g in at_tops(problem, terms.g_low, terms.g_high))
-        a, b = g_top + self.up[top - 1] * g_low, g_low + self.down[top] * g_top
-        F2, leaving = tridiagonal.sweep_clusters(top, group, n_clusters, a, b, self.up, self.G)
-        R2, entering = tridiagonal.sweep_clusters(
-            K + 1 - top[::-1], group[::-1], n_clusters,
-            b[::-1], a[::-1], self.down[::-1], self.G[::-1],
-        )  # fmt: skip
-        changes = np.append(0.0, entering[:0:-1]) - leaving
-        total = self.G * (self.G * (F2 + R2[::-1]) + 2 * np.cumsum(changes))
-        if len(self.joints):
-            total += self._joint_squares(problem, terms, cluster, n_clusters)
-
-        # A cut that the data barely hold has a huge G, which magnifies the running sum's rounding.
-        rounding = 1e-15 * (np.abs(entering).sum() + np.abs(leaving).sum()) * self.G
-        for j in np.flatnonzero(rounding > 1e-7 * np.abs(total) + 1e-9).tolist():
-            total[j] = self._squares_at(j, problem, terms, cluster)
-        return total
-
-    def _squares_at(self, j: int, problem: Problem, terms: Terms, cluster: Ints) -> float:
-        """One entry of `cluster_squares`, at the cost of a pass over the rows."""
-        column = np.zeros((len(self.G), 1))
-        column[j] = 1.0
-        moves = np.bincount(cluster, scores_along(problem, terms, self.solve(column), 0.0)[:, 0])
-        return float(moves @ moves)
-
-    def _joint_squares(self, problem: Problem, terms: Terms, cluster: Ints, count: int) -> Floats:
-        """What moving the joints by u = inverse(R) Phi' s adds: 2 (G s)(Phi u) + (Phi u)^2."""
-        from scipy.sparse import csr_array
-
-        n, m = len(cluster), len(self.joints)
-        members = csr_array((np.ones(n), (cluster, np.arange(n))), (count, n))
-        pushes = members @ self.by_joint(problem, terms.g_low, terms.g_high)
-        # A row's cuts that are not joints follow the same two joints, so u is needed only there.
-        inner = np.where(self.G[problem.first] != 0, problem.first, problem.last + 1)
-        followed, in_chain = self.followed[inner], ~problem.spans()
-        u, (on, beside) = np.zeros((n, 2)), np.zeros((2, m))
-        for start, low, moves in self._joint_moves(pushes):
-            stop, high = start + len(moves), low + moves.shape[1]
-            own = slice(None) if high == m else slice(-1)  # the next part has the last joint too
-            on[low:high][own] += dots(moves, moves)[own]
-            beside[low : high - 1] += dots(moves[:, :-1], moves[:, 1:])
-            held = in_chain & (followed[:, 0] >= low) & (followed[:, 1] < high)
-            rows = np.flatnonzero(held & (cluster >= start) & (cluster < stop))
-            u[rows] = moves[cluster[rows, None] - start, followed[rows] - low]
-        mixed = at_cuts(problem, terms.g_low, terms.g_high, u)
-        tridiagonal.solve(self.up, self.per_pivot, mixed)
-        return 2 * (mixed * self.shapes).sum(axis=1) + self._spread(on, beside)
-
-    def _joint_moves(self, pushes: Any) -> Iterator[tuple[int, int, Floats]]:
-        """The (clusters, joints) matrix of u in parts, each with its first cluster and joint.
-        It takes one solve for each cluster or for each joint, whichever are fewer."""
-        count, m = pushes.shape
-        size = max(32, _NUMBERS // max(count, m))
-        if count <= m:
-            for start in range(0, count, size):
-                yield start, 0, (self.R_inverse @ pushes[start : start + size].toarray().T).T
-        else:
-            for low in range(0, max(m - 1, 1), size):
-                yield 0, low, pushes @ (self.R_inverse @ np.eye(m, min(size + 1, m - low), -low))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cpmcore._core import links, products
-from cpmcore._typing import Bools, Floats, Ints
+from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 
 class Factor(NamedTuple):
@@ -40,6 +40,36 @@ class Factor(NamedTuple):
             return None
         recoded = np.append(0, np.cumsum(own, dtype=np.int64) * own)
         return Factor(recoded[self.codes], int(own.sum()), int(kept[: self.at].sum()))
+
+
+class Coded(NamedTuple):
+    """Columns among which one factor is held as codes."""
+
+    dense: Floats  # the other columns
+    factor: Factor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), self.dense.shape[1] + self.factor.n_columns
+
+    def written_out(self) -> Floats:
+        (codes, _, at), stop = self.factor, self.factor.columns.stop
+        X, rows = np.zeros(self.shape), np.flatnonzero(codes)
+        X[:, :at], X[:, stop:] = self.dense[:, :at], self.dense[:, at:]
+        X[rows, at - 1 + codes[rows]] = 1.0
+        return X
+
+    def sparse(self) -> MaybeSparse:
+        from scipy.sparse import csr_array
+
+        (codes, n_columns, at), (n, p) = self.factor, self.dense.shape
+        own = np.arange(p + 1, dtype=np.int32)
+        columns = np.tile(np.where(own > at, own + (n_columns - 1), own), (n, 1))
+        columns[:, at] = at + np.maximum(codes - 1, 0)
+        values = np.insert(self.dense, at, codes > 0, axis=1)
+        X = csr_array((values.ravel(), columns.ravel(), (p + 1) * np.arange(n + 1)), self.shape)
+        X.eliminate_zeros()
+        return X
 
 
 class Problem(NamedTuple):
@@ -152,22 +182,11 @@ class Problem(NamedTuple):
         """The same problem with the factor's columns written out in X."""
         if self.factor is None:
             return self
-        codes, _, at = self.factor
-        X, rows = np.zeros((len(codes), self.n_slopes)), np.flatnonzero(codes)
-        X[:, :at], X[:, self.factor.columns.stop :] = self.X[:, :at], self.X[:, at:]
-        X[rows, at - 1 + codes[rows]] = 1.0
-        return self._replace(X=X, factor=None)
+        return self._replace(X=Coded(self.X, self.factor).written_out(), factor=None)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> MaybeSparse:
         """All the columns: X itself, or with a factor a sparse array."""
-        if self.factor is None:
-            return self.X
-        from scipy.sparse import csr_array, hstack
-
-        (codes, n_columns, at), n = self.factor, len(self.X)
-        levels = csr_array((np.ones(n), codes, np.arange(n + 1)), (n, n_columns + 1))[:, 1:]
-        blocks = csr_array(self.X[:, :at]), levels, csr_array(self.X[:, at:])
-        return csr_array(hstack(blocks, "csr"))
+        return self.X if self.factor is None else Coded(self.X, self.factor).sparse()
 
     def times(self, beta: Floats) -> Floats:
         """x beta for each row, without the offset. `beta` may be (p,) or (p, q). Equal rows

@@ -12,15 +12,17 @@ the cluster's score u_g moves the estimates by u_g + B_g u_g, where the sandwich
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._typing import Bools, Floats, Ints
+from cpmcore._core.links import Terms
+from cpmcore._core.problem import Problem
+from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot
+from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 _ALONE = 1 - 1e-9  # a cluster with this share of a direction is the only one that knows of it
 _MOST_KEPT = 300  # clusters that count one by one towards degrees of freedom
-_BLOCK = 1 << 21  # numbers in a block of clusters x functionals x q
 
 # These links bound a row's score, so its square varies less than a normal one's. In simulations,
 # single rows then gave the sandwich the coverage that half as many clusters again would.
@@ -28,88 +30,132 @@ _STEADIER = {"logit": 1 / 3, "cauchit": 1 / 3}
 
 
 class Regression(NamedTuple):
-    T: Any  # (n, q): an array, or a sparse one if most columns are indicators
+    T: MaybeSparse  # (n, q): sparse if most columns are indicators
     w: Floats  # (n,), 0 or more
+    g: Floats  # (n,): a row's score is g t
     penalty: Floats  # (q,)
+    weights: Floats | None  # (n,): the sampling weights, which w and g already hold
 
-    def rows(self, which: Ints | slice) -> Floats:
-        return _dense(self.T[which])
+    @classmethod
+    def of(cls, problem: Problem, terms: Terms) -> Regression:
+        X, n_strata = problem.matrix(), len(problem.bounds()) - 1
+        if problem.factor is None and problem.strata is None:
+            T = np.column_stack([X, np.ones(len(X))])
+        else:
+            from scipy.sparse import csr_array, hstack
+
+            levels = one_hot(problem.stratum_of(problem.first), n_strata)
+            T = csr_array(hstack([csr_array(X), levels], "csr"))
+        penalty = np.zeros(T.shape[1])
+        penalty[:-n_strata] = 0.0 if problem.penalty is None else problem.penalty
+        # Under the cauchit, a row far out in a tail has negative curvature.
+        return cls(T, np.abs(terms.e_low + terms.e_high), terms.g_eta, penalty, problem.weights)
+
+    def decorrelated(self, groups: Ints, loadings: Floats) -> Regression:
+        """By generalised least squares, where each group adds `loadings` (n, d) times d standard
+        normal effects of its own. Its rows lose a part of their own fit to those loadings."""
+        T = dense(self.T)
+        gram = np.stack([by_unit(loadings, groups, self.w * z) for z in loadings.T], axis=1)
+        values, vectors = np.linalg.eigh(gram)
+        root, turned = np.sqrt(1 + values), np.einsum("id,ide->ie", loadings, vectors[groups])
+        lost, g = np.zeros_like(T), self.g.copy()
+        for z, r in zip(turned.T, root.T, strict=True):
+            lost += z[:, None] * (by_unit(T, groups, self.w * z) / (r * (1 + r))[:, None])[groups]
+            g += self.w * z * (np.bincount(groups, self.g * z) / (1 + r))[groups]
+        return Regression(T - lost, self.w, g, self.penalty, None)
 
     def whitener(self) -> Floats:
         """(q, q): W' N W = I for the information N, in the directions that have any."""
-        N = _dense(self.T.T @ (self.T * self.w[:, None])) + np.diag(self.penalty)
+        N = dense(self.T.T @ (self.T * self.w[:, None])) + np.diag(self.penalty)
         size = np.sqrt(np.maximum(N.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(N / size / size[:, None])
         return vectors / size[:, None] / np.sqrt(np.where(values > 1e-13, values, np.inf))
 
-    def sampled(self, weights: Floats | None) -> Regression:
+    def sampled(self) -> Regression:
         """A row's share of a variance goes with the square of its sampling weight."""
-        if weights is None:
+        if self.weights is None:
             return self
-        relative = weights / weights.max()
+        relative = self.weights / self.weights.max()
         return self._replace(w=self.w * relative / np.average(relative, weights=relative))
 
-
-def _dense(array: Any) -> Floats:
-    return array if isinstance(array, np.ndarray) else array.toarray()
+    def whitened(self, W: Floats, rows: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """t W for `rows` (m, size), as (m, some, q), a few of each cluster's rows at a time."""
+        for some in blocks(rows.shape[1], len(rows) * len(W)):
+            part = rows[:, some]
+            yield part, (self.T[part.ravel()] @ W).reshape(*part.shape, -1)
 
 
 class Shares(NamedTuple):
-    """Clusters of one size. B_g is F[g]' F[g], without the directions that g holds alone."""
+    """Some clusters of one size. J_g is U[g]' U[g], and the rows of U[g] are orthogonal."""
 
     clusters: Ints  # (m,)
-    F: Floats  # (m, rank, q)
-    alone: Floats  # (any, q): unit vectors
+    rows: Ints  # (m, size)
+    U: Floats  # (m, rank, q)
+    share: Floats  # (m, rank): their squared lengths, and so J_g's eigenvalues
+
+    @property
+    def alone(self) -> Bools:
+        return self.share > _ALONE
+
+    def factors(self) -> Floats:
+        """F, with B_g = F[g]' F[g], but for the directions that g holds alone."""
+        return self.U / np.sqrt(np.where(self.alone, np.inf, 1 - self.share))[..., None]
 
 
 def _shares(regression: Regression, W: Floats, units: Ints) -> Iterator[Shares]:
     sizes, order = np.bincount(units), np.argsort(units, kind="stable")
     starts, root_w = np.cumsum(sizes) - sizes, np.sqrt(regression.w)
-    for size in np.unique(sizes):
-        clusters = np.flatnonzero(sizes == size)
-        rows = order[starts[clusters, None] + np.arange(size)]
-        U = root_w[rows.ravel(), None] * (regression.T[rows.ravel()] @ W)
-        U = U.reshape(*rows.shape, -1)
-        # Turn U so that its rows are orthogonal: their squared lengths are then J_g's eigenvalues.
-        if size > len(W):
-            values, vectors = np.linalg.eigh(U.swapaxes(1, 2) @ U)
-            U = np.sqrt(values.clip(0))[..., None] * vectors.swapaxes(1, 2)
-        elif size > 1:
-            U = np.linalg.eigh(U @ U.swapaxes(1, 2))[1].swapaxes(1, 2) @ U
-        share = np.einsum("grq,grq->gr", U, U)
-        alone = share > _ALONE
-        yield Shares(clusters, U / np.sqrt(np.where(alone, np.inf, 1 - share))[..., None], U[alone])
+    for size in np.unique(sizes).tolist():
+        alike = np.flatnonzero(sizes == size)
+        for some in blocks(len(alike), size * len(W)):
+            rows = order[starts[alike[some], None] + np.arange(size)]
+            parts = (root_w[part, None] * t for part, t in regression.whitened(W, rows))
+            if size > len(W):
+                values, vectors = np.linalg.eigh(sum(U.swapaxes(1, 2) @ U for U in parts))
+                U = np.sqrt(values.clip(0))[..., None] * vectors.swapaxes(1, 2)
+            else:
+                U = np.concatenate(list(parts), axis=1)
+                if size > 1:
+                    U = np.linalg.eigh(U @ U.swapaxes(1, 2))[1].swapaxes(1, 2) @ U
+            yield Shares(alike[some], rows, U, np.einsum("grq,grq->gr", U, U))
 
 
-def further_moves(regression: Regression, units: Ints, scores: Floats, even: float) -> Floats:
-    """(G, q): each cluster's B_g u_g, less the `even` u_g that any cluster would add."""
-    W = regression.whitener()
-    u = scores @ W
-    moves = -even * u
-    for clusters, F, _ in _shares(regression, W, units):
-        moves[clusters] += np.einsum("gr,grq->gq", np.einsum("grq,gq->gr", F, u[clusters]), F)
-    return moves @ W.T
+def further_residuals(regression: Regression, W: Floats, units: Ints) -> Floats:
+    """(n,): numbers r for which the sum of r t W over a cluster's rows is its B_g u_g.
 
-
-def carriers(regression: Regression, units: Ints, p: int, link: str) -> Floats:
-    """For each slope, the number of equal clusters that would give as steady a sandwich."""
-    W, steadier, found = regression.whitener(), _STEADIER.get(link, 0.0), np.empty(p)
-    for k in range(p):
-        held = regression.w * (regression.T @ (W @ W[k])) ** 2
-        found[k] = 1 / (_concentration(held, units) - steadier * _concentration(held))
+    That is J_g z, where z is inverse(I - J_g) u_g without the directions that g holds alone."""
+    found = np.empty(len(units))
+    for shares in _shares(regression, W, units):
+        parts = regression.whitened(W, shares.rows)
+        u = np.sum([np.einsum("gi,giq->gq", regression.g[rows], t) for rows, t in parts], axis=0)
+        gain = 1 / np.where(shares.alone, -shares.share, 1 - shares.share)
+        z = u + np.einsum("gr,grq->gq", gain * np.einsum("grq,gq->gr", shares.U, u), shares.U)
+        for rows, t in regression.whitened(W, shares.rows):
+            found[rows] = regression.w[rows] * np.einsum("giq,gq->gi", t, z)
     return found
 
 
-def level_carriers(w: Floats, stratum: Ints, units: Ints, link: str) -> Floats:
-    """The same for the level of each stratum's cuts. It is vast for a stratum with no weight."""
+def carriers(regression: Regression, problem: Problem, units: Ints) -> Floats:
+    """For each slope, and then for the level of each stratum's cuts, the number of equal clusters
+    that would give as steady a sandwich."""
+    linear, steadier = regression.sampled(), _STEADIER.get(problem.link, 0.0)
+    W, found = linear.whitener(), np.empty(problem.n_slopes)
+    for k in range(len(found)):
+        held = linear.w * (linear.T @ (W @ W[k])) ** 2
+        found[k] = 1 / (_concentration(held, units) - steadier * _concentration(held))
+    levels = _level_carriers(linear.w, problem.stratum_of(problem.first), units, steadier)
+    return np.append(found, levels)
+
+
+def _level_carriers(w: Floats, stratum: Ints, units: Ints, steadier: float) -> Floats:
+    """It is vast for a stratum with no weight."""
     G = int(units.max()) + 1
     shares = w / np.maximum(np.bincount(stratum, w), 1e-300)[stratum]
     cells, cell = np.arange(G), units
     if stratum.any():
         cells, cell = np.unique(stratum * G + units, return_inverse=True)
-    by_unit = np.bincount(cells // G, np.bincount(cell, shares) ** 2)
-    by_row = np.bincount(stratum, shares**2)
-    return 1 / np.maximum(by_unit - _STEADIER.get(link, 0.0) * by_row, 1e-300)
+    by_cluster = np.bincount(cells // G, np.bincount(cell, shares) ** 2)
+    return 1 / np.maximum(by_cluster - steadier * np.bincount(stratum, shares**2), 1e-300)
 
 
 def _concentration(values: Floats, units: Ints | None = None) -> float:
@@ -135,25 +181,33 @@ class Leverage(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression, units: Ints) -> Leverage:
-        W = regression.whitener()
-        found = list(_shares(regression, W, units))
-        F = np.concatenate([shares.F.reshape(-1, len(W)) for shares in found])
-        owners = np.concatenate([shares.clusters.repeat(shares.F.shape[1]) for shares in found])
-        size = np.bincount(owners, np.einsum("rq,rq->r", F, F))
-        kept = np.isin(owners, np.argsort(-size, kind="stable")[:_MOST_KEPT])
-        others = F[~kept]
-        n_rest = 1 / max(_concentration(f * f, owners[~kept]) for f in others.T)
-        rising = np.flatnonzero(kept)[np.argsort(owners[kept], kind="stable")]
-        alone = np.concatenate([shares.alone for shares in found])
+        """The clusters come a block at a time, and each may displace one that was kept."""
+        W, count = regression.whitener(), int(units.max()) + 1
+        F, owners, size = np.empty((0, len(W))), np.empty(0, np.int64), np.full(count, -1.0)
+        alone, rest, squares = [], np.zeros((len(W), len(W))), np.zeros(len(W))
+        for shares in _shares(regression, W, units):
+            fresh = shares.factors()
+            size[shares.clusters] = np.einsum("grq,grq->g", fresh, fresh)
+            alone.append(shares.U[shares.alone])
+            F = np.vstack([F, fresh.reshape(-1, len(W))])
+            owners = np.append(owners, shares.clusters.repeat(fresh.shape[1]))
+            present = np.unique(owners)
+            kept = np.isin(owners, present[np.argsort(-size[present], kind="stable")[:_MOST_KEPT]])
+            if len(others := F[~kept]):
+                firsts = np.flatnonzero(np.diff(owners[~kept], prepend=-1))
+                squares += (np.add.reduceat(others**2, firsts) ** 2).sum(axis=0)
+                rest += others.T @ others
+            F, owners = F[kept], owners[kept]
+        concentration = squares / np.maximum(rest.diagonal() ** 2, 1e-300)
+        rising, n_rest = np.argsort(owners, kind="stable"), 1 / max(concentration.max(), 1e-300)
         ranks = np.unique(owners[rising], return_inverse=True)[1].astype(np.int64)
-        return cls(W, F[rising], ranks, alone, others.T @ others, np.array([n_rest]))
+        return cls(W, F[rising], ranks, np.concatenate(alone), rest, np.array([n_rest]))
 
     def df(self, functionals: Floats) -> Floats:
         """For each row of (m, q). It is 0 where a cluster alone knows part of the answer."""
         found = np.empty(len(functionals))
-        step = max(1, _BLOCK // (_MOST_KEPT * len(self.whitener)))
-        for start in range(0, len(found), step):
-            found[start : start + step] = self._df(functionals[start : start + step])
+        for some in blocks(len(found), _MOST_KEPT * len(self.whitener) // 2):
+            found[some] = self._df(functionals[some])
         return found
 
     def _df(self, functionals: Floats) -> Floats:

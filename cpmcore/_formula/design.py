@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cpmcore._columns import Column, Design, Frame, Variable, as_vector, read
+from cpmcore._core import problem
 from cpmcore._core.problem import Factor
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._formula import coding, factors, repeats, variables
@@ -189,7 +190,7 @@ class FormulaDesign(Design):
             for name in dict.fromkeys(names)
         }
 
-    def matrix(self, new: Any, name: str = "new") -> tuple[Floats, Floats | None]:
+    def coded(self, new: Any, name: str = "new") -> tuple[Floats | problem.Coded, Floats | None]:
         if self.entangled is not None:
             raise InputError(
                 f"{self.entangled} gives a row a value that depends on the other rows, so new rows "
@@ -205,14 +206,19 @@ class FormulaDesign(Design):
             offset = as_vector(column, column.name)
         if frame.n == 0:
             return np.empty((0, len(self.names))), offset
-        slots = coding.slots_of(self.products, self._with_codes(self._evaluate(columns, frame.n)))
-        names = [slot.name for slot in slots]
-        kept = [k for k, column in enumerate(names) if column not in self.repeats]
-        if tuple(names[k] for k in kept) != self.names:
-            raise InputError(f"{name} gives the columns {listed(names)}, unlike the fitted data.")
-        X = self._filled(slots, np.arange(frame.n))
-        self._require_seen(X, names, name)
-        return X[:, kept] if self.repeats else X, offset
+        values = self._with_codes(self._evaluate(columns, frame.n))
+        slots = coding.slots_of(self.products, values)
+        kept = [slot for slot in slots if slot.name not in self.repeats]
+        if tuple(slot.name for slot in kept) != self.names:
+            names = listed(slot.name for slot in slots)
+            raise InputError(f"{name} gives the columns {names}, unlike the fitted data.")
+        apart = self._term_to_keep_as_codes(values)
+        dense = [slot for slot in slots if slot.term != apart]
+        X = self._filled(dense, np.arange(frame.n))
+        if self.repeats:
+            self._require_seen(X, [slot.name for slot in dense], name)
+            X = X[:, [slot.name not in self.repeats for slot in dense]]
+        return X if apart is None else problem.Coded(X, self._as_codes(apart, kept, values)), offset
 
     def _require_seen(self, X: Floats, names: list[str], name: str) -> None:
         place = {column: k for k, column in enumerate(names)} | {"": -1}

@@ -12,9 +12,8 @@ posterior covariance of the score.
     ascent       Newton's method
     maximum      the starting values, and the categories that intervals leave without mass
     spread       what the data can say of sd, and its profile interval
-    covariance   the covariance of all the estimates, in a form that needs no rows
     mixtures     the law of the error plus the random intercept, for predictions
-    posteriors   what is worked out from the rows on demand, and saved
+    posteriors   the groups' posteriors, and the derivatives that `_covariance` needs
     groups       all of it, as one object for the model
 """
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from math import erfc, sqrt
 from typing import Any
 
@@ -12,11 +11,10 @@ import numpy as np
 
 from cpmcore import _solver as solver
 from cpmcore._core.problem import Problem, Status
-from cpmcore._covariance.variance import CutVariance
+from cpmcore._covariance import Covariance
 from cpmcore._errors import ConvergenceWarning, InputError, listed
 from cpmcore._groups import maximum, spread
 from cpmcore._groups.ascent import MOST_SD
-from cpmcore._groups.covariance import Covariance
 from cpmcore._groups.curvature import Point
 from cpmcore._groups.maximum import Maximum
 from cpmcore._groups.mixtures import Law, Nodes
@@ -33,7 +31,6 @@ def fit(
     names: Sequence[Any],
     *,
     name: str | None = None,
-    robust: bool = False,
     cluster: Ints | None = None,
     threads: int = 1,
     max_iter: int = solver.MAX_ITER,
@@ -43,7 +40,8 @@ def fit(
     names = tuple(names if len(present) == len(names) else (names[k] for k in present.tolist()))
     label = "groups=" if name is None else f"(1 | {name})"
     spread.require_identified(problem, codes, label)
-    units = _units(codes, cluster, names, label) if robust else None
+    if cluster is not None:
+        _require_nested(codes, cluster, names, label)
 
     found = maximum.from_plain(problem, codes, plain, threads, max_iter)
     found, cov = _with_covariance(found, bool(plain.separating))
@@ -51,9 +49,9 @@ def fit(
         problem, codes = problem.take(found.rows), codes[found.rows]
     point, objective, _, status, *_ = found.summit
     sd, converged = point.sd, status == Status.CONVERGED
-    rows = Rows(found.problem, problem, found.kept, codes, units, threads, point, objective)
+    rows = Rows(found.problem, problem, found.kept, codes, threads, point, objective)
     findings = Findings(sd, np.bincount(codes).astype(np.int64), _gain(found, plain), rows)
-    groups = Groups(problem.link, names, name, findings, cov)
+    groups = Groups(problem.link, names, name, findings, problem.n_slopes)
     if not plain.separating:
         if sd >= MOST_SD / 2 and not converged:
             groups.fault = _runaway(sd, label)
@@ -91,18 +89,14 @@ def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
     return (np.cumsum(present, dtype=np.int64) - 1)[codes], np.flatnonzero(present)
 
 
-def _units(codes: Ints, cluster: Ints | None, names: Sequence[Any], label: str) -> Ints:
-    """Each group's independent unit."""
-    units = np.arange(len(names), dtype=np.int64)
-    if cluster is None:
-        return units
+def _require_nested(codes: Ints, cluster: Ints, names: Sequence[Any], label: str) -> None:
+    units = np.empty(len(names), np.int64)
     units[codes] = cluster
     if len(split := np.unique(codes[units[codes] != cluster])):
         raise InputError(
             f"With cluster= and {label}, each group must lie within one cluster, since clusters "
             f"are taken as independent. These do not: {listed(names[k] for k in split.tolist())}."
         )
-    return np.unique(units, return_inverse=True)[1].astype(np.int64)
 
 
 def _runaway(sd: float, label: str) -> Warning:
@@ -126,24 +120,12 @@ class Groups:
     names: tuple[Any, ...]  # the labels of the groups that have rows
     name: str | None  # of their column
     findings: Findings
-    bread: Floats  # (p + 1, p + 1): the inverse information's block for the slopes and sd
+    place: int  # of sd in the border
     fault: Warning | None = None
-    cuts: slice | None = None  # for the view from one stratum
 
-    @classmethod
-    def loaded(
-        cls, arrays: dict[str, Array], link: str, names: tuple[Any, ...], name: str | None
-    ) -> Groups:
-        findings = Findings.loaded(arrays, len(names))
-        root = findings.covariance.L_slopes
-        return cls(link, names, name, findings, root @ root.T)
-
-    def arrays(self) -> dict[str, Array]:
-        self.sd_interval(SAVED_LEVEL)
+    def arrays(self, covariance: Covariance) -> dict[str, Array]:
+        self.sd_interval(SAVED_LEVEL, covariance)
         return self.findings.arrays()
-
-    def within(self, cuts: slice) -> Groups:
-        return replace(self, cuts=cuts)
 
     @property
     def sd(self) -> float:
@@ -157,40 +139,10 @@ class Groups:
     def codes(self) -> Ints | None:
         return None if self.findings.rows is None else self.findings.rows.codes
 
-    @property
-    def robust(self) -> bool:
-        rows = self.findings.rows
-        return self.findings.covariance.robust if rows is None else rows.units is not None
-
-    # Variances
-
-    @cached_property
-    def _cov(self) -> Floats:
-        return self.findings.covariance.of_slopes() if self.robust else self.bread
-
-    @property
-    def beta_cov(self) -> Floats:
-        return self._cov[:-1, :-1]
-
-    @property
-    def sd_se(self) -> float:
+    def sd_se(self, covariance: Covariance) -> float:
         # At zero every group's score for sd vanishes, and a sandwich of them says nothing.
-        return float(np.sqrt((self._cov if self.sd else self.bread)[-1, -1]))
-
-    def _covariance(self) -> Covariance:
-        whole = self.findings.covariance
-        return whole if self.cuts is None else whole.within(self.cuts)
-
-    @property
-    def cut_variance(self) -> CutVariance:
-        covariance = self._covariance()
-        with_beta = covariance.with_factors @ covariance.L_slopes[:-1].T
-        return CutVariance(covariance.variance, with_beta, covariance.springs)
-
-    def variance(self, h: Floats, x: Floats, s: Floats | None = None) -> Floats:
-        """Var(h cut - x beta + s sd), row by row."""
-        covariance, by_sd = self._covariance(), np.zeros(len(x)) if s is None else -s
-        return covariance.of_functionals(h, np.column_stack([x, by_sd]) @ covariance.L_slopes)
+        own = covariance.border[self.place, self.place] if self.sd else self.findings.sd_variance
+        return float(np.sqrt(own))
 
     # Predictions
 
@@ -200,8 +152,8 @@ class Groups:
         if given != "group":
             spread_out = given == "population" and sd > 0
             nodes = Nodes.normal(link, sd) if spread_out else Nodes.points(np.zeros(1))
-            return Law(link, sd, nodes, self._covariance)
-        shared = self._covariance, codes, findings.effects
+            return Law(link, sd, nodes)
+        shared = codes, findings.effects
         band = Law(link, sd, Nodes.points(findings.moments[0]), *shared)
         return Law(link, sd, findings.posteriors, *shared, band)
 
@@ -209,13 +161,13 @@ class Groups:
     def posterior_means(self) -> Floats:
         return self.sd * self.findings.moments[0] + 0.0  # never -0.0
 
-    def effects(self) -> dict[str, Array]:
+    def effects(self, covariance: Covariance) -> dict[str, Array]:
         """Each group's posterior mean and its rows. The error adds, to the posterior's variance,
         that of the mean as the estimates vary, which in large groups is the greater part."""
         doubt, loadings = self.findings.effects()
         return {
             "estimate": self.posterior_means,
-            "std_error": np.sqrt(doubt + self.findings.covariance.of_loadings(loadings)),
+            "std_error": np.sqrt(doubt + covariance.of_border(loadings)),
             "n_obs": self.findings.sizes.copy(),
         }
 
@@ -243,10 +195,10 @@ class Groups:
         """For `sd_interval`, which a loaded model knows at one level only."""
         return SAVED_LEVEL if self.findings.rows is None else wanted
 
-    def sd_interval(self, level: float) -> tuple[float, float]:
-        """From the profile likelihood."""
-        error = float(np.sqrt(self.bread[-1, -1]))
-        return self.findings.interval(level, error, self.sd_se / error)
+    def sd_interval(self, level: float, covariance: Covariance) -> tuple[float, float]:
+        """From the profile likelihood. Robust errors stretch it as they do the standard error."""
+        error, units = float(np.sqrt(self.findings.sd_variance)), covariance.units_df
+        return self.findings.interval(level, error, self.sd_se(covariance) / error, units)
 
     def correlation(self, sd: float) -> float:
         """Between two rows of a group, on the scale of the link's error."""

@@ -15,15 +15,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._covariance.variance import row_dots
-from cpmcore._groups.covariance import Covariance
+from cpmcore._covariance.arrays import dense, one_hot
 from cpmcore._groups.integrals import WIDEST
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Floats, Ints, MaybeSparse
 
 _BLOCK = 1 << 18  # numbers in a block of values x nodes
 _TABLE_FROM = 8000  # values
 
 Integrand = Callable[[Floats, Floats], Floats]
+
+
+def _beside(x: MaybeSparse, column: Floats) -> MaybeSparse:
+    if isinstance(x, np.ndarray):
+        return np.column_stack([x, column])
+    from scipy.sparse import csr_array, hstack
+
+    return csr_array(hstack([x, csr_array(column[:, None])], "csr"))
 
 
 class Nodes(NamedTuple):
@@ -66,7 +73,7 @@ class Effects(NamedTuple):
     """How uncertain the groups' estimated effects are."""
 
     doubt: Floats  # (groups,): the posterior variance, and more if sd may be near zero
-    loadings: Floats  # (groups, k): how the posterior mean moves with covariance.py's factors
+    loadings: Floats  # (groups, k): how the posterior mean moves with the border
 
 
 class Law:
@@ -77,14 +84,13 @@ class Law:
         link: str,
         sd: float,
         nodes: Nodes,
-        covariance: Callable[[], Covariance],
         codes: Ints | None = None,
         effects: Callable[[], Effects] | None = None,
         band: Law | None = None,
     ) -> None:
         """Without `codes`, each new row's group, `nodes` has one law for all."""
         self.link, self.sd, self._nodes, self._codes = link, sd, nodes, codes
-        self._covariance, self._effects, self._band = covariance, effects, band
+        self._effects, self._band = effects, band
 
     @property
     def band(self) -> Law:
@@ -147,45 +153,31 @@ class Law:
             result[some] = np.logaddexp.reduce(log_p, axis=1)
         return result
 
-    def linear(self, Z: Floats, rows: Ints, t: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The squared error of cut[j] - eta, as the band sees it at t, is for answer i
-
-        variance[j] - 2 with_factors[j] . loadings[i] + own[i]."""
-        covariance, drift = self._covariance(), np.zeros(len(rows))
-        if self._codes is None and len(self._nodes.weights) > 1:
-            density = self.density(t, rows)
-            np.divide(self.by_sd(t, rows), density, out=drift, where=density > 0)
-        loadings = np.column_stack([Z[rows], -drift]) @ covariance.L_slopes
-        doubt: Floats | float = 0.0
+    def pivot(self, Z: MaybeSparse, rows: Ints, t: Floats) -> tuple[Floats, Ints, Floats]:
+        """As the band sees it at t, answer i rests on cut - x[which[i]] border, and on an effect
+        whose own variance is doubt[which[i]]. Return x, which and doubt."""
         if self._codes is not None and self._effects is not None:
-            effects, groups = self._effects(), self._codes[rows]
-            loadings, doubt = loadings + effects.loadings[groups], effects.doubt[groups]
-        own = covariance.of_loadings(loadings) + doubt
-        return covariance.variance, covariance.with_factors, loadings, own
+            effects = self._effects()
+            x = effects.loadings[self._codes]
+            x[:, : Z.shape[1]] += dense(Z)
+            return x, rows, effects.doubt[self._codes]
+        density, drift = self.density(t, rows), np.zeros(len(rows))
+        np.divide(self.by_sd(t, rows), density, out=drift, where=density > 0)
+        which = np.arange(len(rows), dtype=np.int64)
+        return _beside(Z[rows], -drift), which, np.zeros(len(rows))
 
-    def error(self, Z: Floats, rows: Ints, cuts: Ints, t: Floats) -> Floats:
-        """The standard error of t = cut - eta on the band's scale; 0 at an infinite cut."""
-        error = np.empty(len(rows))
-        for start in range(0, len(rows), 1 << 14):
-            some = slice(start, start + (1 << 14))
-            variance, with_factors, loadings, own = self.linear(Z, rows[some], t[some])
-            total = variance[cuts[some]] - 2 * row_dots(with_factors[cuts[some]], loadings) + own
-            error[some] = np.sqrt(np.maximum(total, 0.0))
-        return np.where(np.isinf(t), 0.0, error)
-
-    def variance(self, h: Floats, w: Any, s: Floats, Z: Floats) -> Floats:
-        """Var(h cut - w (eta + effect) + s sd), where w (q, m) weighs the new rows Z."""
-        covariance = self._covariance()
-        loadings = np.column_stack([w @ Z, -s]) @ covariance.L_slopes
+    def on_border(self, x: MaybeSparse, s: Floats, w: MaybeSparse) -> tuple[Floats, MaybeSparse]:
+        """Answers that fall by x d(beta), and by w (q, m) times the changes in the new rows'
+        effects, and rise by s d(sd): their x for the whole border, and their loadings on what is
+        not known of each group's effect, in units of its standard deviation."""
+        x = _beside(x, -s)
         if self._codes is None or self._effects is None:
-            return covariance.of_functionals(h, loadings)
-        from scipy.sparse import csr_array
-
-        effects, m = self._effects(), len(self._codes)
-        members = csr_array((np.ones(m), (np.arange(m), self._codes)), (m, len(effects.doubt)))
-        by_group = csr_array(w) @ members
-        own = (by_group * by_group) @ effects.doubt
-        return covariance.of_functionals(h, loadings + by_group @ effects.loadings) + own
+            return x, None
+        effects = self._effects()
+        by_group = w @ one_hot(self._codes, len(effects.doubt))
+        whole = by_group @ effects.loadings
+        whole[:, : x.shape[1]] += x
+        return whole, (by_group * np.sqrt(effects.doubt)).tocsr()
 
     def _laws(self, rows: Ints) -> Ints:
         return np.zeros(len(rows), np.int64) if self._codes is None else self._codes[rows]

@@ -12,8 +12,10 @@ from cpmcore._columns import aligned
 from cpmcore._core.information import Springs
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
-from cpmcore._covariance.variance import by_unit
-from cpmcore._groups.covariance import Covariance, Scores
+from cpmcore._covariance import by_unit
+from cpmcore._covariance.inverse import InverseInformation
+from cpmcore._covariance.leverage import Regression
+from cpmcore._covariance.scores import Scores
 from cpmcore._groups.curvature import Curvature, Likelihood, Point
 from cpmcore._groups.maximum import Maximum, row_terms
 from cpmcore._groups.mixtures import Effects, Nodes
@@ -23,14 +25,12 @@ from cpmcore._typing import Array, Bools, Floats, Ints
 SAVED_LEVEL = 0.95  # a saved model knows the interval for sd at this level
 _POSTERIOR_TOLERANCE = 1e-12  # the nodes must also serve for a row that is yet to come
 
-# The axes of the saved arrays: cuts, factors, slopes and sd, groups, one more than that, nodes,
-# and spans. The last three hold integers.
+# The axes of the saved arrays: groups, one more than that, nodes, and the border. The last two
+# arrays hold integers.
 _SAVED = {
-    "sd": "", "gain": "", "excess": "", "interval": "2", "e": "J", "c": "J", "span_c": "s",
-    "L": "Jk", "L_slopes": "pk", "share": "k", "variance": "J", "start": "g", "step": "g",
-    "weights": "q", "loadings": "gk", "span_cuts": "s2", "bounds": "G", "sizes": "g",
+    "sd": "", "gain": "", "excess": "", "interval": "2", "sd_variance": "", "start": "g",
+    "step": "g", "weights": "q", "loadings": "gk", "bounds": "G", "sizes": "g",
 }  # fmt: skip
-_SAVED_IF_ROBUST = {"with_factors": "Jk", "factor_cov": "kk"}
 
 
 class Rows(NamedTuple):
@@ -40,16 +40,20 @@ class Rows(NamedTuple):
     unreduced: Problem  # with the categories that came out empty
     kept: Bools | None
     codes: Ints  # (n,): each row's group
-    units: Ints | None  # (groups,): each group's independent unit, in a robust fit
     threads: int
     point: Point  # the estimates
     objective: float
 
 
 class Findings:
+    """It is the `Derivatives` of a fit with groups. The border is the slopes, sd, and then the
+    directions of lanczos.py, each scaled to a variance of 1."""
+
     def __init__(self, sd: float, sizes: Ints, gain: float, rows: Rows | None) -> None:
         """`gain` is twice the log-likelihood over the fit without groups; NaN if there is none."""
         self.sd, self.sizes, self.gain, self.rows = sd, sizes, gain, rows
+        self.V = np.full((1 + (0 if rows is None else len(rows.point.beta)),) * 2, np.nan)
+        self.sd_variance = np.nan  # by the information
         self.curvature: Curvature | None = None  # of a fit that converged, until it is used
         self.means: tuple[Terms, Floats] | None = None  # the rows' terms and the scores for sd
         self.ridge: Point | None = None  # how the estimates move with sd
@@ -61,33 +65,51 @@ class Findings:
         """Take from a fit that converged what its variances and its profile will need."""
         curvature, slopes = found.summit.curvature, cov[-1] / cov[-1, -1]
         assert curvature is not None and self.rows is not None
-        self.curvature, self.noise = curvature, curvature.noise
+        self.curvature, self.noise, self.sd_variance = curvature, curvature.noise, cov[-1, -1]
+        self.V = np.eye(len(cov) + len(curvature.shares))
+        self.V[: len(cov), : len(cov)] = cov
         self.ridge = Point(curvature.cut_step(slopes, with_gradient=False), slopes[:-1], 1.0)
         counts = np.bincount(self.rows.codes, self.rows.problem.weights).astype(np.float64)
         self.excess = boundary_excess(self.sd, self.noise, counts)
-        if self.rows.units is not None:
-            self.means = row_terms(found.likelihood), found.likelihood.integrals.sd_scores
+        self.means = row_terms(found.likelihood), found.likelihood.integrals.sd_scores
         curvature.release()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"covariance": self.covariance} | vars(self)
+        return ({} if self.rows is None else {"inverse": self.inverse}) | vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: aligned(value) for name, value in state.items()})
+        self.means = self.means and (aligned(self.means[0]), aligned(self.means[1]))
 
     @cached_property
-    def covariance(self) -> Covariance:
-        rows, scores = self.rows, None
-        assert rows is not None
-        if self.curvature is None:
-            return Covariance.unknown(len(rows.point.cut), len(rows.point.beta))
-        if rows.units is not None and self.means is not None:
-            terms, sd_scores = self.means
-            sd_scores = by_unit(sd_scores[:, None], rows.units)[:, 0]
-            scores = Scores(rows.problem.dense(), terms, rows.units[rows.codes], sd_scores)
-        covariance = Covariance.of(self.curvature, scores)
-        self.curvature = self.means = None
-        return covariance
+    def inverse(self) -> InverseInformation:
+        curvature, self.curvature = self.curvature, None
+        if curvature is None:  # the fit did not converge
+            assert self.rows is not None
+            size, none = len(self.rows.point.cut), np.empty((0, 2), np.int64)
+            springs = Springs(np.ones(size), np.zeros(size), none, np.empty(0))
+            unknown = np.full((size, len(self.V)), np.nan)
+            return InverseInformation(springs, self.V, np.ones(len(self.V)), unknown)
+        shares, count = curvature.shares, len(curvature.S)
+        on_directions = curvature.F @ curvature.VB, curvature.turn / np.sqrt(1 - shares)
+        M = curvature.directions.V.T @ np.hstack(on_directions)
+        M[:, :count] += curvature.W
+        return InverseInformation(curvature.A.springs, self.V, np.r_[np.ones(count), shares], M)
+
+    @property
+    def scores(self) -> Scores:
+        assert self.rows is not None
+        problem, codes = self.rows.problem, self.rows.codes
+        terms, sd_scores = self.means or (
+            Terms._make(np.full(len(codes), np.nan) for _ in Terms._fields),
+            np.full(len(self.sizes), np.nan),
+        )
+        return Scores(problem, problem.matrix(), terms, codes, sd_scores[:, None])
+
+    @property
+    def regression(self) -> Regression:
+        problem, _, terms, codes, _ = self.scores
+        return Regression.of(problem, terms).decorrelated(codes, np.full((len(codes), 1), self.sd))
 
     @cached_property
     def _integrals(self) -> tuple[Nodes, Floats, Floats]:
@@ -117,26 +139,33 @@ class Findings:
         """A posterior mean's derivative by a parameter is its covariance with that score."""
         from scipy.sparse import csr_array
 
-        rows, covariance, (_, with_cuts, with_sd) = self.rows, self.covariance, self._integrals
+        rows, M, (_, with_cuts, with_sd) = self.rows, self.inverse.M, self._integrals
         assert rows is not None
-        problem, shape = rows.problem, (len(self.sizes), len(covariance.L))
+        problem, shape = rows.problem, (len(self.sizes), len(rows.point.cut))
         cuts = np.column_stack([problem.first, problem.last + 1]).ravel()
         by_cut = csr_array((with_cuts.ravel(), (np.repeat(rows.codes, 2), cuts)), shape)
         by_beta = by_unit(-with_cuts.sum(axis=1, keepdims=True) * problem.dense().X, rows.codes)
         by_slopes = self.sd * np.column_stack([by_beta, with_sd])
         by_slopes[:, -1] += self.moments[0]
-        return self.sd * (by_cut @ covariance.L) + by_slopes @ covariance.L_slopes
+        loadings = self.sd * (by_cut @ M)
+        loadings[:, : by_slopes.shape[1]] += by_slopes
+        return loadings
 
     def effects(self) -> Effects:
         variance = self.moments[1]  # its square is the slope of an effect's variance in sd^2
         return Effects(self.sd**2 * variance + self.excess * variance**2, self.loadings)
 
-    def interval(self, level: float, error: float, inflation: float) -> tuple[float, float]:
+    def interval(
+        self, level: float, error: float, inflation: float, df: float
+    ) -> tuple[float, float]:
         """The profile interval for sd, whose model-based standard error is `error`. For a robust
         fit the cut-off is multiplied by the `inflation` of that error."""
         rows = self.rows
         if level not in self.intervals and rows is not None and self.ridge is not None:
-            z = inflation * NormalDist().inv_cdf((1 + level) / 2)
+            from scipy.special import stdtrit
+
+            tail = (1 + level) / 2
+            z = inflation * (NormalDist().inv_cdf(tail) if df == np.inf else stdtrit(df, tail))
             profile = Profile(
                 rows.unreduced, rows.codes, rows.threads, rows.point, rows.kept, self.ridge
             )
@@ -149,45 +178,34 @@ class Findings:
 
     def arrays(self) -> dict[str, Array]:
         found = {
-            **vars(self.covariance),
-            **self.covariance.springs._asdict(),
             **self.posteriors._asdict(),
             "sd": self.sd,
+            "sd_variance": self.sd_variance,
             "gain": self.gain,
             "excess": self.excess,
             "sizes": self.sizes,
             "loadings": self.loadings,
             "interval": self.intervals.get(SAVED_LEVEL, (np.nan, np.nan)),
         }
-        names = _SAVED | (_SAVED_IF_ROBUST if self.covariance.robust else {})
-        return {name: np.asarray(found[name], _saved_type(name)) for name in names}
+        return {name: np.asarray(found[name], _saved_type(name)) for name in _SAVED}
 
     @classmethod
-    def loaded(cls, arrays: dict[str, Array], count: int) -> Findings:
+    def loaded(cls, arrays: dict[str, Array], count: int, width: int) -> Findings:
         """Raise a ValueError unless the arrays fit together."""
-        robust, sizes = "factor_cov" in arrays, {"2": 2, "g": count, "G": count + 1}
-        for name, axes in (_SAVED | (_SAVED_IF_ROBUST if robust else {})).items():
+        sizes = {"2": 2, "g": count, "G": count + 1, "k": width}
+        for name, axes in _SAVED.items():
             array = arrays[name]
             shape = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=True))
             if array.shape != shape or array.dtype != _saved_type(name):
                 raise ValueError(f"the groups' {name} has the wrong form")
-        bounds, spans = arrays["bounds"], arrays["span_cuts"]
+        bounds = arrays["bounds"]
         if bounds[0] != 0 or bounds[-1] != sizes["q"] or (np.diff(bounds) < 1).any():
             raise ValueError("the groups' nodes are out of order")
-        if not ((spans > 0) & (spans < sizes["J"] - 1)).all() or not 0 <= arrays["sd"] < 1e4:
+        if not 0 <= arrays["sd"] < 1e4:
             raise ValueError("the groups' estimates are out of range")
 
         self = cls(float(arrays["sd"]), arrays["sizes"], float(arrays["gain"]), None)
-        self.covariance = Covariance(
-            Springs._make(arrays[name] for name in Springs._fields),
-            arrays["L"],
-            arrays["L_slopes"],
-            arrays["share"],
-            arrays["variance"],
-            arrays.get("with_factors", arrays["L"]),
-            arrays.get("factor_cov", np.eye(sizes["k"])),
-            robust,
-        )
+        self.sd_variance = float(arrays["sd_variance"])
         self.posteriors = Nodes._make(arrays[name] for name in Nodes._fields)
         self.loadings, self.excess = arrays["loadings"], float(arrays["excess"])
         self.intervals[SAVED_LEVEL] = tuple(arrays["interval"].tolist())
@@ -195,4 +213,4 @@ class Findings:
 
 
 def _saved_type(name: str) -> type:
-    return np.int64 if name in ("span_cuts", "bounds", "sizes") else np.float64
+    return np.int64 if name in ("bounds", "sizes") else np.float64

@@ -62,7 +62,7 @@ def supremum(model: Model, variation: Problem | None = None) -> float:
     if variation is None and not separated(model):
         return model.loglik
     sample = model.rows("A refit")
-    found = solvable(model, sample.coded_unreduced if variation is None else variation)
+    found = solvable(model, sample.unreduced if variation is None else variation)
     return 0.0 if found is None else sample.best_loglik(found.problem)
 
 
@@ -104,7 +104,7 @@ def _named(model: Model, names: Any) -> list[int]:
 def _interval(model: Model, top: float, k: int, z: float) -> tuple[float, float, float]:
     """The estimate of slope k and the ends of its interval, on the solver's scale."""
     sample, slope = model.rows("A profile interval"), model.beta[k]
-    way = separation.way_of(sample.coded_unreduced, sample.outcome, k) if separated(model) else 0
+    way = separation.way_of(sample.unreduced, sample.outcome, k) if separated(model) else 0
     if np.isnan(way):
         return np.nan, -np.inf, np.inf
     excess = _excess(model, top, k, z)
@@ -121,9 +121,9 @@ def _interval(model: Model, top: float, k: int, z: float) -> tuple[float, float,
 def _excess(model: Model, top: float, k: int, z: float) -> Callable[[float], float]:
     """By how much the root of the likelihood ratio passes z when slope k is held at a value."""
     sample, others = model.rows("A profile interval"), np.delete(np.arange(len(model.beta)), k)
-    found = solvable(model, sample.coded_unreduced.keep_columns(others))
+    found = solvable(model, sample.unreduced.keep_columns(others))
     assert found is not None  # or slope k would not matter
-    rest, column = found.problem, sample.coded_unreduced.column(k)[found.rows]
+    rest, column = found.problem, sample.unreduced.column(k)[found.rows]
     offset, seen = rest.eta(np.zeros(rest.n_slopes)), {model.beta[k]: -z}
 
     def excess(slope: float) -> float:
@@ -153,7 +153,7 @@ def _crossing(f: Callable[[float], float], start: float, step: float) -> float:
 
 
 def compare_links(model: Model) -> pd.DataFrame:
-    problem = model.rows("A comparison of links").coded_unreduced
+    problem = model.rows("A comparison of links").unreduced
     if model.penalty is not None:
         raise InputError("A penalty means something else under each link. Compare without it.")
     loglik: Floats = np.array([supremum(model, problem._replace(link=link)) for link in LINKS])

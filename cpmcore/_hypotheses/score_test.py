@@ -13,7 +13,7 @@ import numpy as np
 from cpmcore._columns import aligned
 from cpmcore._core.information import at_tops
 from cpmcore._core.problem import Problem
-from cpmcore._covariance.variance import Curvature
+from cpmcore._covariance import RowDerivatives
 from cpmcore._hypotheses import candidates, saddlepoint
 from cpmcore._typing import Array, Floats, Ints
 
@@ -36,8 +36,9 @@ class Scorer:
     the slopes' block of the inverse information."""
 
     def __init__(self, problem: Problem, cut: Floats, beta: Floats, V: Floats, rows: Ints) -> None:
-        curvature = Curvature(problem, cut, beta)
-        terms, M, A = curvature.terms, curvature.M, curvature.A
+        fit = RowDerivatives(problem, cut, beta, V)
+        terms, M, A = fit.terms, fit.inverse.M, fit.inverse.A
+        assert M is not None
         self.rows, self.up, self.per_pivot = rows.astype(np.int64), A.up, A.per_pivot
         self.row_weights = problem.row_weights()
         self.law = saddlepoint.ScoreLaw(problem, terms.g_eta)

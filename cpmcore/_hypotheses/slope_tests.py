@@ -51,7 +51,7 @@ def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, 
     if test == "score":
         found = [_score(model, columns) if len(columns) else np.nan for columns in sets]
     else:
-        problem = likelihood_sample(model, "A likelihood-ratio test").coded_unreduced
+        problem = likelihood_sample(model, "A likelihood-ratio test").unreduced
         top = supremum(model)
         _caution(model, map(len, sets))
         found = [
@@ -102,11 +102,11 @@ def _score(model: Model, columns: Sequence[int]) -> float:
     saddlepoint makes of it."""
     refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
     sample = likelihood_sample(model, "A score test")
-    rest = refits.solvable(model, sample.unreduced.keep_columns(_others(model, columns)))
+    rest = refits.solvable(model, sample.unreduced.dense().keep_columns(_others(model, columns)))
     if rest is None or (null := sample.refit(rest.problem)) is None:
         return np.nan
     problem, (cut, slopes, V, *_) = null.problem, null.solution
-    G = sample.unreduced.X[:, columns][rest.rows]
+    G = sample.unreduced.dense().X[:, columns][rest.rows]
     G = G if null.rows is None else G[null.rows]
     if len(columns) == 1:
         scorer = Scorer(problem, cut, slopes, V, np.arange(len(G), dtype=np.int64))
@@ -150,7 +150,7 @@ def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
     if small.link != large.link:
         raise InputError("Fits with different links are not nested. Use compare_links().")
     orders = [np.argsort(sample.rows) for sample in samples]
-    a, b = (s.unreduced.take(order) for s, order in zip(samples, orders, strict=True))
+    a, b = (s.unreduced.dense().take(order) for s, order in zip(samples, orders, strict=True))
     strata = a.stratum_of(a.first), b.stratum_of(b.first)
     if len(a.bounds()) != len(b.bounds()) or (len(a.X) == len(b.X) and not _alike(*strata)):
         raise InputError(

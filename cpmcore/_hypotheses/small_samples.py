@@ -44,7 +44,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str, least: in
         return m < least or bool((chdtrc(q, chdtri(q, 0.05) * shrunk) > _MOST_SIZE).any())
 
     # The rows are worth at least as many as there are intercepts, which often spares a fit.
-    if too_few(sample.coded.n_intercepts) and too_few(m := effective_rows(sample.coded_unreduced)):
+    if too_few(sample.problem.n_intercepts) and too_few(m := effective_rows(sample.unreduced)):
         slopes = f" for {p:,} slope{'s' * (p > 1)}"
         warn(
             f"Few rows{slopes if p else ''}: with their ties and limits, the results are worth "
@@ -60,7 +60,7 @@ def caution_of_rare_columns(model: Model) -> None:
     variances = model.bread.diagonal().tolist()
     if not variances or max(variances) <= _LARGE:
         return
-    problem, few, rare = model.rows("A count").coded, _FEW_EXPOSED[model.link], []
+    problem, few, rare = model.rows("A count").problem, _FEW_EXPOSED[model.link], []
     for k in (k for k, variance in enumerate(variances) if variance > _LARGE):
         column = problem.column(k)
         if problem.weights is None and len(set(column[: few + 2].tolist())) == few + 2:
@@ -79,7 +79,7 @@ def caution_of_rare_columns(model: Model) -> None:
 
 def caution_of_single_inspections(model: Model) -> None:
     """Warn of current-status data, whose intercepts fit much of the noise of a few hundred rows."""
-    problem = model.rows("A count").coded_unreduced
+    problem = model.rows("A count").unreduced
     if problem.soft is None or len(problem.soft) < 5 or model.fault or not len(model.beta):
         return
     one_sided = problem.open_below() | problem.open_above()

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -29,11 +28,10 @@ class Weighting(NamedTuple):
 
 @dataclass(eq=False)
 class Sample:
-    """In the solver's order. A factor with many levels is held as codes; `problem` and `unreduced`
-    write its columns out, which takes an array of rows x levels."""
+    """In the solver's order."""
 
-    coded: Problem
-    coded_unreduced: Problem  # with the categories that came out empty, which a refit may need
+    problem: Problem
+    unreduced: Problem  # with the categories that came out empty, which a refit may need
     outcome: Outcome
     rows: Ints  # each row's position in the caller's input
     n_input: int
@@ -41,19 +39,8 @@ class Sample:
     n_threads: int | None
     groups: Groups | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: aligned(value) for name, value in state.items()})
-
-    @cached_property
-    def problem(self) -> Problem:
-        return self.coded.dense()
-
-    @cached_property
-    def unreduced(self) -> Problem:
-        return self.problem if self.coded_unreduced is self.coded else self.coded_unreduced.dense()
 
     def refit(self, problem: Problem, start: Any = None) -> solver.Optimum | None:
         """Solve a variation on `unreduced`, or warn and give None if that fails. With groups, a
@@ -74,7 +61,7 @@ class Sample:
         return np.nan if optimum is None else optimum.solution.loglik
 
     def weighting(self) -> Weighting | None:
-        if (weights := self.coded.weights) is None:
+        if (weights := self.problem.weights) is None:
             return None
         total = float(weights.sum())
         return Weighting(total, float(weights @ (weights / total)), not (weights % 1).any())

@@ -81,7 +81,7 @@ def _by_row(model: Model) -> dict[str, Any]:
     """What imputation must leave alone, in the caller's order. A loaded model has none of it."""
     if (sample := model.sample) is None:
         return {}
-    problem, order = sample.coded, np.argsort(sample.rows)
+    problem, order = sample.problem, np.argsort(sample.rows)
     columns = {
         "outcomes": np.column_stack([sample.outcome.low, sample.outcome.high]),
         "weights": problem.row_weights(),

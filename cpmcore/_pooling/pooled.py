@@ -109,8 +109,8 @@ class Pooled:
             return 0, np.nan, np.nan
         slope_tests.wald(first, columns)  # refuses a test that the clusters cannot bear
         df, shrink = _units_less_parameters(first), 1.0
-        if first.jackknife:  # as in tidy.wald_test_columns
-            whole = float(np.mean([model.joint_df(columns) for model in self._models]))
+        if first.covariance.student:  # as in tidy.wald_test_columns
+            whole = float(np.mean([model.covariance.joint_df(columns) for model in self._models]))
             df = max(whole - k + 1, 0.0)
             shrink = df / whole if df else np.nan
         size = np.sqrt(self._within.diagonal()[columns])
@@ -124,7 +124,7 @@ class Pooled:
         """(x_b - x_a) beta, row by row."""
         tables = [fit.contrast(a, b) for fit in self._results]
         design = self._models[0].design
-        df = self._complete_df(design.matrix(b, "b")[0] - design.matrix(a, "a")[0])
+        df = self._complete_df(design.matrix(b, "b") - design.matrix(a, "a"))
         found = rubin.combine(_stacked(tables, "estimate"), _stacked(tables, "std_error"), df)
         error = found.error if level is not None else np.full_like(found.error, np.nan)
         columns = tidy.with_interval(found.estimate, error, tidy.critical_values(level, found.df))
@@ -168,9 +168,7 @@ class Pooled:
     def _complete_df(self, X: Floats) -> Floats:
         """The degrees of freedom of each row of X times the slopes, were nothing missing."""
         most = np.full(len(X), _units_less_parameters(self._models[0]))
-        if not self._models[0].jackknife:
-            return most
-        each = np.mean([model.df(X / model.scale) for model in self._models], axis=0)
+        each = np.mean([model.covariance.df(X / model.scale) for model in self._models], axis=0)
         return np.where(np.isinf(each), most, each)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._columns import require_same_order
 from cpmcore._core import links
-from cpmcore._covariance.variance import blocks
+from cpmcore._covariance import dense
 from cpmcore._errors import InputError
 from cpmcore._model import Model
 from cpmcore._predictions.newrows import (
@@ -17,9 +17,8 @@ from cpmcore._predictions.newrows import (
     dot_rows,
     require_given,
     require_pairs,
-    slope_variance,
 )
-from cpmcore._typing import Floats
+from cpmcore._typing import Floats, MaybeSparse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +34,10 @@ _DIFFERENCES = {
 
 def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
     Z, _ = _between(model, a, b)
-    error = np.full(len(Z), np.nan) if level is None else tidy.root(slope_variance(model, Z))
-    columns = tidy.with_interval(dot_rows(Z, model.beta), error, _critical(model, Z, level))
+    estimate = dot_rows(Z, model.beta)
+    columns = tidy.with_interval(estimate, *_error_and_critical(model, Z, level))
     shown = tidy.exponentiated(columns) if exponentiate else columns
-    return tidy.frame({"row": np.arange(len(Z))} | shown)
+    return tidy.frame({"row": np.arange(len(estimate))} | shown)
 
 
 def prob_index(model: Model, a: Any, b: Any, level: Any, given: str) -> pd.DataFrame:
@@ -60,23 +59,19 @@ def prob_index(model: Model, a: Any, b: Any, level: Any, given: str) -> pd.DataF
 
     delta = dot_rows(Z, model.beta) + shift
     index, slope, by_sd = at(delta)
-    error = np.full(len(Z), np.nan) if level is None else tidy.root(slope_variance(model, Z))
-    if model.groups is not None and sd and level is not None:
-        s = by_sd / np.maximum(slope, 1e-300)
-        for rows in blocks(len(Z), len(model.cut)):
-            still = np.zeros((len(s[rows]), len(model.cut)))
-            error[rows] = tidy.root(model.groups.variance(still, -Z[rows], s[rows]))
-    reach = _critical(model, Z, level) * error
+    x = np.column_stack([dense(Z), by_sd / np.maximum(slope, 1e-300)]) if sd else Z
+    error, critical = _error_and_critical(model, x, level)
+    reach = critical * error
     ends = {"conf_low": at(delta - reach)[0], "conf_high": at(delta + reach)[0]}
-    columns = {"row": np.arange(len(Z)), "estimate": index, "std_error": slope * error}
+    columns = {"row": np.arange(len(index)), "estimate": index, "std_error": slope * error}
     return tidy.frame(columns | ends)
 
 
-def _between(model: Model, a: Any, b: Any) -> tuple[Floats, Any]:
+def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
     """x_b - x_a on the solver's scale, and the difference of the offsets that the rows carry."""
     require_same_order(a=a, b=b)
-    (A, offset_a), (B, offset_b) = model.design.matrix(a, "a"), model.design.matrix(b, "b")
-    require_pairs(len(A), len(B))
+    (A, offset_a), (B, offset_b) = model.design.coded(a, "a"), model.design.coded(b, "b")
+    require_pairs(A.shape[0], B.shape[0])
     if model.strata is not None and (column := model.design.strata_name) is not None:
         frames, names = (as_frame(a, "a"), as_frame(b, "b")), list(model.strata.names)
         codes = [f.column(column).among(names) for f in frames if f is not None and column in f]
@@ -86,11 +81,20 @@ def _between(model: Model, a: Any, b: Any) -> tuple[Floats, Any]:
                 "Put them in one stratum, or use difference()."
             )
     shift = 0.0 if offset_a is None or offset_b is None else offset_b - offset_a
-    return np.ascontiguousarray((B - A) / model.scale), shift
+    A, B = model.scaled(A), model.scaled(B)
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+        return B - A, shift
+    from scipy.sparse import csr_array
+
+    pairs = np.arange(max(A.shape[0], B.shape[0]))
+    return csr_array(B)[pairs % B.shape[0]] - csr_array(A)[pairs % A.shape[0]], shift
 
 
-def _critical(model: Model, Z: Floats, level: Any) -> Floats:
-    return tidy.critical_values(level, np.where(Z.any(axis=1), model.df(Z), np.inf))
+def _error_and_critical(model: Model, x: MaybeSparse, level: Any) -> tuple[Floats, Floats]:
+    if level is None:
+        return np.full(x.shape[0], np.nan), np.full(x.shape[0], np.nan)
+    covariance = model.covariance
+    return tidy.root(covariance.of_border(x)), tidy.critical_values(level, covariance.df(x))
 
 
 def index_of(link: str, delta: Floats) -> tuple[Floats, Floats]:

@@ -42,7 +42,7 @@ def with_values(model: Model, rows: Any, values: dict[str, Any], name: str) -> A
     """A copy of `rows` in which each of these variables has one value throughout."""
     _require_known(model, values)
     if model.design.formula is None:
-        X = model.design.matrix(rows, name)[0].copy()
+        X = model.design.matrix(rows, name).copy()
         places = list(map(model.design.names.index, values))
         X[:, places] = _assembled(model, {key: [value] for key, value in values.items()}, 1)
         return X

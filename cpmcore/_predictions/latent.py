@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from cpmcore import _tidy as tidy
+from cpmcore._covariance import Pivots
 from cpmcore._predictions.delta_method import Gradient
-from cpmcore._predictions.newrows import NewRows, Pivots
+from cpmcore._predictions.newrows import NewRows
 from cpmcore._typing import Floats, Ints
 
 
@@ -33,11 +34,9 @@ class Each:
     def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
         """Also the z of each answer."""
         new = self.new
-        z = tidy.critical_values(level, new.df())[rows]
-        if new.model.groups is None:
-            return Pivots.of_slopes(new.model, new.Z, rows), z
-        parts = new.law.linear(new.Z, rows, t - new.eta[rows])
-        return Pivots._make([*parts, np.arange(len(rows), dtype=np.int64)]), z
+        x, which, doubt = new.law.pivot(new.Z, rows, t - new.eta[rows])
+        pivots = new.model.covariance.pivots(x, which)
+        return pivots._replace(own=pivots.own + doubt), tidy.critical_values(level, new.df())[rows]
 
 
 class Mixture:
@@ -72,18 +71,11 @@ class Mixture:
         return high if self._at(high) <= p else brentq(lambda t: self._at(t) - p, low, high)
 
     def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
-        new, gradients = self.new, [self._gradient(one) for one in t]
-        w = [gradient.by_eta[0][0] for gradient in gradients]
-        z = np.hstack([gradient.critical(level) for gradient in gradients])
-        answers = np.arange(len(t), dtype=np.int64)
-        if new.model.groups is None:
-            return Pivots.of_slopes(new.model, np.vstack([row @ new.Z for row in w]), answers), z
-        loadings = []
-        for row, one in zip(w, t, strict=True):
-            variance, covariance, each, _ = new.law.linear(new.Z, self.all, one - new.eta)
-            loadings.append(row @ each)
-        own = np.hstack([g._replace(h=0 * g.h).error() ** 2 for g in gradients])
-        return Pivots(variance, covariance, np.vstack(loadings), own, answers), z
+        gradients = [self._gradient(one) for one in t]
+        x, answers = np.vstack([g.x for g in gradients]), np.arange(len(t), dtype=np.int64)
+        pivots = self.new.model.covariance.pivots(x, answers)
+        own = pivots.own + np.hstack([gradient.doubt() for gradient in gradients])
+        return pivots._replace(own=own), np.hstack([g.critical(level) for g in gradients])
 
     def _gradient(self, t: float) -> Gradient:
         """Of the quantile, if it lies at t."""

@@ -27,7 +27,10 @@ def counts(model: Model) -> Floats:
 def _recovered(model: Model) -> Floats:
     """Version 1 files keep no counts. But each row in a narrow category ties its two cuts with
     a stiffness near 1 / gap^2, and a broad one holds about its probability at the mean row."""
-    gap, stiffness = np.diff(model.cut), model.cut_variance.springs.c[:-1]
+    gap, stiffness = (
+        np.diff(model.cut),
+        (model.saved or model.covariance.fit.inverse).springs.c[:-1],
+    )
     broad = model.n_obs * np.diff(links.cdf(model.link, model.cut))
     return np.where(gap < 0.5, stiffness * np.minimum(gap, 0.5) ** 2, broad).round().clip(1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmcore import _tidy as tidy
 from cpmcore._columns import has_rows, read
-from cpmcore._covariance.variance import blocks
+from cpmcore._covariance import blocks
 from cpmcore._errors import InferenceWarning, InputError, listed, rows_at, warn
 from cpmcore._outcome import Anchors
 from cpmcore._predictions import link_intervals, masses

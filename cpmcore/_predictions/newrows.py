@@ -23,8 +23,7 @@ from cpmcore._columns import (
 from cpmcore._core import links
 from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._model import Model, Stratum
-from cpmcore._tidy import root
-from cpmcore._typing import Bools, Floats, Ints
+from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 GIVEN = ("population", "typical", "group")
 
@@ -51,7 +50,7 @@ class Chain(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class NewRows:
     model: Model
-    Z: Floats  # (m, p), centred and scaled
+    Z: MaybeSparse  # (m, p), centred and scaled
     eta: Floats  # (m,)
     stratum: Ints  # (m,), all 0 without strata
     given: str = "population"
@@ -64,11 +63,11 @@ class NewRows:
         require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
         if new is None and model.design.names:
             raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
-        X, carried = model.design.matrix(new, name)
-        Z, source = np.ascontiguousarray(model.scaled(X)), _Source(new, name, len(X))
+        X, carried = model.design.coded(new, name)
+        Z, source = model.scaled(X), _Source(new, name, X.shape[0])
         eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
         if about.offset is not None:
-            eta += as_vector(about.offset, "offset", len(Z), scalar=True)
+            eta += as_vector(about.offset, "offset", len(eta), scalar=True)
         elif carried is not None:
             eta += carried
         elif model.offset_centre is not None:
@@ -106,7 +105,7 @@ class NewRows:
         """For each answer, whether the other's rests on the very same rows."""
         if len(self) != len(other):
             return np.zeros(self.n_answers, bool)
-        same = (self.Z == other.Z).all(axis=1)
+        same = np.ravel(abs(self.Z - other.Z).sum(axis=1)) == 0
         for name in ("eta", "stratum", "group", "share"):
             same &= getattr(self, name) == getattr(other, name)
         return same if self.share is None else same.all(keepdims=True)
@@ -132,22 +131,25 @@ class NewRows:
     def law(self) -> Any:
         """The distribution of the latent outcome less eta, in each row."""
         groups = self.model.groups
-        return LinkLaw(self.model) if groups is None else groups.law(self.given, self.group)
+        return LinkLaw(self.model.link) if groups is None else groups.law(self.given, self.group)
 
     def df(self) -> Floats:
         """The degrees of freedom of a cut less eta, in each row."""
-        strata = self.model.strata
-        if strata is None or not self.model.jackknife:
-            return self.model.df(self.Z, 1.0)
-        return self.model.df(self.Z, np.eye(len(strata.names))[self.stratum])
+        return self.model.covariance.df_at(self.Z, self.model.bounds[self.stratum] + 1)
+
+    def error(self, rows: Ints, cuts: Ints, t: Floats) -> Floats:
+        """The standard error of t = cut - eta on the band's scale, for pairs of a row and a cut."""
+        x, which, doubt = self.law.pivot(self.Z, rows, t)
+        error = self.model.covariance.errors_at(x, which, cuts)
+        return np.hypot(error, np.sqrt(doubt)[which]) if doubt.any() else error
 
 
 class LinkLaw:
     """The link's own distribution, with the methods of a law that has a random intercept in it.
     They take the row of each point, since such a law may differ from row to row."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.link = model, model.link
+    def __init__(self, link: str) -> None:
+        self.link = link
 
     @property
     def band(self) -> LinkLaw:
@@ -172,8 +174,11 @@ class LinkLaw:
     def log_p(self, high: Floats, low: Floats, eta: Floats) -> Floats:
         return links.terms(self.link, high, low, eta).log_p.copy()
 
-    def error(self, Z: Floats, rows: Ints, cuts: Ints, t: Floats) -> Floats:
-        return error_at(self.model, Z, rows, cuts)
+    def pivot(self, Z: MaybeSparse, rows: Ints, t: Floats) -> tuple[MaybeSparse, Ints, Floats]:
+        return Z, rows, np.zeros(Z.shape[0])
+
+    def on_border(self, x: MaybeSparse, s: Floats, w: MaybeSparse) -> tuple[MaybeSparse, None]:
+        return x, None
 
 
 class _Source(NamedTuple):
@@ -297,44 +302,9 @@ def linear_predictor(model: Model, new: Any, about: About) -> Floats:
     return rows.eta + model.shift + model.groups.posterior_means[rows.group]
 
 
-def dot_rows(Z: Floats, vector: Floats) -> Floats:
+def dot_rows(Z: MaybeSparse, vector: Floats) -> Floats:
     """Z @ vector. Unlike BLAS, this rounds a row the same way whatever rows are with it."""
-    return np.einsum("ij,j->i", Z, vector)
-
-
-def slope_variance(model: Model, Z: Floats) -> Floats:
-    """Var(z beta) for each row."""
-    return np.einsum("ij,ij->i", np.einsum("ij,jk->ik", Z, model.beta_cov), Z)
-
-
-class Pivots(NamedTuple):
-    """What the variance of `cut - loadings @ estimates` takes, for any cut. The estimates are the
-    slopes, and with a random intercept a few more."""
-
-    variance: Floats  # (K + 1,), of the cuts
-    covariance: Floats  # (K + 1, q), of the cuts with the estimates
-    loadings: Floats  # (m, q)
-    own: Floats  # (m,): the variance of loadings @ estimates
-    rows: Ints  # the row of `loadings` for each answer
-
-    @classmethod
-    def of_slopes(cls, model: Model, Z: Floats, rows: Ints) -> Pivots:
-        cuts = model.cut_variance
-        return cls(cuts.variance, *cuts.with_rows(Z), slope_variance(model, Z), rows)
-
-    def within(self, span: slice) -> Pivots:
-        return self._replace(variance=self.variance[span], covariance=self.covariance[span])
-
-    def error(self, cuts: Ints) -> Floats:
-        total = self.variance[cuts] + self.own[self.rows]
-        for k in range(self.loadings.shape[1]):  # so that no answers x q array is made
-            total -= 2 * self.covariance[cuts, k] * self.loadings[self.rows, k]
-        return root(total)
-
-
-def error_at(model: Model, Z: Floats, rows: Ints, cuts: Ints) -> Floats:
-    """The standard error of cut - z beta, for pairs of a row and a cut."""
-    return Pivots.of_slopes(model, Z, rows).error(cuts)
+    return np.einsum("ij,j->i", Z, vector) if isinstance(Z, np.ndarray) else Z @ vector
 
 
 def numbers_asked(values: Any, name: str) -> Floats:

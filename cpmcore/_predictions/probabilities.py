@@ -85,10 +85,10 @@ def _of_each(new: NewRows, at: Places, rows: Ints, level: Any, upper: bool) -> F
     tail = law.band.survival if upper else law.band.cdf
     z = tidy.critical_values(level, new.df())[rows]
     t_low, t_high = cut[at.low] + at.low_room - eta, cut[at.high] + at.high_room - eta
-    spread = law.error(new.Z, rows, at.low, t_low)
+    spread = new.error(rows, at.low, t_low)
     found[1], found[2] = law.band.density(t, rows) * spread, tail(t_low - z * spread, rows)
     if (at.high != at.low).any():
-        spread = law.error(new.Z, rows, at.high, t_high)
+        spread = new.error(rows, at.high, t_high)
     found[3] = tail(t_high + z * spread, rows)
     if new.group is not None:  # the band is for the group's own law, which has thinner tails
         for end, outside in zip(found[2:], (not upper, upper), strict=True):

@@ -89,13 +89,15 @@ def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
         return found
     if new.share is not None and len(chains) > 1:
         return _across_strata(new, chains, p, method, level)
-    if len(chains) == 1:
+    if new.share is not None or (len(chains) == 1 and isinstance(new.Z, np.ndarray)):
         return _in_chain(new, chains[0], p, method, level)
     for chain in chains:
-        places = (chain.rows[:, None] * len(p) + np.arange(len(p))).ravel()
-        part = _in_chain(new.take(chain.rows), chain, p, method, level)
-        for column, values in zip(found, part, strict=True):
-            column[places] = values
+        for some in new.model.covariance.parts(new.Z[chain.rows]):
+            rows = chain.rows[some]
+            places = (rows[:, None] * len(p) + np.arange(len(p))).ravel()
+            part = _in_chain(new.take(rows), chain, p, method, level)
+            for column, values in zip(found, part, strict=True):
+                column[places] = values
     return found
 
 

@@ -28,25 +28,17 @@ def announce(model: Model) -> None:
 
 def of(model: Model) -> list[Warning]:
     model = model.whole
-    strata, texts = model.strata, []
+    strata, texts = model.strata, list[str | None]()
     found: list[Warning] = [] if model.fault is None else [model.fault]
     if strata is not None and (idle := _idle_strata(strata)):
         found.append(DataWarning(idle))
     if model.fault is None:
-        if model.robust:
-            texts.append(_lone_clusters(model) if model.jackknife else _few_clusters(model))
-        elif model.weighting is not None and not model.counted:
+        texts += _lone_clusters(model), _few_clusters(model)
+        if model.weighting is not None and not (model.robust or model.counted):
             texts.append(_sampling_weights(model.weighting))
         if strata is not None:
             texts.append(_small_strata(model, strata))
     return [*found, *map(InferenceWarning, filter(None, texts))]
-
-
-def remedy(model: Model) -> str:
-    """For a sandwich that is too small."""
-    if model.groups is None:
-        return "Use cov='jackknife'."
-    return "Compare them with the model's own errors, or use the bootstrap."
 
 
 def _idle_strata(strata: Strata) -> str | None:
@@ -76,7 +68,9 @@ def _small_strata(model: Model, strata: Strata) -> str | None:
 
 
 def _few_clusters(model: Model) -> str | None:
-    thin, levels = np.split(model.carriers < _FEW_CARRIERS, [len(model.beta)])
+    if (carriers := model.covariance.carriers) is None:
+        return None
+    thin, levels = np.split(carriers < _FEW_CARRIERS, [len(model.beta)])
     units, count = unit(model) + "s", model.n_clusters or model.n_obs
     if count < _FEW_CLUSTERS:
         terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
@@ -86,12 +80,12 @@ def _few_clusters(model: Model) -> str | None:
         what += [_intercepts(model, levels)] if levels.any() else []
         fact = (
             f"Few {units} carry {' and '.join(what)}: in effect as few as "
-            f"{max(model.carriers.min(), 1.0):.1f} of {count:,}. The sandwich's standard errors "
+            f"{max(carriers.min(), 1.0):.1f} of {count:,}. The sandwich's standard errors "
             "for these are too small."
         )
     else:
         return None
-    return f"{fact} {remedy(model)}"
+    return f"{fact} Use cov='jackknife'."
 
 
 def _intercepts(model: Model, strata: Bools) -> str:
@@ -102,9 +96,10 @@ def _intercepts(model: Model, strata: Bools) -> str:
 
 
 def _lone_clusters(model: Model) -> str | None:
-    if model.leverage is None or not len(model.leverage.alone):
+    leverage = model.covariance.leverage
+    if leverage is None or not len(leverage.alone):
         return None
-    lone = model.df(np.eye(len(model.beta))) == 0
+    lone = model.covariance.df(np.eye(len(model.beta))) == 0
     what = _terms(model, lone) if lone.any() else "the intercepts of a stratum"
     return (
         f"One {unit(model)} alone carries {what}, so its own departure from the model cannot be "

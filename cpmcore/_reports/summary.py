@@ -109,10 +109,10 @@ def _groups(model: Model) -> Facts:
 def _spread(model: Model, level: float) -> Facts:
     if (groups := model.groups) is None:
         return []
-    if np.isnan(groups.bread).any():
+    if np.isnan(groups.findings.sd_variance):
         return [("Group SD", f"{groups.sd:.4g}")]
     level = groups.level_on_offer(level)
-    ends, interval = groups.sd_interval(level), f"{100 * level:g}% interval"
+    ends, interval = groups.sd_interval(level, model.covariance), f"{100 * level:g}% interval"
     sd = f"{groups.sd:.4g} ({interval} {ends[0]:.4g} to {ends[1]:.4g})"
     icc, low, high = map(groups.correlation, (groups.sd, *ends))
     text = f"{icc:.3f} ({interval} {low:.3f} to {high:.3f})"
@@ -137,7 +137,7 @@ def _fit(model: Model, level: float) -> Facts:
 
 
 def _all_slopes(model: Model) -> tuple[str, dict[str, Any]]:
-    if model.robust and not model.jackknife and model.fault is None:
+    if model.fault is None and model.covariance.carriers is not None:
         # As anova has it, but few clusters get a note here instead of a warning.
         p = len(model.beta)
         return "Wald", tidy.chi_squared_columns([p], [slope_tests.wald(model, range(p))])
@@ -240,7 +240,7 @@ def _notes(model: Model) -> list[str]:
         if model.n_clusters is not None and model.n_clusters < 100:
             notes.append(
                 "With under 100 clusters, robust intervals tend to be too narrow. "
-                + cautions.remedy(model)
+                "Use cov='jackknife'."
             )
     if model.penalty is not None:
         notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")

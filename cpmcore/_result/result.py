@@ -20,7 +20,6 @@ from cpmcore._columns import frozen
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model
-from cpmcore._predictions.newrows import error_at
 from cpmcore._reports.summary import Summary
 from cpmcore._result.predictor import Predictor
 from cpmcore._typing import Floats
@@ -47,7 +46,7 @@ def _of_groups(meaning: str, name: str) -> Any:
 
 def _alpha_se(model: Model) -> Floats:
     cuts = np.arange(1, len(model.anchors))
-    return error_at(model, model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
+    return model.covariance.errors_at(model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
 
 
 class CPMResult(Predictor):
@@ -103,7 +102,9 @@ class CPMResult(Predictor):
     )
     n_groups: int | None = _of_groups("The number of groups with a random intercept.", "count")
     group_sd: float | None = _of_groups("The random intercept's standard deviation.", "sd")
-    group_sd_se: float | None = _of_groups("The standard error of `group_sd`.", "sd_se")
+    group_sd_se: float | None = _member(
+        "The standard error of `group_sd`.", lambda m: m.groups and m.groups.sd_se(m.covariance)
+    )
 
     def __repr__(self) -> str:
         K = self._model.n_categories
@@ -155,7 +156,11 @@ class CPMResult(Predictor):
         groups = self._model.groups
         if groups is None:
             raise InputError("This fit has no random intercept. Fit with (1 | group) to have one.")
-        return tidy.frame(groups.effects(), groups.names, self._model.design.groups_name or "group")
+        return tidy.frame(
+            groups.effects(self._model.covariance),
+            groups.names,
+            self._model.design.groups_name or "group",
+        )
 
     def anova(self, test: str = "lr", *, nonlinear: bool = False, by: str = "term") -> pd.DataFrame:
         """For each term, the "lr", "wald" or "score" test that its own columns are not needed.

@@ -28,7 +28,7 @@ def qq(result: CPMResult, *, seed: Any = None, ax: Axes | None = None) -> Axes:
     sample = model.rows("A Q-Q plot")
     residuals = result.residuals("quantile", seed=seed)[sample.rows]
     order = np.argsort(residuals)
-    weights = sample.coded.row_weights()[order]
+    weights = sample.problem.row_weights()[order]
     expected = links.quantile("probit", (np.cumsum(weights) - weights / 2) / weights.sum())
     if len(order) > 2 * canvas.MOST_POINTS:  # even steps along the axis keep the tails whole
         along = np.linspace(expected[0], expected[-1], 2 * canvas.MOST_POINTS)

@@ -130,7 +130,7 @@ def _corners(anchors: Anchors, log: bool) -> Floats:
 
 
 def _row_labels(model: Model, new: Any) -> list[str]:
-    X = model.design.matrix(new)[0]
+    X = model.design.matrix(new)
     if not 0 < len(X) <= _MOST_CURVES:
         raise InputError(
             f"new has {len(X):,} rows, and each makes a curve. Give 1 to {_MOST_CURVES} rows, "

@@ -27,7 +27,7 @@ def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = N
     model = canvas.model_of(result)
     if (groups := model.groups) is None:
         raise InputError("This fit has no groups. Give it (1 | group) in the formula, or groups=.")
-    z, effects, count = tidy.critical_value(level), groups.effects(), groups.count
+    z, effects, count = tidy.critical_value(level), groups.effects(model.covariance), groups.count
     ranks = np.linspace(0, count - 1, min(count, canvas.MOST_POINTS)).round().astype(np.int64)
     shown = np.argsort(effects["estimate"], kind="stable")[ranks]
     estimate, reach = effects["estimate"][shown], z * effects["std_error"][shown]

@@ -215,7 +215,7 @@ def test_separated_plates_are_found_from_their_codes(never_written_out, hidden, 
     data = plates()
     data.loc[data.plate.isin(hidden), "y"] = -2
     with pytest.warns(cpmcore.SeparationWarning):
-        problem = by_plate(data)._model.sample.coded
+        problem = by_plate(data)._model.sample.problem
     assert identification.separating_columns(problem) == list(named)
 
 

@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpmcore
-from cpmcore._covariance import coded
-from cpmcore._model import model
+from cpmcore._covariance import arrays, inverse
 
 N = 700
 OPTIONS = {
@@ -19,6 +18,12 @@ OPTIONS = {
     "penalty": {"penalty": 2.0, "link": "cloglog"},
     "strata": {"strata": np.arange(N) % 2},
     "robust strata": {"strata": np.arange(N) % 2, "cov": "sandwich"},
+    "jackknife": {"cov": "jackknife"},
+    "jackknife of strata": {
+        "strata": np.arange(N) % 2,
+        "cluster": np.arange(N) % 17,
+        "cov": "jackknife",
+    },
 }
 
 
@@ -39,6 +44,9 @@ def answers(result, new, **where):
         result.quantile(few, [0.4, 0.8], **where),
         result.quantile(few, [0.4, 0.8], average=True, **where),
         result.exceedance(few, 1.0, average=True, **where),
+        result.quantile(new, 0.5, **where),
+        result.contrast(new, new[:1]),
+        result.difference(new, new[:1], cdf=0.0, **where),
         result.mean(few, clip=(-2, 2), **where),
         result.difference(few, others, quantile=0.5, **where),
     ]
@@ -49,13 +57,13 @@ def answers(result, new, **where):
 @pytest.mark.filterwarnings("ignore:Few")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_answers_are_those_of_the_columns(monkeypatch, tmp_path, name):
-    monkeypatch.setattr(model, "_LARGE", 0)
-    monkeypatch.setattr(coded, "_BLOCK", 7 * N)
+    monkeypatch.setattr(inverse, "LARGE", 0)
+    monkeypatch.setattr(arrays, "BLOCK", 7 * N)
     data, *ends = plates(N, 25)
     y, options = cpmcore.Outcome.from_intervals(*ends), OPTIONS[name]
     X = np.c_[data.x, np.eye(25)[data.plate, 1:]]
     result = cpmcore.cpm("y ~ x + C(plate)", data, context={"y": y}, **options)
-    assert result._model._has_large_factor
+    assert result._model.covariance.with_border is None
     where = {"strata": 1} if "strata" in options else {}
     expected = answers(cpmcore.fit(X, y, **options), X[:30], **where)
     for _ in "as fitted", "as pickled":

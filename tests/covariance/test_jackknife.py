@@ -44,7 +44,7 @@ def test_a_share_gets_the_textbook_jackknife_and_t():
     result = cpmcore.fit(None, y, cluster=cluster, cov="jackknife")
     shares = (y == 0).reshape(12, 10).mean(axis=1)
     assert_allclose(result.cdf(None, 0)["std_error"], stats.sem(shares))
-    assert_allclose(result._model.df(np.empty((1, 0)), 1.0), 11)
+    assert_allclose(result._model.covariance.df_at(np.empty((1, 0)), np.array([1])), 11)
 
 
 def dense_jackknife(X, y, flags, cluster, result, weights):
@@ -79,7 +79,7 @@ def test_every_variance_matches_dense_algebra(link, size):
     assert_allclose(result.beta_cov, V[-2:, -2:], rtol=1e-5)
     model, h, x = result._model, rng.normal(size=(3, len(V) - 2)), rng.normal(size=(3, 2))
     z = (x - h.sum(axis=1, keepdims=True) * model.centre) / model.scale
-    found = model.variance(np.pad(h, ((0, 0), (1, 1))), z)
+    found = model.covariance.variance(np.pad(h, ((0, 0), (1, 1))), z)
     assert_allclose(found, (np.c_[h, -x] @ V @ np.c_[h, -x].T).diagonal(), rtol=1e-5)
 
 
@@ -115,7 +115,7 @@ def test_degrees_of_freedom_are_those_of_the_hat_matrix(clusters):
     P = P @ np.linalg.inv(np.linalg.cholesky(np.einsum("gis,git->st", P, P))).T
     cov = np.einsum("gis,hit->ghst", P, P, optimize=True)
     spread = (np.einsum("ghss->gh", cov) ** 2).sum() + np.einsum("ghst,ghts->", cov, cov)
-    assert_allclose(result._model.joint_df([0, 1]), 6 / spread, rtol=tolerance)
+    assert_allclose(result._model.covariance.joint_df([0, 1]), 6 / spread, rtol=tolerance)
 
 
 def test_t_reaches_contrasts_predictions_and_the_summary():
@@ -215,8 +215,27 @@ def test_what_the_jackknife_refuses():
     X, y, cluster = trial()
     with pytest.raises(InputError, match="independent rows"):
         fit(X, y, cluster).anova("lr")
-    with pytest.raises(InputError, match=r"jackknife.*groups="):
-        fit(X, y, None, groups=cluster)
+
+
+@pytest.mark.parametrize("per_cluster", [1, 3])
+def test_with_groups_it_is_near_leaving_each_cluster_out(per_cluster):
+    """Three of twelve clusters are exposed, so the sandwich is far too small."""
+    rng = np.random.default_rng(5)
+    group = np.repeat(np.arange(12 * per_cluster), 24 // per_cluster)
+    cluster = group // per_cluster
+    X = np.c_[cluster < 3, rng.normal(size=len(group))]
+    y = np.round(X @ [0.5, 0.5] + rng.normal(size=36)[group] + rng.logistic(size=len(group)))
+    options = {"groups": group, "cluster": None if per_cluster == 1 else cluster}
+    result = cpmcore.fit(X, y, cov="jackknife", **options)
+    moves = [
+        cpmcore.fit(X[kept], y[kept], groups=group[kept]).beta - result.beta
+        for kept in (cluster != k for k in range(12))
+    ]
+    by_refits = np.sqrt(11 / 12 * np.sum(np.square(moves), axis=0))
+    assert_allclose(result.beta_se, by_refits, rtol=0.03)
+    with pytest.warns(cpmcore.InferenceWarning, match="Use cov='jackknife'"):
+        assert cpmcore.fit(X, y, cov="sandwich", **options).beta_se[0] < 0.92 * by_refits[0]
+    assert 2 < result.tidy()["df"].iloc[0] < 5
 
 
 @pytest.mark.filterwarnings("ignore:Nearly all 200 results")

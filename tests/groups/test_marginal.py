@@ -25,10 +25,15 @@ def assert_is_the_maximum(result, units=None, **grid):
     cov = brute.covariance(units)
     errors = np.sqrt(cov.diagonal())
     assert_allclose(brute.bread @ brute.gradient(brute.theta) / errors, 0, atol=1e-5)
-    found = np.r_[model.cut_variance.variance[brute.finite], model.beta_cov.diagonal()]
+    found = np.r_[model.covariance.cut_variances[brute.finite], model.beta_cov.diagonal()]
     assert_allclose(np.r_[np.sqrt(found), result.group_sd_se], errors, rtol=1e-4)
     with_beta = cov[: brute.slopes.start, brute.slopes]
-    assert_allclose(model.cut_variance.with_beta[brute.finite], with_beta, rtol=1e-3, atol=1e-4)
+    assert_allclose(
+        model.covariance.with_border[brute.finite, : len(model.beta)],
+        with_beta,
+        rtol=1e-3,
+        atol=1e-4,
+    )
 
 
 def test_every_link(link, kernels):
@@ -159,7 +164,7 @@ def test_a_true_spread_of_zero_often_gives_the_plain_fit():
     for seed in range(12):
         data = simulate(seed, [4] * 20, 0.0)
         result, plain = cpmcore.fit(**data), cpmcore.fit(**data | {"groups": None})
-        low, high = result._model.groups.sd_interval(0.95)
+        low, high = result._model.groups.sd_interval(0.95, result._model.covariance)
         assert result.converged and result.loglik >= plain.loglik
         assert 0 <= low <= result.group_sd < high < 3
         if result.group_sd == 0:
@@ -176,7 +181,7 @@ def test_the_interval_and_test_of_the_spread():
     data = simulate(9, SIZES, 2.0, "probit", decimals=0)
     result = cpmcore.fit(**data)
     groups, brute = result._model.groups, BruteForce(result, nodes=201)
-    for sd in groups.sd_interval(0.9):
+    for sd in groups.sd_interval(0.9, result._model.covariance):
         start = brute.theta[:-1] * np.sqrt((1 + sd**2) / (1 + groups.sd**2))
         best = optimize.root(lambda rest, sd=sd: brute.gradient(np.r_[rest, sd])[:-1], start).x
         ratio = 2 * (result.loglik - brute.loglik(np.r_[best, sd]))

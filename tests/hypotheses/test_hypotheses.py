@@ -215,7 +215,7 @@ def test_tests_and_profiles_with_strata_or_a_random_intercept(option):
 
 def test_ties_and_limits_make_rows_count_for_less():
     def worth(y, **options):
-        return small_samples.effective_rows(cpmcore.fit(None, y, **options)._model.sample.coded)
+        return small_samples.effective_rows(cpmcore.fit(None, y, **options)._model.sample.problem)
 
     assert worth(np.arange(50)) == pytest.approx(50 - 1 / 50)
     assert worth(["<1"] * 45 + list("23456")) == pytest.approx(50 * (1 - 0.9**3 - 5 / 50**3))

@@ -64,7 +64,7 @@ def test_variances_across_several_blocks_match_dense_algebra(exact, clusters, mo
     cluster = clusters and np.arange(1000) % clusters
     result = cpmcore.fit(X, outcome, link="cloglog", cluster=cluster)
     book = Textbook(X, *result._model.anchors.ranges(outcome), "cloglog")
-    assert len(result._model.information.R_inverse.blocks) > 1
+    assert len(result._model.covariance.fit.inverse.A.R_inverse.blocks) > 1
     assert_allclose(book.step(theta(result)) / errors(result), 0, atol=1e-8)
     expected = np.sqrt(book.covariance(theta(result), cluster).diagonal())
     assert_allclose(errors(result), expected, rtol=1e-7)

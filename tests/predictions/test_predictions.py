@@ -128,7 +128,7 @@ def test_no_level_skips_the_variances():
         result.mean(NEW, None),
     ):
         assert table["estimate"].notna().all() and table["conf_low"].isna().all()
-    assert "cut_variance" not in vars(result._model)
+    assert "inverse" not in vars(result._model.covariance.fit)
 
 
 @pytest.mark.parametrize("cluster", [None, np.arange(60) // 3])

@@ -1,0 +1,104 @@
+"""The jackknife: (G - 1) / G times the sum of the squared moves on leaving out each of G units.
+
+A unit with an even share of the information moves the estimates G / (G - 1) times as far as the
+sandwich has it. One with more moves the slopes further, and lifts all the cuts of each stratum;
+leverage.py says by how much.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot
+from cpmcore._covariance.leverage import Leverage, Regression, further_residuals
+from cpmcore._covariance.sandwich import Robust, Sandwich
+from cpmcore._typing import Floats, MaybeSparse
+
+
+class Jackknife(Robust):
+    student = True
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        return Sandwich(self.fit, self.bounds, self.clusters)
+
+    @cached_property
+    def _strata(self) -> MaybeSparse:
+        """(J, strata): 1 where a finite cut lies in a stratum."""
+        sizes, finite = np.diff(self.bounds), np.ones(self.size)
+        finite[self.bounds[:-1]] = finite[self.bounds[1:] - 1] = 0.0
+        return one_hot(np.repeat(np.arange(len(sizes)), sizes), len(sizes), finite)
+
+    @property
+    def _inflation(self) -> float:
+        return self.scores.n_units / (self.scores.n_units - 1)
+
+    @cached_property
+    def _linear(self) -> tuple[Regression, Floats]:
+        """The regression whose fit to each unit's `g` is that unit's further move, and its W."""
+        linear, units = self.fit.regression, self.scores.units
+        W = linear.whitener()
+        further = further_residuals(linear, W, units) - linear.g / (self.scores.n_units - 1)
+        return linear._replace(g=further / self._inflation), W
+
+    def _further(self, functionals: Floats) -> Floats:
+        """(units, m): the further moves of functionals (q, m) of the regression's coefficients."""
+        linear, W = self._linear
+        return by_unit(linear.T @ (W @ (W.T @ functionals)), self.scores.units, linear.g)
+
+    def moves(self, h: Floats | None, b: Floats) -> Floats:
+        p, levels = self.scores.X.shape[1], np.zeros((len(self.bounds) - 1, b.shape[1]))
+        if h is not None:
+            levels -= self._strata.T @ h  # the regression's intercepts are minus the cuts
+        further = self._further(np.vstack([b[:p], levels]))
+        return np.sqrt(self._inflation) * (self.sandwich.moves(h, b) + further)
+
+    def gathered(self, values: Floats) -> tuple[Floats, Floats]:
+        (linear, W), p = self._linear, self.scores.X.shape[1]
+        further = W @ (W.T @ (linear.T.T @ (linear.g[:, None] * values[self.scores.units])))
+        d_cut, d_border = self.sandwich.gathered(values)
+        d_cut -= self._strata @ further[p:]
+        d_border[:p] += further[:p]
+        return np.sqrt(self._inflation) * d_cut, np.sqrt(self._inflation) * d_border
+
+    @cached_property
+    def cut_variances(self) -> Floats:
+        found, count = self.sandwich.cut_variances.copy(), len(self.bounds) - 1
+        levels = np.eye(len(self._linear[1]))[:, -count:]
+        for some in blocks(count, len(self.scores.units)):
+            lifts = -self._further(levels[:, some])
+            added = 2 * self.sandwich.gathered(lifts)[0] + (lifts**2).sum(axis=0)
+            found += (added * dense(self._strata[:, some])).sum(axis=1)
+        return self._inflation * found
+
+    @cached_property
+    def leverage(self) -> Leverage | None:
+        if np.isnan(self.fit.V).any():
+            return None
+        return Leverage.of(self.fit.regression.sampled(), self.scores.units)
+
+    def df(self, x: MaybeSparse, h: MaybeSparse | None = None) -> Floats:
+        found = np.full(x.shape[0], np.nan)
+        if self.leverage is None:
+            return found
+        q = len(self.leverage.whitener)
+        p = q - self._strata.shape[1]
+        for some in blocks(len(found), q):
+            functionals = np.zeros((len(found[some]), q))
+            functionals[:, :p] = dense(x[some])[:, :p]
+            if h is not None:
+                functionals[:, p:] = dense(h[some] @ self._strata)
+            found[some] = self.leverage.df(functionals)
+        return found
+
+    @property
+    def units_df(self) -> float:
+        return np.nan if self.clusters is None else float(self.clusters.max())
+
+    def joint_df(self, columns: Sequence[int]) -> float:
+        if self.leverage is None:
+            return np.nan
+        return self.leverage.joint_df(np.eye(len(self.leverage.whitener))[columns])

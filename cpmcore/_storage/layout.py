@@ -1,0 +1,64 @@
+"""What a file of today's version holds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cpmcore._typing import Array
+
+FORMAT, VERSION = "cpmcore model", 3
+
+# Each fact with its type, and each array with its dtype and shape. There are K categories, J cuts,
+# p slopes in a border of k, w wide categories and s spans.
+FACTS: dict[str, Any] = {
+    "link": str,
+    "loglik": float,
+    "n_obs": int,
+    "n_dropped": int,
+    "n_iter": int,
+    "n_intercepts": int,
+    "robust": bool,
+    "jackknife": bool,
+    "counted": bool,
+    "n_clusters": int | None,
+    "offset_centre": float | None,
+}
+ARRAYS = {
+    "anchors": ("<f8", "K"),
+    "wide": ("<f8", "w5"),
+    "cut": ("<f8", "J"),
+    "beta": ("<f8", "p"),
+    "centre": ("<f8", "p"),
+    "scale": ("<f8", "p"),
+    "penalty": ("<f8", "p"),
+    "bread": ("<f8", "pp"),
+    "border_cov": ("<f8", "kk"),
+    "share": ("<f8", "k"),
+    "cut_variance": ("<f8", "J"),
+    "e": ("<f8", "J"),
+    "c": ("<f8", "J"),
+    "span_cuts": ("<i8", "s2"),
+    "span_c": ("<f8", "s"),
+}
+# The arrays that only some models have; the document lists them. q is p plus the strata.
+OPTIONAL = {
+    "cut_border_cov": ("<f8", "Jk"),
+    "Z/data": ("<f8", "z"),
+    "Z/indices": ("<i8", "z"),
+    "Z/indptr": ("<i8", "I"),
+    "counts": ("<f8", "C"),
+    "carriers": ("<f8", "q"),
+    "leverage/whitener": ("<f8", "qq"),
+    "leverage/factors": ("<f8", "rq"),
+    "leverage/owners": ("<i8", "r"),
+    "leverage/alone": ("<f8", "aq"),
+    "leverage/rest": ("<f8", "qq"),
+    "leverage/n_rest": ("<f8", "1"),
+}
+ESTIMATES = ("cut", "beta", "centre", "scale", "bread")
+
+
+def renumbered(wide: Array, by: int) -> Array:
+    return np.column_stack([wide[:, 0] + by, wide[:, 1:]])
