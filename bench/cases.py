@@ -18,12 +18,16 @@ LAWS = {
 }
 
 
-def simulate(n: int, p: int, link: str = "logit", limits: int = 0) -> dict[str, Any]:
-    """Arguments for `fit`: normal X, an eta of variance 1, errors from the link, rows unsorted and
-    all values distinct. Each row gets one of `limits` lower limits, which hide 30% of the rows."""
+def simulate(
+    n: int, p: int, link: str = "logit", limits: int = 0, effect: float = 1, lognormal: bool = False
+) -> dict[str, Any]:
+    """Arguments for `fit`: standard normal X or its exponential, slopes of length `effect`, errors
+    from the link, rows unsorted and all values distinct. Each row gets one of `limits` lower
+    limits, which hide 30% of the rows."""
     rng = np.random.default_rng(n + p)
     X, beta = rng.standard_normal((n, p)), np.linspace(1, -0.5, p)
-    y = X @ (beta / np.linalg.norm(beta)) + LAWS[link].ppf(rng.random(n))
+    X = np.exp(X) if lognormal else X
+    y = X @ (effect * beta / np.linalg.norm(beta)) + LAWS[link].ppf(rng.random(n))
     if not limits:
         return {"X": X, "y": y, "link": link}
     limit = rng.choice(np.quantile(y, 0.3 + 0.1 * (np.arange(limits) - (limits - 1) / 2)), n)

@@ -35,6 +35,15 @@ def small() -> Iterator[Row]:
     yield against_lstsq(100_000, 10, 1.25, pause=0.2)
 
 
+def hard() -> Iterator[Row]:
+    kinds = {"strong effects": {"effect": 5}, "lognormal covariates": {"lognormal": True}}
+    for link in "logit", "cloglog":
+        for name, kind in kinds.items():
+            case = simulate(100_000, 10, link, **kind)
+            times = medians(partial(fit, case), partial(lstsq, case), rounds=25, repeats=3)
+            yield f"n = 100,000, p = 10, {link}, {name}", "`lstsq`", times, 1.5
+
+
 def large() -> Iterator[Row]:
     for link in LAWS:
         yield against_lstsq(1_000_000, 10, 1, link, rounds=7)
@@ -86,6 +95,11 @@ def visits() -> Iterator[Row]:
         calls = (partial(fit, {"X": X, "y": y}, link="cloglog") for y in (outcome, exact))
         case = f"100,000 patients with quarterly visits in {unit}"
         yield case, "exact times", medians(*calls, rounds=3), 100
+    exact, reach = simulate(50_000, 5), np.random.default_rng(0).integers(1, 5, (2, 50_000))
+    mark = np.floor(300 * exact["y"])
+    rough = exact | {"y": cpmcore.Outcome.from_intervals(mark - reach[0], mark + reach[1])}
+    times = medians(partial(fit, rough), partial(fit, exact), rounds=3)
+    yield "50,000 short intervals that overlap", "exact values", times, 100
 
 
 def on_one_thread(case: dict[str, Any], portable: bool) -> None:
@@ -106,7 +120,8 @@ def kernels() -> Iterator[Row]:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (small, large, wide, formulas, plates, visits, kernels)}
+    parts = small, hard, large, wide, formulas, plates, visits, kernels
+    sections = {f.__name__: f for f in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default all")
     chosen = parser.parse_args().sections

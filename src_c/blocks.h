@@ -12,16 +12,18 @@ INLINE void fill_terms(int link, int weighted, int64_t n, cpm_block *b, double *
         b->eta[i] = b->eta[i - 1];
         b->weight[i] = 0.0;
     }
-    if (link == CPM_LOGIT) /* in a loop of their own, the exponentials of many rows overlap */
-        for (int64_t i = 0; i < n; i += LANES)
-            store(factor + i, vexp(-vabs(load(b->low + i) - load(b->eta + i))));
+    /* In a loop of their own, the exponentials of many rows overlap. */
+    for (int64_t i = 0; i < n && link != CPM_PROBIT && link != CPM_CAUCHIT; i += LANES) {
+        vec u = load(b->high + i) - load(b->eta + i), v = load(b->low + i) - load(b->eta + i);
+        store(factor + i, vexp(link == CPM_LOGIT ? -vabs(v) : link == CPM_CLOGLOG ? v : -u));
+    }
     for (int64_t i = 0; i < n; i += LANES) {
         vec high = load(b->high + i), low = load(b->low + i), eta = load(b->eta + i);
         vec u = high - eta, v = low - eta, gap = high - low;
         terms t = link == CPM_LOGIT     ? logit(u, v, gap, load(factor + i))
                   : link == CPM_PROBIT  ? probit(u, v, gap)
-                  : link == CPM_LOGLOG  ? loglog(u, v, gap)
-                  : link == CPM_CLOGLOG ? cloglog(u, v, gap)
+                  : link == CPM_LOGLOG  ? loglog(u, v, gap, load(factor + i))
+                  : link == CPM_CLOGLOG ? cloglog(u, v, gap, load(factor + i))
                                         : cauchit(u, v, gap);
         vec w = weighted ? load(b->weight + i) : splat(1.0);
         store(factor + i, t.factor);

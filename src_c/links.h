@@ -77,11 +77,36 @@ INLINE terms logit(vec u, vec v, vec gap, vec tail_v) {
     return row;
 }
 
+/* Where the gap and the hazard's rise d across it are both small, series in them stand for all the
+ * exponentials but a = exp(v). */
+INLINE terms cloglog_narrow(vec v, vec gap, vec a) {
+    static const double taylor[] = {1.,       1. / 2,   1. / 6,    1. / 24,
+                                    1. / 120, 1. / 720, 1. / 5040, 1. / 40320};
+    static const double even[] = {1. / 12, -1. / 720, 1. / 30240, -1. / 1209600};
+    static const double odd[] = {-1. / 6, 1. / 180, -1. / 5040, 1. / 151200};
+    vec rise = gap * polynomial(gap, taylor), per_rise = 1.0 / rise, d = a * rise, square = d * d;
+    vec middle = 1.0 + square * polynomial(square, even); /* (d / 2) / tanh(d / 2) */
+    vec psi = middle - 0.5 * d, slope = 0.5 + d * polynomial(square, odd);
+    vec g_high = psi * (1.0 + per_rise), g_low = -(middle + 0.5 * d) * per_rise;
+    terms row = {
+        .factor = rise * polynomial(-d, taylor),
+        .exponent = v - a,
+        .g_high = g_high,
+        .g_low = g_low,
+        .g_eta = a - psi,
+        .e_high = slope * (a + d),
+        .e_low = a * (1.0 - slope),
+        .c = -g_high * g_low,
+    };
+    return row;
+}
+
 /* P = exp(-a) (1 - exp(-d)), with the cumulative hazard a = exp(v) and its rise d up to u. */
-INLINE terms cloglog(vec u, vec v, vec gap) {
+INLINE terms cloglog(vec u, vec v, vec gap, vec a) {
     static const double bernoulli[] = {-1. / 6,     1. / 180,      -1. / 5040,
                                        1. / 151200, -1. / 4790016, 691. / 108972864000};
-    vec a = vexp(v), left, gone, survives, fails;
+    if (all(less(vabs(gap) * (1.0 + a), splat(1. / 32)))) return cloglog_narrow(v, gap, a);
+    vec left, gone, survives, fails;
     decay(gap, &left, &gone);
     /* Nothing below changes past these bounds, and they keep 0 / 0 and 0 * infinity away. */
     vec d = vmin(splat(800.0), vmax(splat(1e-290), vexp(u) * gone));
@@ -105,8 +130,8 @@ INLINE terms cloglog(vec u, vec v, vec gap) {
     return row;
 }
 
-INLINE terms loglog(vec u, vec v, vec gap) {
-    return mirrored(cloglog(-v, -u, gap), first_lanes(LANES));
+INLINE terms loglog(vec u, vec v, vec gap, vec a) {
+    return mirrored(cloglog(-v, -u, gap, a), first_lanes(LANES));
 }
 
 #define LOG_ROOT_2PI 0.9189385332046728

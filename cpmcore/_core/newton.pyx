@@ -21,6 +21,7 @@ from cpmcore._core.line_search cimport is_enough, longest_step, MOST_TRIALS, rou
 from cpmcore._core.links cimport padded
 from cpmcore._threads.parallel cimport parallel_for, part_start
 from cpmcore._core.segments cimport Batch
+from cpmcore._core.tails cimport settle_tails
 
 from cpmcore._core.problem import Solution, Status
 
@@ -30,6 +31,8 @@ cdef enum:  # the values of Status
 cdef enum:
     WIDE = 64  # dense columns, from which coasting pays
     MOST_COASTS = 3
+
+_SETTLE_FROM = 4000  # rows, from which it pays to settle the tails
 
 cdef double NO_PIVOT = 1e-13  # a relative pivot that rounding alone could have left
 cdef double FAR = 0.01  # a cut's move that the last step may not make unchecked
@@ -64,7 +67,7 @@ cdef class Newton:
     cdef bint exact  # whether `joints` holds the true information at `here`, factored
     cdef double stiffening  # the share of the full remedy to give information that is not definite
     cdef bint heavy_tails
-    cdef bint may_coast, may_bend
+    cdef bint may_coast, may_bend, may_settle
     cdef bint bent  # whether the step under way is
     cdef int n_iter
 
@@ -111,22 +114,23 @@ cdef class Newton:
 
     cdef bint factor(self, double least_pivot) noexcept nogil:
         """Factor the information, or where it is not definite a stiffened version of it."""
-        self.exact = self.factor_as_is(least_pivot)
+        self.exact = self.factor_at(&self.here, least_pivot)
         while not self.exact:
             self.evaluate(&self.here, self.stiffening)
-            if self.factor_as_is(least_pivot):
+            if self.factor_at(&self.here, least_pivot):
                 break
             if self.stiffening == 1.0 or self.likelihood.watch.interrupted:
                 return False
             self.stiffening *= 4
         return True
 
-    cdef bint factor_as_is(self, double least_pivot) noexcept nogil:
-        if self.likelihood.watch.interrupted or not self.joints.assemble(True):
+    cdef bint factor_at(self, Point* point, double least_pivot, bint fresh=True) noexcept nogil:
+        """Factor the information as the last pass, at this point, left it."""
+        if self.likelihood.watch.interrupted or not self.joints.assemble(fresh):
             return False
         if self.levels is not None:
             self.levels.add_to_joints()
-        self.joints.penalize(self.here.beta, self.penalty)
+        self.joints.penalize(point.beta, self.penalty)
         return self.joints.factor(least_pivot, &self.likelihood.watch)
 
     cdef void find_step(self) noexcept nogil:
@@ -181,19 +185,14 @@ cdef class Newton:
             self.move(1.0)
             self.evaluate(&self.trial, 0.0, False)
             gain = self.trial.objective - self.here.objective
-            if self.likelihood.watch.interrupted or not gain >= 0.25 * before - noise:
+            if not (gain >= 0.25 * before - noise and self.factor_at(&self.trial, 0.0, False)):
+                self.joints.decrement = before
                 return
-            if self.joints.assemble(False):
-                self.joints.penalize(self.trial.beta, self.penalty)
-                if self.joints.factor(0.0, &self.likelihood.watch):
-                    self.here, self.trial = self.trial, self.here
-                    self.find_step()
-                    after = self.joints.decrement
-                    if 1e-4 * self.small_decrement < after * after / before < after / 4:
-                        continue  # another step is needed, and should do as well
-                    return
-            self.joints.decrement = before
-            return
+            self.here, self.trial = self.trial, self.here
+            self.find_step()
+            after = self.joints.decrement
+            if not 1e-4 * self.small_decrement < after * after / before < after / 4:
+                return  # no other step is needed, or it would not do as well
 
     cdef bint search_line(self) noexcept nogil:
         cdef double t = longest_step(self.gap_shrink), gain
@@ -201,6 +200,8 @@ cdef class Newton:
         cdef int attempt
         for attempt in range(MOST_TRIALS):
             self.move(t)
+            if self.may_settle:
+                settle_tails(self.likelihood, self.trial.cut, self.trial.beta)
             self.evaluate(&self.trial, 0.0)
             if self.likelihood.watch.interrupted:
                 break
@@ -281,6 +282,12 @@ cdef int _pending_exception() except -1:
     return -1
 
 
+cdef bint _ends_in_the_chain(Likelihood rows) noexcept:
+    """Whether the last row is measured or censored, so that there are no spans."""
+    cdef int64_t first = rows.first[rows.n - 1], last = rows.last[rows.n - 1]
+    return first == last or (first == 0) != (last == rows.K - 1)
+
+
 def _factor_last(problem):
     """The problem with the factor's slopes after the dense ones, and that order of the slopes."""
     factor, slopes = problem.factor, np.arange(problem.n_slopes)
@@ -312,6 +319,8 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
     if not newton.heavy_tails:  # where a short cut could end at another maximum
         newton.may_coast = likelihood.p >= WIDE and newton.levels is None
         newton.may_bend = K > 2 and problem.strata is None
+        newton.may_settle = (newton.may_bend and n >= _SETTLE_FROM and max_iter > 1
+                             and problem.soft is None and _ends_in_the_chain(likelihood))
     newton.total_weight = n if problem.weights is None else problem.weights.sum()
     likelihood.tolerance = tolerance = tolerance or min(1e-9 * sqrt(n), 1e-6)
     # A relative change r of a row's gap adds its weight times r^2 to the decrement. The second

@@ -42,7 +42,7 @@ def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | N
     if len(problem.first) < least or (coarse := _coarsened(problem)) is None:
         return None
     pilot = maximize(
-        coarse, *next(starting_values(coarse, threads, False)), 15, threads, 1e-2, 1e-10
+        coarse, *next(starting_values(coarse, threads, False)), 15, threads, 5e-2, 1e-10
     )
     if pilot.status != Status.CONVERGED:
         return None

@@ -47,6 +47,7 @@ OPTIONS = {
 # data. They are the only private names that the comparison knows, apart from the choice of kernels.
 THRESHOLDS = {
     "_threads.threads._SERIAL_UNDER": 0,
+    "_core.newton._SETTLE_FROM": 2,
     "_core.start._THIN_FROM": 100,
     "_core.start._THIN_STRATA_FROM": 50,
     "_core.springs._BAND_WORK": 0,

@@ -27,7 +27,7 @@ EXACT = {
     ),
 }
 PLACES = [-700, -40, -8.3, -2.1, -0.4, 0.0, 0.7, 1.9, 5.5, 40, 700]
-GAPS = [1e-12, 1e-7, 1e-3, 0.06, 0.13, 0.24, 0.26, 1.0, 4.0, 45.0]
+GAPS = [1e-12, 1e-7, 1e-3, 0.01, 0.031, 0.06, 0.13, 0.24, 0.26, 1.0, 4.0, 45.0]
 CASES = [(t + gap, t) for t in PLACES for gap in GAPS]
 CASES += [(t, -np.inf) for t in PLACES] + [(np.inf, t) for t in PLACES]
 
@@ -48,9 +48,11 @@ def exact():
     return {link: np.array([exact_terms(link, *case) for case in CASES]).T for link in EXACT}
 
 
-def test_terms_in_far_tails_and_at_tiny_gaps(link, kernels, exact):
-    u, v = np.array(CASES).T
-    found, wanted = links.terms(link, u, v, np.zeros(len(u))), links.Terms(*exact[link])
+@pytest.mark.parametrize("copies", [1, 4])  # a whole vector of narrow rows takes a shorter way
+def test_terms_in_far_tails_and_at_tiny_gaps(link, kernels, exact, copies):
+    u, v = np.repeat(CASES, copies, axis=0).T
+    found = links.terms(link, u, v, np.zeros(len(u)))
+    wanted = links.Terms(*exact[link].repeat(copies, axis=1))
     assert np.isfinite(found).all()
     assert_allclose(found.log_p, wanted.log_p, rtol=1e-13, atol=1e-15)
     for name in ("g_high", "g_low", "c"):

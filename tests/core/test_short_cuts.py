@@ -111,6 +111,26 @@ def test_a_separated_fit_keeps_the_digits_of_its_other_slope(link):
     assert_allclose(result.beta[0], limit.beta[0], rtol=1e-9)
 
 
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+@pytest.mark.parametrize("censored", [False, True])
+def test_settling_the_tails_reaches_the_same_maximum_sooner(link, censored):
+    rng = np.random.default_rng(1)
+    X = rng.lognormal(size=(5000, 2))
+    y = X @ [1, -1] + np.log(rng.exponential(size=5000))
+    flags = {"below": rng.random(5000) < 0.2 * censored}
+    flags["below"][np.argsort(y)[[0, -1]]] = False
+    problem = problem_of(X, y, link, rng.uniform(0.5, 2, 5000) if censored else None, **flags)
+    best = maximize(problem, *marginal_start(problem), 100)
+    cut, beta, steps = best.cut.copy(), best.beta, 1
+    cut[[1, -2]] += [-6, 6]
+    settled = maximize(problem, cut.copy(), beta, 100)
+    while (plain := maximize(problem, cut, beta, 1)).status != Status.CONVERGED:
+        cut, beta, steps = plain.cut, plain.beta, steps + 1
+    assert settled.status == Status.CONVERGED and settled.n_iter <= steps - 2
+    for found in best, settled:
+        assert_allclose(np.r_[found.cut, found.beta], np.r_[plain.cut, plain.beta], atol=1e-6)
+
+
 def test_interpolated_cuts_keep_their_gaps():
     mass = np.random.default_rng(0).exponential(size=5000)
     exact = stats.norm.ppf(np.cumsum(mass)[:-1] / mass.sum())
