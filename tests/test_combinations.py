@@ -103,6 +103,9 @@ def same_lab(rows):
 METHODS = {
     "summary": lambda r, _: len(r.summary()._repr_html_()),
     "tidy": lambda r, _: r.tidy(exponentiate=True),
+    "covariance": lambda r, _: r.covariance() @ r.params,
+    "influence": lambda r, _: r.influence(r.params),
+    "model_matrix": lambda r, _: r.model_matrix(NEW),
     "grid": lambda r, _: len(r.grid(z=[0, 1])),
     "cdf": lambda r, _: r.cdf(NEW, threshold(r))["conf_low"],
     "exceedance": lambda r, _: r.exceedance(NEW, threshold(r), average=True)["conf_low"],
@@ -146,7 +149,7 @@ REFUSALS = [
     (["jackknife"], ["check_slopes"], "jackknife"),
     (["strata"], ["check_slopes"], "strata"),
     (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
-    (["saved"], ROWS, "saved model"),
+    (["saved"], [*ROWS, "influence"], "saved model"),
     (["ordinal"], ["mean"], "levels"),
 ]
 

@@ -72,6 +72,8 @@ class Robust(Covariance):
         return np.hstack([self.gathered(self._border_moves(some))[0] for some in self._columns()])
 
     def times(self, h: Floats | None, b: Floats) -> tuple[Floats, Floats]:
+        if h is None and self.with_border is not None:
+            return self.with_border @ b, self.border @ b  # which a saved model knows too
         d_cut, d_border = np.empty((self.size, b.shape[1])), np.empty(b.shape)
         for some in blocks(b.shape[1], len(self.scores.units)):
             moves = self.moves(None if h is None else h[:, some], b[:, some])

@@ -61,8 +61,7 @@ class NewRows:
     def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
         per_row = ("offset", "strata", "groups", "weights")
         require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
-        if new is None and model.design.names:
-            raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
+        require_rows(model, new, name)
         X, carried = model.design.coded(new, name)
         Z, source = model.scaled(X), _Source(new, name, X.shape[0])
         eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
@@ -259,6 +258,11 @@ def doubt_units(model: Model, what: str) -> None:
             f"{listed(sorted(units))}. Ask within each stratum, or convert to one unit.",
             DataWarning,
         )
+
+
+def require_rows(model: Model, new: Any, name: str) -> None:
+    if new is None and model.design.names:
+        raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
 
 
 def require_pairs(a: int, b: int) -> None:

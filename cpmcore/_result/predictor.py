@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._columns import require_same_order
 from cpmcore._model import Model
 from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._predictions import contrasts, differences, grids, means, probabilities, quantiles
-from cpmcore._predictions.newrows import About, NewRows, linear_predictor
+from cpmcore._predictions.newrows import About, NewRows, linear_predictor, require_rows
 from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
@@ -186,6 +187,22 @@ class Predictor:
         left, right = NewRows.of(self._model, a, about, "a"), NewRows.of(self._model, b, about, "b")
         asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
         return differences.difference(left, right, asked, clip, ratio, level)
+
+    def model_matrix(self, new: Any) -> Floats:
+        """The columns that the fit makes of new rows, in the order of `names`.
+
+        Parameters
+        ----------
+        new
+            A frame for a formula fit, or an array for an array fit.
+
+        Examples
+        --------
+        >>> result.model_matrix({"age": [30, 50], "prior_aids": 1}).tolist()
+        [[30.0, 1.0], [50.0, 1.0]]
+        """
+        require_rows(self._model, new, "new")
+        return np.array(self._model.design.matrix(new), order="C")
 
     def linear_predictor(
         self,

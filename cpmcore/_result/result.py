@@ -26,6 +26,7 @@ from cpmcore._typing import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
+    from scipy.sparse.linalg import LinearOperator
 
 
 def _member(meaning: str, read: Callable[[Model], Any]) -> Any:
@@ -134,6 +135,51 @@ class CPMResult(Predictor):
         """
         columns = tidy.slope_columns(self._model, level)
         return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
+
+    @property
+    def params(self) -> Floats:
+        """Every estimate: the intercepts, stratum by stratum; the slopes; any scale effects; any
+        random effects' standard deviations, and then their correlation."""
+        from cpmcore._model import parameters
+
+        return frozen(parameters.values(self._model))
+
+    def covariance(self) -> LinearOperator:
+        """The covariance of `params`, with the fit's kind of errors, as a SciPy operator.
+
+        It forms no square array: ``g @ result.covariance() @ g`` is the variance of a function
+        whose gradient is g, and costs less than a fit. With robust errors, a saved model can do
+        this only for a g that is 0 at the intercepts.
+
+        >>> last = np.arange(len(result.params)) == len(result.params) - 1
+        >>> bool(np.isclose(last @ result.covariance() @ last, result.beta_se[-1] ** 2))
+        True
+        """
+        from cpmcore._model import parameters
+
+        return parameters.CovarianceOperator(self._model)
+
+    def influence(self, gradient: ArrayLike | None = None) -> Floats:
+        """Each row's first-order share of the error in ``gradient.T @ params``.
+
+        There is a row for each row given to the fit, in that order, with 0 where one was left out.
+        With random effects there is one for each group, in the order of `group_effects`. Summed by
+        cluster, their cross-product is the sandwich, whatever errors the fit has.
+
+        Parameters
+        ----------
+        gradient
+            A vector as long as `params`, or a matrix with one in each column. By default the
+            result has a column for each slope.
+
+        Examples
+        --------
+        >>> result.influence().shape == (len(cohort), 2)
+        True
+        """
+        from cpmcore._model import parameters
+
+        return parameters.influence(self._model, gradient)
 
     def stratum(self, name: Any) -> CPMResult:
         """One stratum of a fit with ``strata=``: its own intercepts, and the shared slopes.

@@ -35,6 +35,11 @@ def grouped():
     return cpm("y ~ x + (1 | id)", R.table(*EVERY), below="below")
 
 
+@functools.cache
+def a_parameter_a_row():
+    return fit(R["x"], np.arange(len(R["x"])))
+
+
 def regressor(f):
     return CPMRegressor().fit(f.matrix("x", "k"), f["y"], f["w"])
 
@@ -87,6 +92,9 @@ ENTRIES = {
     "new offsets": lambda f: ARRAYS.linear_predictor(f.matrix("x", "k"), offset=f["z"]),
     "new strata": lambda f: stratified().exceedance(f.table("x", "site"), 1.0),
     "new groups": lambda f: grouped().cdf(f.table("x", "id"), 1.0, given="group"),
+    "model_matrix": lambda f: FORMULA.model_matrix(f.table(*NEW)),
+    "influence": lambda f: a_parameter_a_row().influence(f.matrix("x", "k")),
+    "covariance": lambda f: a_parameter_a_row().covariance() @ f["x"],
     "thresholds": lambda f: ARRAYS.exceedance([0, 0], f["y"]),
     "levels as thresholds": lambda f: fit(None, R["grade"]).cdf(None, f["grade"]),
     "probabilities of quantiles": lambda f: ARRAYS.quantile([0, 0], f["limit"]),
