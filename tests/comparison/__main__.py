@@ -6,18 +6,21 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from comparison.checks import compare
+from comparison.checks import CHECKS
 from comparison.draws import Draw
+from comparison.verdicts import compare
 
 parser = argparse.ArgumentParser("python -m comparison", description=__doc__)
 parser.add_argument("first", type=int, help="a seed; alone, it is shown and any failure is raised")
 parser.add_argument("stop", type=int, nargs="?", help="one past the last seed")
 parser.add_argument("--log", type=Path, help="a line for each seed; those it has are not run again")
+parser.add_argument("--all", action="store_true", help="make every check, and not a sample of them")
 arguments = parser.parse_args()
+checks = CHECKS if arguments.all else None
 
 if arguments.stop is None:
     print(draw := Draw(arguments.first))
-    print(compare(draw))
+    print(compare(draw, checks))
     sys.exit()
 
 log, seeds = arguments.log, range(arguments.first, arguments.stop)
@@ -25,7 +28,7 @@ lines = log.read_text().splitlines() if log and log.exists() else []
 verdicts = dict(line.split("\t", 1) for line in lines)
 for seed in (str(seed) for seed in seeds if str(seed) not in verdicts):
     try:
-        verdicts[seed] = compare(Draw(int(seed)))
+        verdicts[seed] = compare(Draw(int(seed)), checks)
     except Exception as error:
         verdicts[seed] = f"FAILED\t{type(error).__name__}: {' '.join(str(error).split())}"
         print(seed, verdicts[seed], flush=True)

@@ -1,237 +1,295 @@
-"""What is compared, through public calls alone. To add a check, write a function of a `Pair` and
-name it in ANY_FIT or WITH_ROWS."""
+"""What is compared, through public calls alone. To add a check, write a function of a `Pair`."""
 
-import tempfile
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 
 import numpy as np
+from scipy import special
+from textbook import gradient
 
-import cpmcore
-from comparison.dense import OutOfReach
-from comparison.errors import Errors
+from comparison.dense import Dense, OutOfReach
+from comparison.pair import ERROR, ESTIMATE, close
 
-# By the number of random effects. Estimates are in standard errors, and errors are relative.
-LOGLIK = (1e-8, 1e-6, 1e-3)
-ESTIMATE = (1e-5, 1e-4, 1e-2)
-ERROR = (1e-5, 1e-3, 5e-3)
+CHECKS = []
 
 
-def compare(draw):
-    """Raise an AssertionError, or say how far the draw could be compared."""
-    with draw.paths():
-        model = draw.dense()
-        try:
-            result = draw.fit()
-        except cpmcore.InputError as error:
-            return excuse(model, f"refused: {error}")
-        if not result.converged:
-            return excuse(model, "not converged")
-        pair = Pair(draw, result, model)
-        if pair.errors.least_curvature < 1e-9:
-            return "flat likelihood"
-        if pair.errors.rests_on_one_cluster:
-            pair.errors = None
-        for check in ANY_FIT + WITH_ROWS:
-            check(pair)
-        with tempfile.TemporaryDirectory() as folder:
-            result.save(Path(folder, "model.cpm"))
-            pair.result, pair.loaded = cpmcore.load(Path(folder, "model.cpm")), True
-        for check in ANY_FIT:
-            check(pair)
-        return "; ".join(["compared", *sorted(pair.notes)])
+def check(chance, needs_rows=False):
+    """Each draw makes the check with this chance; and again after saving, unless it needs rows."""
+
+    def register(function):
+        function.chance, function.needs_rows = chance, needs_rows
+        CHECKS.append(function)
+        return function
+
+    return register
 
 
-def excuse(model, verdict):
-    """Why there is no fit. It is a failure if the dense fit has one."""
-    rows = model.rows
-    if model.K.max() == 1:
-        return "no order among the results"
-    if model.is_collinear():
-        return "collinear"
-    if model.is_separated():
-        assert verdict == "not converged", verdict
-        return "separated"
-    try:
-        point = model.on_support(model.maximum(steps=200))
-    except OutOfReach:
-        assert rows.R.size or rows.S.size, f"{verdict}, though there must be a maximum"
-        return "a spread runs off"
-    assert Errors(point, "model").least_curvature < 1e-9, f"{verdict}, but the dense fit converges"
-    return "flat likelihood"
+# The fit
 
 
-def close(what, found, expected, tolerance):
-    found, expected = np.asarray(found, float), np.asarray(expected, float)
-    assert found.shape == expected.shape, f"{what}: shape {found.shape}, not {expected.shape}"
-    excess = np.nan_to_num(abs(found - expected) / (tolerance + 1e-300), nan=np.inf)
-    if excess.max(initial=0) > 1:
-        worst = excess.argmax()
-        raise AssertionError(
-            f"{what}[{worst}]: {found.flat[worst]:.10g}, not {expected.flat[worst]:.10g} "
-            f"({excess.max():.3g} times the tolerance)"
-        )
-
-
-class Pair:
-    """A fit of the library's, and the dense maximum that is reached from it."""
-
-    def __init__(self, draw, result, model):
-        self.draw, self.result, self.loaded, self.notes = draw, result, False, set()
-        self.effects, self.whole = draw.options.effects, model
-        try:
-            self.point = model.on_support(model.maximum(self._theta(model)))
-        except OutOfReach:
-            raise AssertionError("converged, but the dense fit finds no maximum there") from None
-        self.model, self.theta = self.point.model, self.point.theta
-        self.errors = Errors(self.point, draw.options.cov)
-        self.bread = self.errors.bread
-
-    def strata(self):
-        result = self.result
-        return [result] if result.strata is None else list(map(result.stratum, result.strata))
-
-    def _theta(self, model):
-        """The library's estimates, with a gap of zero for each category that it dropped."""
-        result, alphas = self.result, []
-        for own, categories in zip(self.strata(), model.categories, strict=True):
-            under = np.array([label[0] == "<" or label[-1] == ")" for label in own.labels])
-            tops = np.where(under, np.nextafter(own.anchors, -np.inf), own.anchors)[:-1]
-            alphas.append(own.alpha[tops.searchsorted(categories.greatest[:-1], "right") - 1])
-        return np.concatenate([*alphas, result.beta, [result.group_sd][: self.effects]])
-
-    def agree(self, what, estimate, error, expected, gradients):
-        """An estimate and its standard error, against a function of theta with these gradients."""
-        by_model = np.sqrt(((gradients @ self.bread) * gradients).sum(axis=-1))
-        close(what, estimate, expected, ESTIMATE[self.effects] * by_model + 1e-10)
-        if self.errors is None:
-            self.notes.add("no errors, since a direction rests on one cluster")
-        elif error is not None:
-            wanted = self.errors.of(gradients)
-            tolerance = ERROR[self.effects] * np.maximum(wanted, by_model) + 1e-10
-            close(f"error of {what}", error, wanted, tolerance)
-
-    def agree_in(self, what, table, expected, gradients):
-        self.agree(what, table["estimate"], table.get("std_error"), expected, gradients)
-
-    # New rows
-
-    @cached_property
-    def new(self):
-        """New rows, all in the stratum that has the most categories."""
-        new = self.draw.new
-        return replace(new, stratum=np.full(len(new), self.model.K.argmax()))
-
-    @cached_property
-    def categories(self):
-        return self.model.categories[self.new.stratum[0]]
-
-    @cached_property
-    def cdf(self):
-        """(rows, K) and its gradients (rows, K, size)."""
-        m, K = len(self.new), self.model.K.max()
-        rows, last = self.new[np.arange(m).repeat(K)], np.tile(np.arange(K), m)
-        P, gradients = self.point.probability(rows, 0 * last, last, self.draw.options.given)
-        return P.reshape(m, K), gradients.reshape(m, K, -1)
-
-    @cached_property
-    def covariates(self):
-        return self.draw.covariates(self.new)
-
-    def ask(self, method, *arguments, **options):
-        return getattr(self.result, method)(self.covariates, *arguments, **self.about, **options)
-
-    @cached_property
-    def about(self):
-        given = self.draw.options.given
-        groups = {"groups": self.new.group} if given == "group" else {}
-        return self.draw.about(self.new) | {"given": given} | groups
-
-    @property
-    def level(self):
-        """Of a prediction that rests on several intercepts, whose robust error needs the rows."""
-        return None if self.loaded and self.draw.options.cov != "model" else 0.95
-
-    def predicted(self, what, table, expected, gradients, level=0.95):
-        if level is None or self.draw.options.given == "group":  # whose error has more parts
-            table = table[["estimate"]]
-        self.agree_in(what, table, expected, gradients)
-
-
+@check(1)
 def estimates(pair):
-    result, model, theta, unit = pair.result, pair.model, pair.theta, np.eye(pair.model.size)
-    close("loglik", result.loglik, pair.point.loglik, LOGLIK[pair.effects] * len(model.rows) ** 0.5)
+    result, model, theta, unit = pair.result, pair.model, pair.theta, pair.unit
+    close("loglik", result.loglik, pair.point.loglik, pair.loglik_tolerance)
     for own, alpha, categories in zip(pair.strata(), model.alphas, model.categories, strict=True):
         if alpha.stop > alpha.start:
             close("anchors", own.anchors, categories.anchors, 1e-9)
             pair.agree("alpha", own.alpha, own.alpha_se, theta[alpha], unit[alpha])
     pair.agree("beta", result.beta, result.beta_se, theta[model.beta], unit[model.beta])
-    if pair.errors:
+    if pair.has_errors:
         expected = pair.errors.covariance[model.beta, model.beta]
-        size = np.sqrt(np.maximum(expected.diagonal(), pair.bread.diagonal()[model.beta]))
+        size = np.sqrt(np.maximum(expected.diagonal(), pair.errors.bread.diagonal()[model.beta]))
         close("beta_cov", result.beta_cov, expected, 2 * ERROR[pair.effects] * np.outer(size, size))
+    shrunk = model.ridge @ pair.errors.bread.diagonal()
+    aic = 2 * (pair.whole.size - shrunk - pair.point.loglik)
+    close("aic", result.aic, aic, 2 * pair.loglik_tolerance + 4 * ERROR[pair.effects] * shrunk)
 
 
+@check(1)
 def spread_of_groups(pair):
     if not pair.effects:
         return
     result, k = pair.result, pair.model.lower.start
     error = result.group_sd_se
     if result.group_sd == 0:  # where every score vanishes, so the error is the model's
-        close("error of group_sd", error, np.sqrt(pair.bread[k, k]), ERROR[pair.effects] * error)
+        by_model = np.sqrt(pair.errors.bread[k, k])
+        close("error of group_sd", error, by_model, ERROR[pair.effects] * by_model)
         error = None
-    pair.agree("group_sd", result.group_sd, error, abs(pair.theta[k]), np.eye(pair.model.size)[k])
+    pair.agree("group_sd", result.group_sd, error, abs(pair.theta[k]), pair.unit[k])
 
 
-def probabilities(pair):
-    (P, gradients), anchors = pair.cdf, pair.categories.anchors
-    some = np.unique(np.linspace(0, len(anchors) - 2, 4).astype(int))
-    # The end of a range is known only if no measured value stands there.
-    some = some[anchors[some + 1] - anchors[some] > 1e-9]
-    some = some[pair.categories.least[some + 1] - anchors[some] > 1e-9]
-    if not len(some):
+@check(0.25)
+def group_effects(pair):
+    """Near a spread of zero the error has a third part, so there it has only a lower bound."""
+    if not pair.effects:
         return
-    y, P, gradients = anchors[some].round(6), P[:, some], gradients[:, some]
-    by_row = gradients.reshape(P.size, -1)
-    pair.predicted("cdf", pair.ask("cdf", y), P.ravel(), by_row)
-    level = pair.level if pair.effects else 0.95
-    average = pair.ask("exceedance", y, level, average=True)
-    pair.predicted("average exceedance", average, 1 - P.mean(axis=0), gradients.mean(axis=0), level)
+    table, (mean, variance, gradients) = pair.result.group_effects(), pair.point.effects()
+    table = table.sort_index()
+    pair.agree("group effect", table["estimate"], None, mean[:, 0], gradients[:, 0])
+    if pair.has_errors:
+        least, found = (
+            np.sqrt(variance[:, 0] + pair.errors.of(gradients[:, 0]) ** 2),
+            table.std_error,
+        )
+        k = pair.model.lower.start
+        far = pair.result.group_sd > 12 * np.sqrt(pair.errors.bread[k, k])
+        found = found if far else np.minimum(found, least)
+        close("error of group effect", found, least, ERROR[pair.effects] * least + 1e-6)
 
 
-def means(pair):
-    """Clipped to the longest run of measured categories."""
-    (P, gradients), anchors = pair.cdf, pair.categories.anchors.round(6)
-    edges = np.flatnonzero(np.r_[True, pair.categories.wide, True])
-    longest = np.diff(edges).argmax()
-    low, high = edges[longest], edges[longest + 1] - 2
-    if high <= low:
-        return
-    steps = np.diff(anchors.clip(anchors[low], anchors[high]), append=anchors[high])
-    table = pair.ask("mean", pair.level, clip=(anchors[low], anchors[high]))
-    pair.predicted("mean", table, anchors[high] - P @ steps, steps @ gradients, pair.level)
+@check(0.25)
+def degrees_of_freedom(pair):
+    """Beyond 300 clusters the library counts the lesser ones together."""
+    if pair.options.cov == "jackknife" and pair.has_errors and len(pair.result.beta):
+        expected = pair.errors.df()
+        tolerance = ERROR[pair.effects] if len(set(pair.errors.cluster)) <= 300 else 0.2
+        close("df", pair.result.tidy()["df"], expected, 10 * tolerance * expected)
 
 
-def quantiles(pair):
-    P, p = pair.cdf[0], np.array([0.2137, 0.5123, 0.8071])
-    table = pair.ask("quantile", p, "step")
-    expected = pair.categories.anchors[(P[:, None] < p[:, None]).sum(axis=2)].ravel()
-    clear = (abs(P[:, None] - p[:, None]).min(axis=2) > ESTIMATE[pair.effects]).ravel()
-    close("quantile", table["estimate"][clear], expected[clear], 1e-9)
+# Other fits
 
 
-def null_model(pair):
-    null = pair.whole.without_slopes()
+def refitted(pair, what, found, model):
+    """A log-likelihood against the dense fit from its own start. Where there may be several maxima
+    the library's may be the higher, and under the cauchit it may be the lower."""
     try:
-        expected = null.maximum().loglik
+        expected = model.maximum().objective
     except OutOfReach:
-        assert pair.effects, "the dense fit finds no null model"
-        pair.notes.add("no null model, whose spread runs off")
+        assert not model.is_concave, f"{what}: the dense fit finds no maximum"
+        pair.notes.add(f"no {what}, which the dense fit does not reach")
         return
-    tolerance = LOGLIK[pair.effects] * len(null.rows) ** 0.5
-    close("loglik_null", pair.result.loglik_null, expected, tolerance)
+    if abs(found - expected) > pair.loglik_tolerance and not model.is_concave:
+        assert found > expected or model.link == "cauchit", f"{what}: {found}, not {expected}"
+        pair.notes.add(f"{'a higher' if found > expected else 'a lower'} maximum as {what}")
+    else:
+        close(what, found, expected, pair.loglik_tolerance)
 
 
-ANY_FIT = [estimates, spread_of_groups, probabilities, means, quantiles]
-WITH_ROWS = [null_model]
+@check(0.3)
+def null_model(pair):
+    refitted(pair, "null model", pair.result.loglik_null, pair.whole.without_slopes())
+
+
+@check(0.15, needs_rows=True)
+def highest_maximum(pair):
+    if not pair.whole.is_concave:
+        refitted(pair, "fit", pair.point.objective, pair.whole)
+
+
+@check(0.3, needs_rows=True)
+def likelihood_ratio(pair):
+    o, rows = pair.options, pair.whole.rows
+    if 1 <= o.slopes <= 3 and o.cov == "model" and not pair.model.ridge.any():
+        smaller = pair.result.loglik - pair.result.anova()["statistic"].iloc[0] / 2
+        refitted(pair, "smaller model", smaller, Dense(replace(rows, X=rows.X[:, 1:]), o.link))
+
+
+# Predictions
+
+
+@check(0.3)
+def probabilities(pair):
+    if len(y := pair.values(pair.new, 3)):
+        P, gradients = pair.cdf(pair.new, pair.under(pair.new, y))
+        pair.predicts("cdf", pair.ask("cdf", pair.new, y), P.ravel(), np.vstack(gradients))
+
+
+@check(0.15)
+def average_probability(pair):
+    rows, weights = pair.new, np.array([1.0, 2.0, 0.5])
+    if len(y := pair.values(rows, 3)[-2:-1]):
+        P, gradients = pair.cdf(rows, pair.under(rows, y))
+        level = pair.level if pair.effects or len(set(rows.stratum)) > 1 else 0.95
+        table = pair.ask("exceedance", rows, y, level, average=True, weights=weights)
+        P, gradients = (np.average(each, 0, weights) for each in (P, gradients))
+        pair.predicts("average exceedance", table, 1 - P, gradients, level)
+
+
+@check(0.2)
+def means(pair):
+    if clip := pair.clip(pair.new):
+        table = pair.ask("mean", pair.new, pair.level, clip=clip)
+        pair.predicts("mean", table, *pair.mean(pair.new, clip), pair.level)
+
+
+@check(0.1)
+def average_mean(pair):
+    if clip := pair.clip(pair.new):
+        table = pair.ask("mean", pair.new, pair.level, clip=clip, average=True)
+        expected = (each.mean(axis=0, keepdims=True) for each in pair.mean(pair.new, clip))
+        pair.predicts("average mean", table, *expected, pair.level)
+
+
+@check(0.2)
+def quantiles(pair):
+    """Where few rows are at risk, an interval is wider than the delta method's bands make it."""
+    rows, p = pair.alike, np.array([0.2137, 0.5123, 0.8071])
+    anchors = pair.model.categories[rows.stratum[0]].anchors
+    P, gradients = pair.cdf(rows, np.tile(np.arange(1, len(anchors)), (len(rows), 1)))
+    table = pair.ask("quantile", rows, p, "step")
+
+    def inverse(P):
+        return anchors[(P[:, None] < p[:, None]).sum(axis=2)].ravel()
+
+    slack = ESTIMATE[pair.effects]
+    found, least, most = table["estimate"].to_numpy(), inverse(P + slack), inverse(P - slack)
+    close("quantile", found, found.clip(least, most), 1e-9)
+    if pair.has_errors and not pair.effects:
+        law = pair.model.law
+        t = law.ppf(P.clip(1e-9, 1 - 1e-9))
+        reach = 1.959 * pair.errors.of(gradients) / law.pdf(t)
+        # From the estimate outward, the first crossing.
+        under = P[:, None] < p[:, None]
+        short = under & (law.cdf(t + reach)[:, None] < p[:, None])
+        past = ~under & (law.cdf(t - reach)[:, None] >= p[:, None])
+        j = np.arange(len(anchors) - 1)
+        low = anchors[np.where(short, j + 1, 0).max(axis=2)].ravel()
+        high = anchors[np.where(past, j, len(j)).min(axis=2)].ravel()
+        close("quantile's conf_low", np.maximum(table["conf_low"], low), low, 1e-9)
+        close("quantile's conf_high", np.minimum(table["conf_high"], high), high, 1e-9)
+
+
+def moved(rows):
+    """Each row with the covariates of the next."""
+    return replace(rows, X=np.roll(rows.X, 1, axis=0))
+
+
+def difference(pair, what, quantity, level, **asked):
+    """Of a quantity for each row: row by row or between averages, and as a ratio or not."""
+    a, b, (average, ratio) = pair.new, moved(pair.new), divmod(pair.draw.seed % 4, 2)
+    (A, dA), (B, dB) = (
+        [each.mean(axis=0, keepdims=True) if average else each for each in quantity(rows)]
+        for rows in (a, b)
+    )
+    ratio = ratio and min(A.min(), B.min()) > 1e-6
+    asked |= {"level": level, "average": bool(average), "ratio": bool(ratio)}
+    table = pair.ask("difference", a, pair.draw.covariates(b), **asked)
+    if ratio:
+        table = {"estimate": np.log(table["estimate"]), "std_error": table["std_error"]}
+        A, dA, B, dB = np.log(A), dA / A[:, None], np.log(B), dB / B[:, None]
+    pair.predicts(f"{'ratio' if ratio else 'difference'} of {what}", table, B - A, dB - dA, level)
+
+
+@check(0.1)
+def difference_of_probabilities(pair):
+    def cdf(rows):
+        return [each[:, 0] for each in pair.cdf(rows, pair.under(rows, y))]
+
+    if len(y := pair.values(pair.new, 3)[-2:-1]):
+        difference(pair, "CDFs", cdf, pair.level, cdf=y[0])
+
+
+@check(0.07)
+def difference_of_means(pair):
+    if clip := pair.clip(pair.new):
+        mean = lambda rows: pair.mean(rows, clip)  # noqa: E731
+        difference(pair, "means", mean, pair.level, mean=True, clip=clip)
+
+
+@check(0.1)
+def contrasts(pair):
+    a, b = pair.new, moved(pair.new)
+    gradients = (b.X - a.X) @ pair.unit[pair.model.beta]
+    table = pair.result.contrast(*map(pair.draw.covariates, (a, b)))
+    pair.agree("contrast", table["estimate"], table["std_error"], gradients @ pair.theta, gradients)
+
+
+@check(0.1)
+def probabilistic_index(pair):
+    """P(Y_a < Y_b) = E F((delta + s_b e + tau z) / s_a), by the tanh-sinh and trapezoid rules."""
+    a, b, model = pair.new[:1], moved(pair.new)[:1], pair.model
+    x = np.linspace(-3, 3, 241)
+    e = model.law.ppf(special.expit(np.pi * np.sinh(x)))
+    by_e = special.softmax(np.log(np.cosh(x)) - 2 * np.log(np.cosh(np.pi / 2 * np.sinh(x))))
+    z = np.linspace(-7, 7, 99)[:, None] if pair.effects else np.zeros((1, 1))
+
+    def parts(theta):
+        spreads = np.exp(np.r_[a.S, b.S] @ theta[model.gamma])
+        tau = np.linalg.norm(np.r_[a.R, b.R] @ model.L(theta))
+        return np.r_[(b.X - a.X) @ theta[model.beta], spreads, tau]
+
+    def index(parts):
+        delta, s_a, s_b, tau = parts
+        by_z = special.softmax(-(z[:, 0] ** 2) / 2)
+        return by_z @ model.law.cdf((delta + s_b * e + tau * z) / s_a) @ by_e
+
+    def of_rest(rest):
+        return parts(np.r_[pair.theta[: model.beta.stop], rest])
+
+    by_parts, gradients = gradient(index, parts(pair.theta)), np.zeros((1, model.size))
+    gradients[:, model.beta] = by_parts[0] * (b.X - a.X)
+    if len(rest := pair.theta[model.beta.stop :]):
+        gradients[:, model.beta.stop :] = by_parts @ gradient(of_rest, rest)
+    table = pair.result.prob_index(*map(pair.draw.covariates, (a, b)))
+    expected = [index(parts(pair.theta))]
+    pair.agree("prob_index", table["estimate"], table["std_error"], expected, gradients)
+
+
+@check(0.05)
+def categories(pair):
+    rows, K = pair.alike, pair.model.K[pair.alike.stratum[0]]
+    if K <= 200:
+        P, gradients = pair.cdf(rows, np.tile(np.arange(K + 1), (len(rows), 1)))
+        found = pair.ask("probabilities", rows)
+        pair.agree("probabilities", found, None, np.diff(P), np.diff(gradients, axis=1))
+
+
+@check(0.1)
+def likelihood_of_rows(pair):
+    draw, model = pair.draw, pair.model
+    used = np.flatnonzero(model.K[model.rows.stratum] > 1)[:20]
+    rows, outcome = model.rows[used], draw.outcome(np.flatnonzero(draw.given.weight)[used])
+    P, gradients = pair.point.probability(
+        rows, model.first[used], model.last[used], pair.options.given
+    )
+    found = pair.ask("log_likelihood", rows, **outcome)
+    pair.agree("log_likelihood", np.exp(found), None, P, gradients)
+
+
+@check(0.1, needs_rows=True)
+def residuals(pair):
+    model = pair.model
+    top = model.K[model.rows.stratum] - 1
+    upto, d_upto = pair.point.probability(model.rows, 0 * top, model.last)
+    onward, d_onward = pair.point.probability(model.rows, model.first, top)
+    found = pair.result.residuals()[pair.draw.given.weight > 0]
+    pair.agree("residuals", found, None, upto - onward, d_upto - d_onward)

@@ -122,6 +122,10 @@ class Dense:
         self.group = np.unique(rows.group, return_inverse=True)[1]
         self.design = Design(self, rows, self.first, self.last)
 
+    @property
+    def is_concave(self):
+        return self.link != "cauchit" and self.size == self.beta.stop
+
     def without_slopes(self):
         rows = self.rows
         return Dense(replace(rows, X=rows.X[:, :0], S=rows.S[:, :0]), self.link)
@@ -366,10 +370,23 @@ class Point:
     def deviations(self):
         """For each group, its scores at the nodes less their posterior mean, (Q, size)."""
         model, parts = self.model, self.terms.parts
+        matrices = np.vstack([part[0] for part in parts])
+        factors = np.vstack([model.rows.weight[:, None] * part[3] for part in parts])
+        group = np.tile(model.group, len(parts))
         for g, score in enumerate(self.scores):
-            own = np.flatnonzero(model.group == g)
-            by_part = np.vstack([model.rows.weight[own, None] * part[3][own] for part in parts])
-            yield by_part.T @ np.vstack([part[0][own] for part in parts]) - score
+            yield factors[group == g].T @ matrices[group == g] - score
+
+    def effects(self):
+        """Each group's posterior mean and variance of L z, and the gradient of the mean."""
+        model = self.model
+        values = self.z @ model.L(self.theta).T
+        mean = self.posterior @ values
+        gradients = np.array(
+            [p * values.T @ d for p, d in zip(self.posterior, self.deviations(), strict=True)]
+        )
+        for k, (i, j) in enumerate(zip(*model.triangle, strict=True), model.lower.start):
+            gradients[:, i, k] += self.posterior @ self.z[:, j]
+        return mean, self.posterior @ values**2 - mean**2, gradients
 
     @cached_property
     def information(self):

@@ -7,7 +7,6 @@ from unittest import mock
 from zlib import crc32
 
 import numpy as np
-import pandas as pd
 
 import cpmcore
 from comparison.dense import LAWS, Dense, Rows
@@ -30,7 +29,7 @@ OPTIONS = {
     "offset": {False: 3, True: 1},
     "penalty": {None: 8, "one": 1, "each": 1},
     "strata": {1: 7, 2: 2, 4: 1},
-    "effects": {0: 3, 1: 1},
+    "effects": {0: 4, 1: 1},
     "group_sd": {0.0: 1, 0.7: 3, 1.5: 2},
     "cov": {"model": 2, "sandwich": 1, "jackknife": 1},
     "clusters": {None: 2, 5: 1, 12: 1, 40: 1},
@@ -38,6 +37,8 @@ OPTIONS = {
     "formula": {False: 4, True: 1},
     "units": {"standard": 2, "mixed": 1},
     "given": {"population": 2, "typical": 1, "group": 1},
+    "start": {False: 9, True: 1},
+    "saved": {False: 3, True: 1},
     "portable": {False: 2, True: 1},
     "threads": {1: 1, 2: 1},
     "large": {False: 1, True: 1},
@@ -58,8 +59,8 @@ THRESHOLDS = {
     "_formula.design._MANY_LEVELS": 2,
     "_covariance.inverse.LARGE": 0,
     "_covariance.arrays.BLOCK": 64,
-    "_groups.mixtures._BLOCK": 256,
-    "_groups.mixtures._TABLE_FROM": 0,
+    "_groups.mixtures._BLOCK": 1 << 13,
+    "_groups.mixtures._TABLE_FROM": 100,
 }
 N_NEW = 3
 
@@ -87,7 +88,6 @@ def reconciled(o):
         o.clusters = None
     if o.effects:
         o.weights = "counts" if o.weights == "fractions" else o.weights
-        o.cov = "sandwich" if o.cov == "jackknife" else o.cov
     else:
         o.given = "population"
     return o
@@ -190,10 +190,10 @@ class Draw:
 
     # The same, in the library's terms
 
-    def outcome(self):
+    def outcome(self, rows=slice(None)):
         if self.options.intervals:
-            return {"y": cpmcore.Outcome.from_intervals(self.low, self.high)}
-        return {"y": self.y, "below": self.below, "above": self.above}
+            return {"y": cpmcore.Outcome.from_intervals(self.low[rows], self.high[rows])}
+        return {"y": self.y[rows], "below": self.below[rows], "above": self.above[rows]}
 
     def covariates(self, rows):
         o = self.options
@@ -201,7 +201,7 @@ class Draw:
             return rows.X if rows.X.size or rows is not self.given else None
         columns = {f"x{k}": rows.X[:, k] for k in range(o.slopes)}
         level = (rows.X[:, o.slopes :] @ np.arange(1, max(o.levels, 1))).astype(int)
-        return pd.DataFrame(columns | {"level": [f"L{code:02}" for code in level]})
+        return columns | {"level": np.array([f"L{code:02}" for code in level])}
 
     def about(self, rows):
         """The arguments that go with the covariates, in a fit and in a prediction."""
@@ -216,6 +216,7 @@ class Draw:
             penalty=(o.penalty, self.penalty),
             groups=(o.effects, rows.group),
             cluster=(o.clusters, rows.cluster),
+            start=(o.start, 0.3 / rows.X.std(axis=0).clip(1e-4) / np.sqrt(rows.X.shape[1] + 1)),
         )
         arguments |= {"link": o.link, "cov": o.cov, "n_threads": o.threads}
         if not o.formula:
@@ -236,7 +237,7 @@ class Draw:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always")
             warnings.filterwarnings("error", category=RuntimeWarning)
-            warnings.filterwarnings("ignore", category=RuntimeWarning, module="comparison.dense")
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="comparison")
             yield caught
 
 

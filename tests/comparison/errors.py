@@ -28,9 +28,10 @@ class Errors:
             moves = np.sqrt((G - 1) / G) * (G / (G - 1) * moves + self._further())
         return moves.T @ moves
 
-    def of(self, gradients):
+    def of(self, gradients, covariance=None):
         """The standard error of each function whose gradient is a row."""
-        return np.sqrt(((gradients @ self.covariance) * gradients).sum(axis=-1).clip(0))
+        covariance = self.covariance if covariance is None else covariance
+        return np.sqrt(((gradients @ covariance) * gradients).sum(axis=-1).clip(0))
 
     # The jackknife
 
@@ -41,27 +42,42 @@ class Errors:
         levels = [unit[own].sum(axis=0) for own in model.alphas if own.stop > own.start]
         return np.vstack([unit[model.beta], *levels]).T
 
-    @cached_property
-    def shares(self):
-        """In those directions: W, which whitens the information, and each cluster's part of it."""
+    def _regression(self, sampling=1.0):
+        """In those directions: W, which whitens the information, the rows U that make it up, and
+        each cluster's part J of it."""
         model, terms = self.model, self.point.terms
         uu, uv, vv = terms.by_ends_twice
-        weight = abs((self.point.weights * (uu + 2 * uv + vv)).sum(axis=1))
+        weight = abs((self.point.weights * (uu + 2 * uv + vv)).sum(axis=1)) * sampling
         design = model.design
         T = np.where(design.has_high[:, None], design.high, design.low) @ self.directions
         whole = T.T * weight @ T + self.directions.T * model.ridge @ self.directions
         W = np.linalg.inv(np.linalg.cholesky(whole)).T
         U = np.sqrt(weight)[:, None] * T @ W
-        return W, totals(model.rows.cluster, U[:, :, None] * U[:, None, :])
+        return W, U, totals(model.rows.cluster, U[:, :, None] * U[:, None, :])
 
-    @property
+    shares = cached_property(_regression)
+
+    @cached_property
     def rests_on_one_cluster(self):
         """Whether the jackknife leaves out all that is known of some direction."""
-        return self.kind == "jackknife" and np.linalg.eigvalsh(self.shares[1]).max() > 1 - 1e-6
+        return self.kind == "jackknife" and np.linalg.eigvalsh(self.shares[2]).max() > 1 - 1e-6
 
     def _further(self):
         """What a step without the cluster's own information adds to one without an even share."""
-        W, J = self.shares
+        W, _, J = self.shares
         u = totals(self.cluster, self.point.scores) @ self.directions @ W
         step = np.linalg.solve(np.eye(len(W)) - J, u[..., None])[..., 0]
         return (step - len(u) / (len(u) - 1) * u) @ W.T @ self.directions.T
+
+    def df(self):
+        """Satterthwaite's for each slope, where a cluster's move is linear in normal errors."""
+        rows = self.model.rows
+        W, U, J = self._regression(rows.weight / np.average(rows.weight, weights=rows.weight))
+        cluster = np.unique(rows.cluster, return_inverse=True)[1]
+        found = []
+        for pull in np.moveaxis(np.linalg.inv(np.eye(len(W)) - J) @ W[: rows.X.shape[1]].T, 2, 0):
+            by_row = (U * pull[cluster]).sum(axis=1)
+            fitted = totals(cluster, by_row[:, None] * U)
+            C = np.diag(totals(cluster, by_row**2)) - fitted @ fitted.T
+            found.append(np.trace(C) ** 2 / (C**2).sum())
+        return np.array(found)

@@ -2,8 +2,8 @@ from pkgutil import resolve_name
 
 import pytest
 
-from comparison.checks import compare
 from comparison.draws import THRESHOLDS, Draw
+from comparison.verdicts import compare
 
 
 @pytest.mark.parametrize("seed", range(10, 50))

@@ -1,0 +1,138 @@
+"""A fit of the library's beside the dense one, and what it takes for them to agree."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from comparison.dense import OutOfReach
+from comparison.errors import Errors
+
+# By the number of random effects, as the manual promises. That of the log-likelihood is per root of
+# the rows, that of an estimate is in standard errors, and that of an error is relative.
+LOGLIK = (1e-8, 1e-6, 1e-3)
+ESTIMATE = (1e-5, 1e-4, 1e-2)
+ERROR = (1e-5, 1e-3, 5e-3)
+
+
+def close(what, found, expected, tolerance):
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    assert found.shape == expected.shape, f"{what}: shape {found.shape}, not {expected.shape}"
+    excess = np.nan_to_num(abs(found - expected) / (tolerance + 1e-300), nan=np.inf)
+    if excess.max(initial=0) > 1:
+        worst = excess.argmax()
+        raise AssertionError(
+            f"{what}[{worst}]: {found.flat[worst]:.10g}, not {expected.flat[worst]:.10g} "
+            f"({excess.max():.3g} times the tolerance)"
+        )
+
+
+class Pair:
+    """The dense fit is the maximum that Newton's method reaches from the library's estimates."""
+
+    def __init__(self, draw, result, whole):
+        """`whole` is the dense model with every category, whether or not it has mass."""
+        self.draw, self.result, self.whole, self.options = draw, result, whole, draw.options
+        self.loaded, self.notes = False, set()
+        self.effects = self.options.effects
+        self.loglik_tolerance = LOGLIK[self.effects] * np.sqrt(len(whole.rows))
+        try:
+            self.point = whole.on_support(whole.maximum(self._theta()))
+        except OutOfReach:
+            raise AssertionError("converged, but the dense fit finds no maximum there") from None
+        self.model, self.theta = self.point.model, self.point.theta
+        self.errors = Errors(self.point, self.options.cov)
+        self.unit = np.eye(self.model.size)
+
+    def strata(self):
+        result = self.result
+        return [result] if result.strata is None else list(map(result.stratum, result.strata))
+
+    def _theta(self):
+        """The library's estimates, with a gap of zero for each category that it dropped."""
+        result, alphas = self.result, []
+        for own, categories in zip(self.strata(), self.whole.categories, strict=True):
+            under = np.array([label[0] == "<" or label[-1] == ")" for label in own.labels])
+            tops = np.where(under, np.nextafter(own.anchors, -np.inf), own.anchors)[:-1]
+            alphas.append(own.alpha[tops.searchsorted(categories.greatest[:-1], "right") - 1])
+        return np.concatenate([*alphas, result.beta, [result.group_sd][: self.effects]])
+
+    @cached_property
+    def has_errors(self):
+        if self.errors.rests_on_one_cluster:
+            self.notes.add("no errors, since one cluster alone knows a direction")
+        return not self.errors.rests_on_one_cluster
+
+    def agree(self, what, estimate, error, expected, gradients):
+        """An estimate and its standard error, against a function of theta with these gradients."""
+        by_model = self.errors.of(gradients, self.errors.bread)
+        close(what, estimate, expected, ESTIMATE[self.effects] * by_model + 1e-10)
+        if error is not None and self.has_errors:
+            wanted = self.errors.of(gradients)
+            tolerance = ERROR[self.effects] * np.maximum(wanted, by_model) + 1e-10
+            close(f"error of {what}", error, wanted, tolerance)
+
+    def predicts(self, what, table, expected, gradients, level=0.95):
+        """Under given="group" an error has more parts than the delta method's."""
+        error = None if level is None or self.options.given == "group" else table["std_error"]
+        self.agree(what, table["estimate"], error, expected, gradients)
+
+    @property
+    def level(self):
+        """For a prediction that rests on several intercepts, whose robust error needs the rows."""
+        return None if self.loaded and self.options.cov != "model" else 0.95
+
+    # New rows
+
+    @cached_property
+    def new(self):
+        """Those of a stratum with no order, which has no predictions, move to the largest."""
+        new, K = self.draw.new, self.model.K
+        return replace(new, stratum=np.where(K[new.stratum] > 1, new.stratum, K.argmax()))
+
+    @cached_property
+    def alike(self):
+        """The new rows, all in the stratum of the first."""
+        return replace(self.new, stratum=self.new.stratum[:1].repeat(len(self.new)))
+
+    def about(self, rows):
+        given = self.options.given
+        groups = {"groups": rows.group} if given == "group" else {}
+        return self.draw.about(rows) | {"given": given} | groups
+
+    def ask(self, method, rows, *arguments, **options):
+        call = getattr(self.result, method)
+        return call(self.draw.covariates(rows), *arguments, **self.about(rows), **options)
+
+    def under(self, rows, y):
+        """(rows, values): how many categories lie at or under y, or -1 if it is inside one."""
+        found = [self.model.categories[s] for s in rows.stratum]
+        wholly = np.array([own.greatest.searchsorted(y, "right") for own in found])
+        partly = np.array([own.least.searchsorted(y, "right") for own in found])
+        return np.where(wholly == partly, wholly, -1)
+
+    def cdf(self, rows, under):
+        """The probability of so many categories (rows, values), and its gradients."""
+        each, last = rows[np.arange(len(rows)).repeat(under.shape[1])], under.ravel() - 1
+        P, gradients = self.point.probability(each, 0 * last, last.clip(0), self.options.given)
+        P[last < 0] = gradients[last < 0] = 0
+        return P.reshape(under.shape), gradients.reshape(*under.shape, -1)
+
+    def values(self, rows, count):
+        """Up to `count` values at which each row's CDF is known, and is neither 0 nor 1."""
+        y = np.arange(0, self.draw.y.max() + 1, 0.5)
+        under = self.under(rows, y)
+        y = y[((under > 0) & (under < self.model.K[rows.stratum, None])).all(axis=0)]
+        return y[np.unique(np.linspace(0, len(y) - 1, min(count, len(y))).astype(int))]
+
+    def clip(self, rows):
+        """The longest range in which each row's CDF is known, or None."""
+        y = np.arange(1, self.draw.y.max()) + 0.5
+        edges = np.flatnonzero(np.r_[True, (self.under(rows, y) < 0).any(axis=0), True])
+        k = np.diff(edges).argmax()
+        return (edges[k] + 1.0, float(edges[k + 1])) if edges[k + 1] - edges[k] > 1 else None
+
+    def mean(self, rows, clip):
+        """Of the clipped outcome, whose values are whole numbers; and its gradients."""
+        P, gradients = self.cdf(rows, self.under(rows, np.arange(*clip) + 0.5))
+        return clip[1] - P.sum(axis=1), -gradients.sum(axis=1)
