@@ -72,8 +72,10 @@ def group_effects(pair):
         )
         k = pair.model.lower.start
         far = pair.result.group_sd > 12 * np.sqrt(pair.errors.bread[k, k])
+        # A robust error takes the intercepts' part along the kept directions alone.
+        tolerance = ERROR[pair.effects] * (1 if pair.options.cov == "model" else 10)
         found = found if far else np.minimum(found, least)
-        close("error of group effect", found, least, ERROR[pair.effects] * least + 1e-6)
+        close("error of group effect", found, least, tolerance * least + 1e-6)
 
 
 @check(0.25)

@@ -50,9 +50,14 @@ class Errors:
         weight = abs((self.point.weights * (uu + 2 * uv + vv)).sum(axis=1)) * sampling
         design = model.design
         T = np.where(design.has_high[:, None], design.high, design.low) @ self.directions
-        whole = T.T * weight @ T + self.directions.T * model.ridge @ self.directions
+        U, Z = (np.sqrt(weight)[:, None] * M for M in (T, model.rows.R @ model.L(self.point.theta)))
+        for g in range(len(self.cluster) if Z.size else 0):  # generalised least squares
+            own = model.group == g
+            root = np.linalg.cholesky(np.eye(own.sum()) + Z[own] @ Z[own].T)
+            U[own] = np.linalg.solve(root, U[own])
+        whole = U.T @ U + self.directions.T * model.ridge @ self.directions
         W = np.linalg.inv(np.linalg.cholesky(whole)).T
-        U = np.sqrt(weight)[:, None] * T @ W
+        U = U @ W
         return W, U, totals(model.rows.cluster, U[:, :, None] * U[:, None, :])
 
     shares = cached_property(_regression)
@@ -72,7 +77,8 @@ class Errors:
     def df(self):
         """Satterthwaite's for each slope, where a cluster's move is linear in normal errors."""
         rows = self.model.rows
-        W, U, J = self._regression(rows.weight / np.average(rows.weight, weights=rows.weight))
+        sampling = rows.weight / np.average(rows.weight, weights=rows.weight)
+        W, U, J = self.shares if rows.R.size else self._regression(sampling)
         cluster = np.unique(rows.cluster, return_inverse=True)[1]
         found = []
         for pull in np.moveaxis(np.linalg.inv(np.eye(len(W)) - J) @ W[: rows.X.shape[1]].T, 2, 0):

@@ -27,7 +27,8 @@ def compare(draw, checks=None):
         try:
             result = draw.fit()
         except cpmcore.InputError as error:
-            assert (reason := why_refused(draw, model)), f"wrongly refused: {error}"
+            reason = why_refused(draw, model)
+            assert reason, f"wrongly refused: {error}"
             return reason
         if not result.converged:
             return "separated" if model.is_separated() else why_unconverged(model)
