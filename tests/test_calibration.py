@@ -13,7 +13,7 @@ if not BENCH.is_dir():
 sys.path.insert(0, str(BENCH))
 
 import calibration  # noqa: E402
-from cells import Study, covers, rejects  # noqa: E402
+from cells import Study, covers, is_open, rejects  # noqa: E402
 
 QUICK = [
     pytest.param(study, id=f"{module} {study.trial.__name__} {study.setting}")
@@ -54,3 +54,40 @@ def test_the_pass_rule():
     assert [row["warned"] for row in rows] == [0, 0, 1, 0, 0]
     assert rows[0]["width"] == pytest.approx(3.92)
     assert rows[1]["rate"] == pytest.approx(0.683, abs=3 * rows[1]["mc_error"])
+
+
+def coverages(rng):
+    for rate in (0.99, 0.92, 0.7, 0.999):
+        yield str(rate), covers((0.0, rate), rng.random())
+
+
+def test_only_cells_near_the_line_get_more_replications():
+    study, rows = Study(coverages, {}, 400), []
+    while count := study.next_look(rows):
+        rows = study.run(count, rows)
+    clear, near, failing, last = (row["replications"] for row in rows)
+    assert failing == last == 100 < near == clear
+    assert [row["status"] for row in rows[2:]] == ["FAILS", "ok"]
+    assert not is_open(rows[1]) or near == 1600
+
+
+def test_looks_add_up_to_one_run():
+    study = Study(coverages, {})
+    in_steps, at_once = study.run(300, study.run(20)), study.run(300)
+    assert in_steps[1] == pytest.approx(at_once[1])
+
+
+def test_a_run_goes_on_from_its_stored_rows_if_the_code_is_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(calibration, "FOLDER", tmp_path)
+    monkeypatch.setattr(calibration, "studies", lambda _: [Study(coverages, {}, 400)])
+
+    def one_look(commit):
+        monkeypatch.setattr(calibration, "commit_of", lambda _: commit)
+        run = calibration.Run(["toy"], "", None)
+        run.keep(run.next_round()[0].take())
+        table = calibration.stored("toy")
+        assert set(table.commit) == {commit}
+        return table.replications.max()
+
+    commits = "0123e45", "0123e45", "abcdef0", "abcdef0+", "abcdef0+"
+    assert list(map(one_look, commits)) == [100, 200, 100, 100, 100]

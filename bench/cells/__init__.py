@@ -10,19 +10,32 @@ settings. The trial simulates one data set, and yields a name and a verdict for 
         yield "Wald interval", covers(result.tidy(), 1.0)
 
     STUDIES = [Study(slopes, {"n": n}, quick=100 if n == 50 else 0) for n in (20, 50, 200)]
+
+A study stops early if its cells are clear of their bounds, and goes on for those that are near one.
+Such a trial ends at the last cell that is still open, so yield the costly cells last.
 """
 
 import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import cpmcore
+from cells._tally import Row, added, is_open, tally
 
 LEAST_COVERAGE, MOST_SIZE = 0.92, 0.08
+LOOKS = (
+    0.25,
+    0.5,
+    1,
+    2,
+    4,
+)  # times a study's replications: it stops at the first with no open cell
+FEWEST = 100  # replications at the first look, unless the study asks for fewer
 
 
 class Verdict(NamedTuple):
@@ -31,6 +44,7 @@ class Verdict(NamedTuple):
     width: float = np.nan
     least: float = -np.inf  # the cell passes if the average lies between these
     most: float = np.inf
+    answers: int = 1  # of which `value` is the average
 
 
 def covers(table: Any, truth: Any, most: float = 1.0) -> Verdict:
@@ -54,12 +68,12 @@ def covers(table: Any, truth: Any, most: float = 1.0) -> Verdict:
         return Verdict("coverage", np.nan, np.nan, LEAST_COVERAGE, most)
     hit = ((low <= truth) & (truth <= high))[answered]
     width = np.subtract(high, low, out=np.zeros(len(low)), where=high > low)[answered]
-    return Verdict("coverage", hit.mean(), width.mean(), LEAST_COVERAGE, most)
+    return Verdict("coverage", hit.mean(), width.mean(), LEAST_COVERAGE, most, len(hit))
 
 
 def rejects(p_values: Any, alpha: float = 0.05, most: float = MOST_SIZE) -> Verdict:
     """Whether tests of a true hypothesis reject it. Several p-values are averaged."""
-    return Verdict("size", _share_under(p_values, alpha), most=most)
+    return Verdict("size", _share_under(p_values, alpha), most=most, answers=np.size(p_values))
 
 
 def detects(p_values: Any, alpha: float = 0.05) -> Verdict:
@@ -81,31 +95,56 @@ def _share_under(p_values: Any, alpha: float) -> float:
 class Study(NamedTuple):
     trial: Callable[..., Iterator[tuple[str, Verdict] | None]]
     settings: dict[str, Any]
-    replications: int = 1000
+    replications: int = 1000  # the middle one of its `looks`
     quick: int = 0  # replications under pytest
 
     @property
     def setting(self) -> str:
         return " ".join(f"{name}={value}" for name, value in self.settings.items())
 
-    def run(self, replications: int) -> list[dict[str, Any]]:
-        """A row of the table for each cell. The seed depends on this study alone."""
-        rng = np.random.default_rng(zlib.crc32(f"{self.trial.__name__} {self.setting}".encode()))
-        cells, refused = defaultdict(list), 0
+    def run(self, replications: int, earlier: Sequence[Row] = ()) -> list[Row]:
+        """A row of the table for each cell. Each replication's seed depends on this study alone.
+
+        With `earlier` rows it goes on from those, and ends each trial at the last open cell."""
+        seed = zlib.crc32(f"{self.trial.__name__} {self.setting}".encode())
+        done = max((row["replications"] for row in earlier), default=0)
+        last = max((k for k, row in enumerate(earlier) if is_open(row)), default=len(earlier))
+        wanted = {row["cell"] for row in earlier[: last + 1]}
+        cells = defaultdict(list)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for _ in range(replications):
-                try:
-                    for name, verdict, warned in _watched(self.trial(rng, **self.settings), caught):
+            for k in range(done, replications):
+                trial, left = (
+                    self.trial(np.random.default_rng([seed, k]), **self.settings),
+                    {*wanted},
+                )
+                with closing(trial), suppress(cpmcore.InputError):
+                    for name, verdict, warned in _watched(trial, caught):
                         cells[name].append((verdict, warned))
-                except cpmcore.InputError:
-                    refused += 1
-        if refused == replications and not cells:
+                        left.discard(name)
+                        if wanted and not left:
+                            break
+        count = replications - done
+        if earlier:
+            more = [added(row, cells[row["cell"]], count) for row in earlier[: last + 1]]
+            return [*more, *earlier[last + 1 :]]
+        if not cells:
             raise RuntimeError(
                 f"Every data set of {self.trial.__name__} {self.setting} was refused."
             )
         head = {"study": self.trial.__name__, "setting": self.setting}
-        return [head | {"cell": name} | _tally(seen, replications) for name, seen in cells.items()]
+        return [head | {"cell": name} | tally(seen, count) for name, seen in cells.items()]
+
+    def next_look(self, rows: Sequence[Row]) -> int | None:
+        """The replications up to which to run now, or None if the study is over."""
+        done = max((row["replications"] for row in rows), default=0)
+        least = min(self.replications, FEWEST)
+        ahead = [count for share in LOOKS if done < (count := round(share * self.replications))]
+        if any(row["status"] for row in rows):
+            return ahead[0] if ahead and any(map(is_open, rows)) else None
+        if rows:  # nothing is judged, so nothing says when to stop
+            return self.replications if done < self.replications else None
+        return next(count for count in ahead if count >= least)
 
 
 def _watched(trial: Iterator[Any], caught: list[Any]) -> Iterator[tuple[str, Verdict, bool]]:
@@ -125,33 +164,3 @@ def _excuses(caught: Any) -> bool:
     """A question on how the limits were written says nothing of an interval's level."""
     on_reading = "every measured value" in str(caught.message)
     return issubclass(caught.category, UserWarning) and not on_reading
-
-
-def _tally(seen: list[tuple[Verdict, bool]], replications: int) -> dict[str, Any]:
-    """A cell is "ok" if it holds its level, and "warned" if it does so only when the wrong answers
-    that came with a warning are forgiven. Data sets that got no answer are counted apart."""
-    measure, _, _, least, most = seen[0][0]
-    value, width, warned = np.array([(v.value, v.width, w) for v, w in seen], float).T
-    answered = ~np.isnan(value)
-    count = int(answered.sum())
-    rate = error = median_width = np.nan
-    status = "warned" if warned.all() else "FAILS"
-    if count:
-        value = value[answered]
-        rate, error = value.mean(), value.std() / np.sqrt(count)
-        median_width = np.median(width[answered])
-        forgiven = np.where(warned[answered], float(measure == "coverage"), value).mean()
-        excused = least <= forgiven if rate < least else measure == "size" and forgiven <= most
-        status = "ok" if least <= rate <= most else "warned" if excused else "FAILS"
-    return {
-        "measure": measure,
-        "rate": rate,
-        "mc_error": error,
-        "width": median_width,
-        "warned": warned.mean(),
-        "unanswered": 1 - count / replications,
-        "replications": replications,
-        "least": least,
-        "most": most,
-        "status": status if measure in ("coverage", "size") else "",
-    }
