@@ -49,19 +49,31 @@ class Jackknife(Robust):
         linear, W = self._linear
         return by_unit(linear.T @ (W @ (W.T @ functionals)), self.scores.units, linear.g)
 
+    @cached_property
+    def _carried(self) -> Floats:
+        """(k, q): how the border moves with the regression's coefficients, which are the slopes
+        and minus each stratum's cuts."""
+        inverse, p = self.fit.inverse, self.scores.X.shape[1]
+        carried = np.eye(len(inverse.V), p + self._strata.shape[1])
+        carried[p:] = 0.0
+        if inverse.M is not None and len(own := np.flatnonzero(inverse.share != 1)):
+            # Such a direction measures how far the cuts lie from where the slopes would take them.
+            forces = inverse.springs.finite().times(inverse.M[:, own] * (1 - inverse.share[own])).T
+            carried[own] = -np.hstack([forces @ inverse.M[:, :p], forces @ self._strata])
+        return carried
+
     def moves(self, h: Floats | None, b: Floats) -> Floats:
-        p, levels = self.scores.X.shape[1], np.zeros((len(self.bounds) - 1, b.shape[1]))
+        functionals = self._carried.T @ b
         if h is not None:
-            levels -= self._strata.T @ h  # the regression's intercepts are minus the cuts
-        further = self._further(np.vstack([b[:p], levels]))
-        return np.sqrt(self._inflation) * (self.sandwich.moves(h, b) + further)
+            functionals[self.scores.X.shape[1] :] -= self._strata.T @ h
+        return np.sqrt(self._inflation) * (self.sandwich.moves(h, b) + self._further(functionals))
 
     def gathered(self, values: Floats) -> tuple[Floats, Floats]:
-        (linear, W), p = self._linear, self.scores.X.shape[1]
+        linear, W = self._linear
         further = W @ (W.T @ (linear.T.T @ (linear.g[:, None] * values[self.scores.units])))
         d_cut, d_border = self.sandwich.gathered(values)
-        d_cut -= self._strata @ further[p:]
-        d_border[:p] += further[:p]
+        d_cut -= self._strata @ further[self.scores.X.shape[1] :]
+        d_border += self._carried @ further
         return np.sqrt(self._inflation) * d_cut, np.sqrt(self._inflation) * d_border
 
     @cached_property

@@ -18,10 +18,11 @@ import numpy as np
 
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
-from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot
+from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot, row_dots
 from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 _ALONE = 1 - 1e-9  # a cluster with this share of a direction is the only one that knows of it
+_MANY = 2  # times q^2 functionals, from which their degrees of freedom share one form
 _MOST_KEPT = 300  # clusters that count one by one towards degrees of freedom
 
 # These links bound a row's score, so its square varies less than a normal one's. In simulations,
@@ -205,24 +206,38 @@ class Leverage(NamedTuple):
 
     def df(self, functionals: Floats) -> Floats:
         """For each row of (m, q). It is 0 where a cluster alone knows part of the answer."""
-        found = np.empty(len(functionals))
-        for some in blocks(len(found), _MOST_KEPT * len(self.whitener) // 2):
-            found[some] = self._df(functionals[some])
-        return found
-
-    def _df(self, functionals: Floats) -> Floats:
         L = functionals @ self.whitener
         length = np.linalg.norm(L, axis=1)
         L /= np.where(length > 0, length, 1.0)[:, None]
-        b = self._times(L).swapaxes(0, 1)  # (m, G, q)
-        own, squares = np.einsum("mgq,mq->mg", b, L), np.einsum("mgq,mgq->mg", b, b)
-        rest = np.einsum("mq,mq->m", L @ self.rest, L)
-        gram = b @ b.swapaxes(1, 2) if b.shape[1] < b.shape[2] else b.swapaxes(1, 2) @ b
-        spread = (own**2 - squares**2).sum(axis=1) + np.einsum("mij,mij->m", gram, gram)
-        spread += rest**2 / self.n_rest[0]
-        mean = own.sum(axis=1) + rest
+        rest, q = row_dots(L @ self.rest, L), len(self.whitener)
+        mean = row_dots(L @ (self.factors.T @ self.factors), L) + rest
+        # The quartic's coefficients would cancel if a cluster held nearly all of a direction.
+        many = len(L) > _MANY * q * q and q <= 40 and np.abs(self.factors).max() < 5
+        spread = (self._quartic(L) if many else self._spread(L)) + rest**2 / self.n_rest[0]
         df = np.divide(mean**2, spread, out=np.full(len(L), np.inf), where=spread > 0)
         return np.where(self._rests_on_one(L), 0.0, df)
+
+    def _spread(self, L: Floats) -> Floats:
+        """With b_g = B_g l: the sum of (l b_g)^2 over clusters, and of (b_g b_h)^2 over pairs."""
+        found = np.empty(len(L))
+        for some in blocks(len(L), (int(self.owners[-1]) + 1) * L.shape[1]):
+            b = self._times(L[some]).swapaxes(0, 1)  # (m, G, q)
+            own, squares = np.einsum("mgq,mq->mg", b, L[some]), np.einsum("mgq,mgq->mg", b, b)
+            gram = b @ b.swapaxes(1, 2) if b.shape[1] < b.shape[2] else b.swapaxes(1, 2) @ b
+            found[some] = (own**2 - squares**2).sum(axis=1) + np.einsum("mij,mij->m", gram, gram)
+        return found
+
+    def _quartic(self, L: Floats) -> Floats:
+        """The same as a quadratic form in the products l_i l_j, whatever the number of clusters."""
+        q = L.shape[1]
+        B, (i, j), found = self._times(np.eye(q)), np.triu_indices(q), np.empty(len(L))
+        gram = np.tensordot(B, B, (0, 0)).swapaxes(1, 2).reshape(q * q, q, q)
+        own, squares, grams = ((S[:, i, j] + S[:, j, i]) / (1 + (i == j)) for S in (B, B @ B, gram))
+        form = own.T @ own - squares.T @ squares + grams.T @ grams
+        for some in blocks(len(L), 16 * len(i)):
+            products = L[some][:, i] * L[some][:, j]
+            found[some] = row_dots(products @ form, products)
+        return found
 
     def joint_df(self, functionals: Floats) -> float:
         """The degrees of freedom of the Wishart law that matches the k functionals' covariance in

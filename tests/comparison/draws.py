@@ -59,6 +59,7 @@ THRESHOLDS = {
     "_formula.design._MANY_LEVELS": 2,
     "_covariance.inverse.LARGE": 0,
     "_covariance.arrays.BLOCK": 64,
+    "_covariance.leverage._MANY": 0,
     "_groups.mixtures._BLOCK": 1 << 13,
     "_groups.mixtures._TABLE_FROM": 100,
 }

@@ -211,6 +211,17 @@ def test_the_jackknife_ignores_the_scale_of_the_weights():
     assert_allclose(small, large, rtol=1e-6)
 
 
+def test_many_rows_have_the_degrees_of_freedom_of_each_alone():
+    X, y, cluster = trial()
+    covariance, x = (
+        fit(X, y, cluster)._model.covariance,
+        np.random.default_rng(0).normal(size=(99, 2)),
+    )
+    cuts = np.ones(99, np.int64)
+    alone = [covariance.df_at(row[None], cuts[:1])[0] for row in x]
+    assert_allclose(covariance.df_at(x, cuts), alone, rtol=1e-9)
+
+
 def test_what_the_jackknife_refuses():
     X, y, cluster = trial()
     with pytest.raises(InputError, match="independent rows"):
