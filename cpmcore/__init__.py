@@ -31,7 +31,7 @@ from cpmcore._errors import (
 )
 from cpmcore._fitting import cpm, fit
 from cpmcore._outcome import Outcome
-from cpmcore._pooling.pooled import pool
+from cpmcore._pooling.pooled import Pooled, pool
 from cpmcore._reports.summary import Summary
 from cpmcore._result import CPMResult, load
 from cpmcore._runtime import runtime_info
@@ -49,6 +49,7 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "Outcome",
+    "Pooled",
     "SeparationWarning",
     "SlopeCheck",
     "Summary",

@@ -6,13 +6,21 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextvars import ContextVar
+from functools import wraps
 from itertools import islice
 from types import FrameType, ModuleType
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from cpmcore._typing import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_record: ContextVar[list[Warning] | None] = ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -82,6 +90,9 @@ class SeparationWarning(ConvergenceWarning):
     __module__ = "cpmcore"
 
 
+CATEGORIES = (DataWarning, InferenceWarning, ConvergenceWarning, SeparationWarning)
+
+
 def listed(items: Iterable[object], most: int = 5) -> str:
     """The first few items, quoted, and a count of the rest."""
     items = [item.item() if isinstance(item, np.generic) else item for item in items]
@@ -111,12 +122,37 @@ def missing_error(name: str, missing: Array) -> InputError:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the first caller outside this package."""
+    if (record := _record.get()) is not None:
+        record.append(category(message))
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
+
+
+def outside_caller() -> tuple[FrameType, int]:
+    """The nearest frame that is not this package's, and its level if the caller's is 1."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def records_warnings(function: Callable[P, T]) -> Callable[P, T]:
+    """Unlike `warnings.catch_warnings`, this is safe among threads, and ignores the filters."""
+
+    @wraps(function)
+    def recording(*arguments: P.args, **options: P.kwargs) -> T:
+        token = _record.set([])
+        try:
+            return function(*arguments, **options)
+        finally:
+            _record.reset(token)
+
+    return recording
+
+
+def recorded() -> tuple[Warning, ...]:
+    """What `warn` has given so far in the innermost call of a function that records warnings."""
+    return tuple(_record.get() or ())
 
 
 def optional(module: str, extra: str) -> ModuleType:

@@ -21,16 +21,18 @@ from cpmcore._columns import (
     require_same_order,
 )
 from cpmcore._core.problem import Coded
-from cpmcore._errors import DataWarning, warn
+from cpmcore._docstrings import explained
+from cpmcore._errors import DataWarning, recorded, records_warnings, warn
 from cpmcore._estimation import Settings, estimate
 from cpmcore._outcome import Observations, Outcome, as_outcome
 from cpmcore._reports import cautions
 from cpmcore._result import CPMResult
 from cpmcore._solver import MAX_ITER
 from cpmcore._threads import threads
-from cpmcore._typing import Floats
+from cpmcore._typing import Cov, Floats, Link, Missing
 
 
+@records_warnings
 def fit(
     X: ArrayLike | None,
     y: ArrayLike | Outcome,
@@ -38,14 +40,14 @@ def fit(
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
     limit: ArrayLike | None = None,
-    link: str = "logit",
+    link: Link = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    cov: str | None = None,
+    cov: Cov | None = None,
     penalty: ArrayLike | None = None,
     start: CPMResult | ArrayLike | None = None,
     max_iter: int = MAX_ITER,
@@ -116,6 +118,8 @@ def fit(
     return _result(matrix, rows, design, settings, start, rows.reviewed(design))
 
 
+@explained(like=fit)
+@records_warnings
 def cpm(
     formula: str,
     data: Any,
@@ -123,23 +127,23 @@ def cpm(
     below: str | ArrayLike | None = None,
     above: str | ArrayLike | None = None,
     limit: str | ArrayLike | None = None,
-    link: str = "logit",
+    link: Link = "logit",
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
-    cov: str | None = None,
+    cov: Cov | None = None,
     penalty: ArrayLike | None = None,
     start: CPMResult | ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     n_threads: int | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CPMResult:
     """Fit a cumulative probability model given by a formula.
 
-    The options are those of `fit`. Each that goes row by row may be the name of a column.
+    Each option that goes row by row may be the name of a column.
 
     Parameters
     ----------
@@ -187,4 +191,5 @@ def _result(
         start = start._model if isinstance(start, CPMResult) else as_vector(start, "start")
     model = estimate(X, rows, design, settings, start)
     cautions.announce(model)
+    model.warnings = recorded()
     return CPMResult(model)

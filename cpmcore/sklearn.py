@@ -14,7 +14,7 @@ from cpmcore._errors import InputError, optional
 from cpmcore._fitting import fit
 from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._solver import MAX_ITER
-from cpmcore._typing import Array
+from cpmcore._typing import Array, Link
 
 optional("sklearn", "sklearn")
 
@@ -49,7 +49,7 @@ class CPMRegressor(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        link: str = "logit",
+        link: Link = "logit",
         *,
         penalty: float = 0.0,
         max_iter: int = MAX_ITER,

@@ -56,6 +56,8 @@ def test_every_public_name_has_an_example_that_works(name):
     cohort = cpmcore.datasets.viral_load()
     result = cpmcore.cpm("viral_load ~ age + prior_aids", cohort, below="undetectable")
     space = {"cpmcore": cpmcore, "np": np, "cohort": cohort, "result": result}
+    if ".Pooled." in name:
+        run_examples(cpmcore.Pooled.__doc__, name, space)
     space["CPMRegressor"] = PUBLIC["cpmcore.sklearn.CPMRegressor"]
     run_examples(PUBLIC[name].__doc__, name, space)
 

@@ -30,7 +30,7 @@ from cpmcore._errors import InputError
 from cpmcore._estimation import Settings
 from cpmcore._outcome import Observations, Outcome, as_outcome
 from cpmcore._solver import MAX_ITER
-from cpmcore._typing import Floats
+from cpmcore._typing import Cov, Floats, Link, Missing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,14 +43,14 @@ def fit_many(
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
     limit: ArrayLike | None = None,
-    link: str = "logit",
+    link: Link = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
-    cov: str | None = None,
+    cov: Cov | None = None,
     penalty: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     level: float = 0.95,
@@ -160,16 +160,16 @@ def cpm_many(
     below: str | ArrayLike | None = None,
     above: str | ArrayLike | None = None,
     limit: str | ArrayLike | None = None,
-    link: str = "logit",
+    link: Link = "logit",
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
-    cov: str | None = None,
+    cov: Cov | None = None,
     penalty: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
-    missing: str = "drop",
+    missing: Missing = "drop",
     context: Mapping[str, Any] | None = None,
     level: float = 0.95,
     n_jobs: int | None = None,

@@ -17,6 +17,7 @@ from cpmcore._errors import InferenceWarning, InputError, listed, warn
 from cpmcore._outcome import Anchors
 from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
+from cpmcore._typing import Given
 
 Answers = dict[str, list[Any]]
 
@@ -36,7 +37,7 @@ class Questions:
     clip: Sequence[float | None] | None = None
     difference: Sequence[str] | None = None  # a column, and two values for it
     ratio: bool = False
-    given: str = "population"
+    given: Given = "population"
     level: float | None = 0.95
 
     @classmethod

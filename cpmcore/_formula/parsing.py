@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-import sys
 import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Factor
 
 from cpmcore._columns import Frame, has_rows
-from cpmcore._errors import DataWarning, InputError, listed, warn
+from cpmcore._errors import DataWarning, InputError, listed, outside_caller, warn
 from cpmcore._formula import advice
 from cpmcore._formula.expressions import Expression
 from cpmcore._formula.syntax import QUOTED
@@ -37,8 +36,8 @@ class Parsed(NamedTuple):
 
 
 def scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """`context`, or else the names that the caller of the calling function can see."""
-    caller = sys._getframe(2)
+    """`context`, or else the names that the line which called cpmcore can see."""
+    caller = outside_caller()[0]
     return ChainMap(caller.f_locals, caller.f_globals) if context is None else context
 
 

@@ -63,6 +63,7 @@ class Model:
     groups: Groups | None  # the random intercepts
     sample: Sample | None  # None in a loaded model
     saved: Saved | None  # which has this instead
+    warnings: tuple[Warning, ...] | None = None  # as given; None in a refit or an older file
 
     def __getstate__(self) -> dict[str, Any]:
         remade = ("covariance", "_strata")

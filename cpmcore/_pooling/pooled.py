@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from cpmcore import _tidy as tidy
 from cpmcore._columns import frozen
 from cpmcore._core import links
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import anova_table, slope_tests
 from cpmcore._model import Model
@@ -17,7 +18,8 @@ from cpmcore._pooling import rubin
 from cpmcore._pooling.comparability import require_alike
 from cpmcore._reports import summary
 from cpmcore._result import CPMResult
-from cpmcore._typing import Floats
+from cpmcore._result.maketables import InMakeTables
+from cpmcore._typing import By, Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +34,13 @@ def pool(results: Iterable[CPMResult]) -> Pooled:
     `df`, Barnard and Rubin's degrees of freedom, and `fmi`, the fraction of missing information.
     Fits that differ in anything but the values of their covariates are refused.
 
+    Parameters
+    ----------
+    results
+        Two or more fits, one to each imputed copy.
+
+    Examples
+    --------
     >>> y = ["<1", "2", "5", "3", "8", "4", "9"]
     >>> fits = [cpmcore.fit([0, 2, 1, guess, 5, 4, 3], y) for guess in (1, 2, 4)]
     >>> list(cpmcore.pool(fits).tidy().columns)
@@ -46,12 +55,32 @@ def pool(results: Iterable[CPMResult]) -> Pooled:
     return Pooled(fits)
 
 
-class Pooled:
-    """What `pool` returns. `beta`, `beta_se` and `beta_cov` are the pooled slopes, their standard
-    errors and their total covariance. The methods take what those of `CPMResult` take."""
+@explained(like=CPMResult)
+class Pooled(InMakeTables):
+    """What `pool` returns. Its methods take what those of `CPMResult` take.
+
+    Attributes
+    ----------
+    beta, beta_se, beta_cov
+        The pooled slopes, their standard errors and their total covariance.
+    names, link, n_obs
+        Those of each fit.
+
+    Examples
+    --------
+    The examples pool these fits, in which each of three guesses fills one gap.
+
+    >>> y = ["<1", "2", "5", "3", "8", "4", "9"]
+    >>> pooled = cpmcore.pool(cpmcore.fit([0, 2, 1, guess, 5, 4, 3], y) for guess in (1, 2, 4))
+    >>> pooled
+    <Pooled: 3 fits, logit, 7 rows, 1 slopes>
+    """
+
+    __module__ = "cpmcore"
 
     def __init__(self, results: Sequence[CPMResult]) -> None:
         self._results, self._models = tuple(results), tuple(fit._model for fit in results)
+        self._model = self._models[0]  # for what all the fits share
         self._slopes = np.array([fit.beta for fit in results])
         self._within = np.mean([fit.beta_cov for fit in results], axis=0)
         m, apart = len(results), self._slopes - self._slopes.mean(axis=0)
@@ -75,14 +104,22 @@ class Pooled:
         )
 
     def summary(self, level: float = 0.95) -> summary.Summary:
-        """The main facts and the pooled slopes."""
+        """The main facts and the pooled slopes.
+
+        >>> print(pooled.summary())
+        Cumulative probability model, logit link...
+        """
         everything = [range(len(self.names))]
         return summary.of_pool(
             self._models, self._columns(level), lambda: ("Wald", self._tests(everything)), level
         )
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """The slopes with t tests and intervals, `df` and `fmi`."""
+        """The slopes with t tests and intervals, `df` and `fmi`.
+
+        >>> list(pooled.tidy().columns[-2:])
+        ['df', 'fmi']
+        """
         columns = self._columns(level)
         return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
 
@@ -92,9 +129,18 @@ class Pooled:
         return tidy.t_columns(found.estimate, found.error, found.df, level) | {"fmi": found.fmi}
 
     def anova(
-        self, test: str = "wald", *, nonlinear: bool = False, by: str = "term"
+        self, test: Literal["wald"] = "wald", *, nonlinear: bool = False, by: By = "term"
     ) -> pd.DataFrame:
-        """Wald F tests of each term, or of each variable."""
+        """Wald F tests of each term, or of each variable.
+
+        Parameters
+        ----------
+        test
+            Only ``"wald"``: likelihoods of different copies cannot be compared.
+
+        >>> list(pooled.anova().index)
+        ['x1']
+        """
         if test != "wald":
             raise InputError(f"Pooled fits offer test='wald' only, not {test!r}.")
         return anova_table.table(self._models[0].design, nonlinear, by, self._tests)
@@ -121,7 +167,11 @@ class Pooled:
     def contrast(
         self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """(x_b - x_a) beta, row by row."""
+        """(x_b - x_a) beta, row by row.
+
+        >>> bool(np.isclose(pooled.contrast([0], [2])["estimate"][0], 2 * pooled.beta[0]))
+        True
+        """
         tables = [fit.contrast(a, b) for fit in self._results]
         design = self._models[0].design
         df = self._complete_df(design.matrix(b, "b") - design.matrix(a, "a"))
@@ -132,14 +182,32 @@ class Pooled:
         return tables[0].assign(**columns, df=found.df, fmi=found.fmi)
 
     def cdf(self, new: Any, y: Any, level: float | None = 0.95, **options: Any) -> pd.DataFrame:
-        """P(Y <= y), pooled on the scale of the link."""
+        """P(Y <= y), pooled on the scale of the link.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.cdf`.
+
+        >>> pooled.cdf([2], [3, 5])["y"].tolist()
+        [3.0, 5.0]
+        """
         tables = [fit.cdf(new, y, level, **options) for fit in self._results]
         return self._probability(tables, self.link, level)
 
     def exceedance(
         self, new: Any, y: Any, level: float | None = 0.95, **options: Any
     ) -> pd.DataFrame:
-        """P(Y > y), in the form of `cdf`."""
+        """P(Y > y), in the form of `cdf`.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.exceedance`.
+
+        >>> pooled.exceedance([1, 2], 3)["row"].tolist()
+        [0, 1]
+        """
         tables = [fit.exceedance(new, y, level, **options) for fit in self._results]
         return self._probability(tables, _MIRROR.get(self.link, self.link), level)
 

@@ -26,6 +26,11 @@ def announce(model: Model) -> None:
     small_samples.caution_of_single_inspections(model)
 
 
+def given_by(model: Model) -> tuple[Warning, ...]:
+    """The warnings that a fit gave, or where it kept none, those that its estimates still show."""
+    return tuple(of(model)) if model.warnings is None else model.warnings
+
+
 def of(model: Model) -> list[Warning]:
     model = model.whole
     strata, texts = model.strata, list[str | None]()

@@ -1,4 +1,4 @@
-"""The methods of `CPMResult` that take new rows. Its docstring gives the options they share."""
+"""The methods of `CPMResult` that take new rows."""
 
 from __future__ import annotations
 
@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpmcore._columns import require_same_order
+from cpmcore._docstrings import explained
 from cpmcore._model import Model
 from cpmcore._outcome import Outcome, as_outcome
 from cpmcore._predictions import contrasts, differences, grids, means, probabilities, quantiles
 from cpmcore._predictions.newrows import About, NewRows, linear_predictor, require_rows
-from cpmcore._typing import Floats
+from cpmcore._typing import Floats, Given, QuantileMethod
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@explained()
 class Predictor:
     __slots__ = ("_model",)
 
@@ -28,6 +30,13 @@ class Predictor:
         """New rows: each combination of the given values, with other variables at their median
         or mode. The last one named varies fastest.
 
+        Parameters
+        ----------
+        **values
+            For each variable to set, one value or several.
+
+        Examples
+        --------
         >>> result.grid(age=[30, 50])
            age  prior_aids
         0   30         0.0
@@ -44,7 +53,7 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         average: bool = False,
         weights: Any = None,
     ) -> pd.DataFrame:
@@ -68,7 +77,7 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         average: bool = False,
         weights: Any = None,
     ) -> pd.DataFrame:
@@ -84,23 +93,29 @@ class Predictor:
         self,
         new: Any,
         p: ArrayLike,
-        method: str = "auto",
+        method: QuantileMethod = "auto",
         level: float | None = 0.95,
         *,
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         average: bool = False,
         weights: Any = None,
     ) -> pd.DataFrame:
         """Quantiles for each row and each p. A `_side` of -1 or +1 marks a limit, or an end of the
         data, past which the quantile or its interval goes on.
 
-        "weighted" is the paper's interpolation. "auto" is the same, except that it does not move
-        off a value that many rows share, or towards a limit. There are also "step", "lower" and
-        "upper".
+        Parameters
+        ----------
+        method
+            ``"weighted"`` is the paper's interpolation. ``"auto"`` is the same, except that it does
+            not move off a value that many rows share, or towards a limit. ``"step"`` is the least
+            value whose CDF reaches p, and ``"lower"`` and ``"upper"`` are the two interpolations
+            that ``"weighted"`` mixes.
 
+        Examples
+        --------
         >>> result.quantile(result.grid(), 0.25)[["estimate", "estimate_side", "label"]]
            estimate  estimate_side label
         0      20.0             -1   <20
@@ -117,7 +132,7 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         average: bool = False,
         weights: Any = None,
     ) -> pd.DataFrame:
@@ -140,7 +155,7 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         average: bool = False,
         weights: Any = None,
     ) -> pd.DataFrame:
@@ -168,15 +183,28 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
         weights: Any = None,
     ) -> pd.DataFrame:
         """One prediction at b less the same at a, row by row or between their averages.
 
-        Name one of ``exceedance=y``, ``cdf=y``, ``quantile=p`` and ``mean=True``. `ratio` gives
-        b / a, with the standard error of its logarithm. The other options serve both a and b.
-        Quantiles add `_side` columns and a `label`, since one past a limit gives only a bound.
+        Name one of ``exceedance=y``, ``cdf=y``, ``quantile=p`` and ``mean=True``. The other options
+        serve both a and b. Quantiles add `_side` columns and a `label`, since one past a limit
+        gives only a bound.
 
+        Parameters
+        ----------
+        exceedance, cdf
+            A value y, to compare P(Y > y) or P(Y <= y).
+        quantile
+            A probability p, to compare that quantile.
+        mean
+            Whether to compare means.
+        ratio
+            Whether to give b / a, with the standard error of its logarithm.
+
+        Examples
+        --------
         >>> without, with_aids = (cohort.assign(prior_aids=x) for x in (0, 1))
         >>> result.difference(without, with_aids, exceedance=1000, average=True).round(2)
            row  estimate  std_error  conf_low  conf_high
@@ -210,7 +238,7 @@ class Predictor:
         *,
         offset: ArrayLike | None = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
     ) -> Floats:
         """x beta + offset for each row, and with ``given="group"`` its group's effect.
 
@@ -230,11 +258,18 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
-        given: str = "population",
+        given: Given = "population",
     ) -> Floats:
         """Each new row's log-probability. A value that is no anchor counts as the next anchor up,
         or as the highest. So compare only fits that have the same anchors.
 
+        Parameters
+        ----------
+        y
+            Each new row's result, in any form that `fit` takes.
+
+        Examples
+        --------
         >>> rows = result.log_likelihood(cohort, cohort.viral_load, below=cohort.undetectable)
         >>> bool(np.isclose(rows.sum(), result.loglik))
         True
@@ -257,7 +292,7 @@ class Predictor:
         return contrasts.contrast(self._model, a, b, level, exponentiate)
 
     def prob_index(
-        self, a: Any, b: Any, level: float | None = 0.95, *, given: str = "population"
+        self, a: Any, b: Any, level: float | None = 0.95, *, given: Given = "population"
     ) -> pd.DataFrame:
         """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
         intercept they come from two groups, or with ``given="typical"`` from one. Unlike

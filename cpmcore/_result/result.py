@@ -17,12 +17,15 @@ from cpmcore._checks.concordance import fit_concordance
 from cpmcore._checks.constant_slopes import SlopeCheck, check_slopes
 from cpmcore._checks.residuals import residuals
 from cpmcore._columns import frozen
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model
+from cpmcore._reports import cautions
 from cpmcore._reports.summary import Summary
+from cpmcore._result.maketables import InMakeTables
 from cpmcore._result.predictor import Predictor
-from cpmcore._typing import Floats
+from cpmcore._typing import By, Floats, Link, ResidualKind, Test
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,22 +53,11 @@ def _alpha_se(model: Model) -> Floats:
     return model.covariance.errors_at(model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
 
 
-class CPMResult(Predictor):
+@explained()
+class CPMResult(Predictor, InMakeTables):
     """A fitted model, as `fit`, `cpm` and `load` return it. It is immutable and picklable.
 
-    In predictions, `new` is a frame for a formula fit and an array for an array fit, and `row`
-    counts its rows from 0. ``level=None`` skips the intervals. Predictions share these options:
-
-    offset, strata, groups
-        The new rows' offset and labels, one for all or one for each, unless they carry them in the
-        columns that the fit named.
-    given
-        With a random intercept: "population" averages over it, "typical" sets it to 0, and "group"
-        uses what the data say of each row's own group.
-    average, weights
-        ``average=True`` gives one answer for the mixture of all the rows, whose covariates count as
-        fixed. `weights` are their sampling weights, or the name of a column of them. The weights of
-        the fit are not used unless they are given here.
+    In the tables of predictions, `row` counts the new rows from 0.
 
     The examples use this fit:
 
@@ -88,7 +80,7 @@ class CPMResult(Predictor):
     names: tuple[str, ...] = _member("The columns' names.", lambda m: m.design.names)
     anchors: Floats = _member("The K categories, or their limits.", lambda m: m.anchors.values)
     labels: tuple[str, ...] = _member("The K categories as text.", lambda m: m.anchors.labels)
-    link: str = _member("The name of the link.", lambda m: m.link)
+    link: Link = _member("The name of the link.", lambda m: m.link)
     formula: str | None = _member("The formula, if there is one.", lambda m: m.design.formula)
     loglik: float = _member("The log-likelihood, without any penalty.", lambda m: m.loglik)
     loglik_null: float = _member("The log-likelihood with no slopes.", lambda m: m.loglik_null)
@@ -98,6 +90,9 @@ class CPMResult(Predictor):
     n_clusters: int | None = _member("The number of clusters, if any.", lambda m: m.n_clusters)
     converged: bool = _member("Whether the maximum was reached.", lambda m: m.fault is None)
     n_iter: int = _member("The number of Newton steps on all rows.", lambda m: m.n_iter)
+    warnings: tuple[Warning, ...] = _member(
+        "The warnings that the fit gave, in order.", lambda m: cautions.given_by(m.whole)
+    )
     strata: tuple[Any, ...] | None = _member(
         "The strata's names, if any.", lambda m: None if m.strata is None else tuple(m.strata.names)
     )
@@ -184,6 +179,13 @@ class CPMResult(Predictor):
     def stratum(self, name: Any) -> CPMResult:
         """One stratum of a fit with ``strata=``: its own intercepts, and the shared slopes.
 
+        Parameters
+        ----------
+        name
+            One of `strata`.
+
+        Examples
+        --------
         >>> both = cpmcore.fit(None, [1, 2, 3, 10, 20], strata=list("aaabb"))
         >>> both.strata, both.stratum("b").labels
         (('a', 'b'), ('10', '20'))
@@ -208,13 +210,21 @@ class CPMResult(Predictor):
             self._model.design.groups_name or "group",
         )
 
-    def anova(self, test: str = "lr", *, nonlinear: bool = False, by: str = "term") -> pd.DataFrame:
-        """For each term, the "lr", "wald" or "score" test that its own columns are not needed.
-        `nonlinear` adds a test of each ``rcs`` or ``poly`` term against a straight line.
+    def anova(self, test: Test = "lr", *, nonlinear: bool = False, by: By = "term") -> pd.DataFrame:
+        """For each term, a test that its own columns are not needed.
 
-        ``by="variable"`` tests each variable together with every term that holds it. By term, a
-        note under the table marks each term that an interaction also holds.
+        Parameters
+        ----------
+        test
+            ``"lr"`` for likelihood ratios, which refit the model, or ``"wald"`` or ``"score"``.
+        nonlinear
+            Whether to add a test of each ``rcs`` or ``poly`` term against a straight line.
+        by
+            ``"variable"`` tests each variable together with every term that holds it. By
+            ``"term"``, a note under the table marks each term that an interaction also holds.
 
+        Examples
+        --------
         >>> result.anova()["df"].to_dict()
         {'age': 1, 'prior_aids': 1}
         """
@@ -224,6 +234,13 @@ class CPMResult(Predictor):
         """The likelihood-ratio test between this fit and a smaller or larger one to the same rows.
         Against a fit without the random intercept, the p-value allows for the boundary.
 
+        Parameters
+        ----------
+        other
+            A fit whose model lies within this one, or holds it.
+
+        Examples
+        --------
         >>> smaller = cpmcore.cpm("viral_load ~ age", cohort, below="undetectable")
         >>> list(result.lr_test(smaller).index)
         ['df', 'statistic', 'p_value']
@@ -241,6 +258,13 @@ class CPMResult(Predictor):
         """Profile-likelihood intervals for the named columns or terms, or for all. A slope that
         separates the outcome gets an infinite estimate and a one-sided interval.
 
+        Parameters
+        ----------
+        names
+            Columns, or terms of the formula. By default all, which takes several refits for each.
+
+        Examples
+        --------
         >>> list(result.profile_intervals("age").columns)
         ['estimate', 'conf_low', 'conf_high']
         """
@@ -265,23 +289,40 @@ class CPMResult(Predictor):
     ) -> pd.DataFrame:
         """The score test of adding each column of G alone, with a one-step `estimate`.
 
-        G has a row for each row given to the fit. It may be a frame, or a sparse, memory-mapped,
-        Dask or Zarr array, and is read in blocks. Small p-values of rare candidates come from a
-        saddlepoint approximation. A candidate with nothing that the model lacks gets NaN and says
-        so in `status`; so does one with a missing value, unless `fill_missing` puts its mean there.
-        `n_jobs` and `progress` are as in `fit_many`, but all cores are used by default.
+        Small p-values of rare candidates come from a saddlepoint approximation. A candidate with a
+        missing value, or with nothing that the model lacks, gets NaN and says so in `status`.
 
+        Parameters
+        ----------
+        G
+            The candidates, with a row for each row given to the fit. It may be a frame, or a
+            sparse, memory-mapped, Dask or Zarr array, and is read in blocks.
+        names
+            The candidates' names. By default a frame's own, or 0, 1, 2, ...
+        fill_missing
+            Whether to put a candidate's mean in its gaps.
+        n_jobs
+            The number of workers, by default one on each CPU. They are threads, unless
+            ``joblib.parallel_config`` chooses a backend.
+
+        Examples
+        --------
         >>> list(result.score_scan(cohort[["year", "cd4"]]).columns)
         ['estimate', 'std_error', 'statistic', 'p_value', 'status']
         """
         return score_scan(self._model, G, names, fill_missing, n_jobs, progress)
 
-    def residuals(self, kind: str = "probability", *, seed: Any = None) -> Floats:
+    def residuals(self, kind: ResidualKind = "probability", *, seed: Any = None) -> Floats:
         """One residual for each row given to the fit, NaN where the row was left out.
 
-        "probability" gives P(lower) - P(higher), which has mean zero under a right model.
-        "quantile" gives randomised quantile residuals, which are then standard normal.
+        Parameters
+        ----------
+        kind
+            ``"probability"`` gives P(lower) - P(higher), which has mean zero under a right model.
+            ``"quantile"`` gives randomised quantile residuals, which are then standard normal.
 
+        Examples
+        --------
         >>> bool(abs(result.residuals().mean()) < 1e-9)
         True
         """
@@ -290,6 +331,13 @@ class CPMResult(Predictor):
     def check_slopes(self, n_knots: int = 4, level: float = 0.95) -> SlopeCheck:
         """Test whether the slopes stay constant across cut-points, and estimate them at a few.
 
+        Parameters
+        ----------
+        n_knots
+            The number of cut-points at which each slope is estimated. It is linear between them.
+
+        Examples
+        --------
         >>> result.check_slopes(3).tests["df"].tolist()
         [2, 2, 4]
         """
@@ -315,10 +363,17 @@ class CPMResult(Predictor):
     ) -> Bootstrap:
         """Refit to resamples of the rows, or of the clusters if the fit has them.
 
-        `at` gives the values at which intercepts are kept: by default the anchors, thinned to
-        1,000. `statistic` takes each resample's result and returns numbers to keep. `n_jobs` and
-        `progress` are as in `fit_many`. Failures are counted, with a warning.
+        Parameters
+        ----------
+        n_resamples
+            How many to draw. Those that fail to fit are counted, with a warning.
+        at
+            The values at which intercepts are kept: by default the anchors, thinned to 1,000.
+        statistic
+            A function that takes each resample's result, and returns numbers to keep.
 
+        Examples
+        --------
         >>> typical = result.grid()
         >>> p90 = lambda refit: refit.quantile(typical, 0.9, level=None)["estimate"]
         >>> result.bootstrap(20, seed=1, statistic=p90).statistic.shape
@@ -332,6 +387,13 @@ class CPMResult(Predictor):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its rows, for `load`. A failure leaves an old file as it was.
 
+        Parameters
+        ----------
+        path
+            The file to write.
+
+        Examples
+        --------
         >>> result.save("model.cpm")
         """
         from cpmcore import _storage
@@ -346,6 +408,13 @@ def _on_result(statistic: Callable[[CPMResult], Any], model: Model) -> Any:
 def load(path: str | os.PathLike[str]) -> CPMResult:
     """Read a model that `CPMResult.save` wrote. No code from the file is run.
 
+    Parameters
+    ----------
+    path
+        The file to read.
+
+    Examples
+    --------
     >>> cpmcore.fit(None, ["<1", "2", "3"]).save("small.cpm")
     >>> cpmcore.load("small.cpm").labels
     ('<1', '2', '3')

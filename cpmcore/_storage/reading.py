@@ -15,7 +15,7 @@ from cpmcore._core.information import Springs
 from cpmcore._core.links import LINKS
 from cpmcore._covariance import Saved
 from cpmcore._covariance.leverage import Leverage
-from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning
+from cpmcore._errors import CATEGORIES, ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._model import Model, Strata, Weighting
 from cpmcore._outcome import Anchors
 from cpmcore._storage.layout import ARRAYS, ESTIMATES, FACTS, FORMAT, OPTIONAL, VERSION, renumbered
@@ -180,6 +180,9 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
         sample=None,
         saved=_covariance(document, arrays),
     )
+    if (given := document["warnings"]) is not None:
+        categories = {category.__name__: category for category in CATEGORIES}
+        model.warnings = tuple(categories[name](str(text)) for name, text in given)
     # What a fit computes from its rows on demand.
     model.loglik_null = document["loglik_null"]
     model.tallies = [[(str(at), int(n)) for at, n in tally] for tally in document["tallies"]]

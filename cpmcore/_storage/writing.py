@@ -42,6 +42,7 @@ def _document_of(model: Model) -> dict[str, Any]:
         "loglik_null": model.loglik_null,
         "fault": model.fault and str(model.fault),
         "separation": isinstance(model.fault, SeparationWarning),
+        "warnings": model.warnings and [(type(w).__name__, str(w)) for w in model.warnings],
         "tallies": model.tallies,
         "weighting": model.weighting and model.weighting._asdict(),
         "levels": model.chains[0].levels,

@@ -16,7 +16,7 @@ from cpmcore._predictions.grids import variables
 from cpmcore._predictions.newrows import About, NewRows
 from cpmcore._predictions.probabilities import probability
 from cpmcore._result import CPMResult
-from cpmcore._typing import Floats
+from cpmcore._typing import Floats, Given
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 
@@ -30,7 +30,7 @@ def cdf(
     level: float | None = 0.95,
     log: bool | None = None,
     offset: ArrayLike | None = None,
-    given: str = "population",
+    given: Given = "population",
     average: bool = False,
     weights: Any = None,
     ax: Axes | None = None,

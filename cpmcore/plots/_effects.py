@@ -19,7 +19,7 @@ from cpmcore._outcome import Anchors
 from cpmcore._predictions.grids import variables, with_values
 from cpmcore._predictions.newrows import numbers_asked
 from cpmcore._result import CPMResult
-from cpmcore._typing import Bools, Floats
+from cpmcore._typing import Bools, Floats, Given
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 
@@ -33,7 +33,7 @@ def quantile(
     level: float | None = 0.95,
     log: bool | None = None,
     offset: float | None = None,
-    given: str = "population",
+    given: Given = "population",
     average: Any = None,
     weights: Any = None,
     ax: Axes | None = None,
@@ -105,7 +105,7 @@ def exceedance(
     at: Mapping[str, Any] | None = None,
     level: float | None = 0.95,
     offset: float | None = None,
-    given: str = "population",
+    given: Given = "population",
     average: Any = None,
     weights: Any = None,
     ax: Axes | None = None,
