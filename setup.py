@@ -40,15 +40,15 @@ class Build(build_ext):
 
     def build_extensions(self) -> None:
         everything = self.extensions
-        kept = {one.name: KEPT / f"{one.name}-{self.digest(one)}" for one in everything}
-        changed = [one for one in everything if self.force or not kept[one.name].exists()]
-        self.extensions = sorted(self.translated(changed), key=size, reverse=True)
+        self.kept = {one.name: KEPT / f"{one.name}-{self.digest(one)}" for one in everything}
+        changed = [one for one in everything if self.force or not self.kept[one.name].exists()]
+        self.translate(changed)
+        self.extensions = sorted(changed, key=size, reverse=True)
         self.force = self.compiler.force = True
         super().build_extensions()
         self.extensions = everything
         for one in everything:
-            built = Path(self.get_ext_fullpath(one.name))
-            copy(*((built, kept[one.name]) if one in changed else (kept[one.name], built)))
+            copy(self.kept[one.name], Path(self.get_ext_fullpath(one.name)))
 
     def digest(self, extension: Extension) -> str:
         tools = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so")]
@@ -57,10 +57,10 @@ class Build(build_ext):
         contents = sorted(path.read_bytes() for path in {Path("setup.py"), *inputs(extension)})
         return hashlib.sha256(repr([settings, contents]).encode()).hexdigest()[:16]
 
-    def translated(self, extensions: list[Extension]) -> list[Extension]:
-        """The same modules, with C in place of Cython."""
+    def translate(self, extensions: list[Extension]) -> None:
+        """Give the modules C sources in place of Cython's."""
         gc.set_threshold(1_000_000)  # Cython makes many objects and little garbage
-        return cythonize(
+        in_c = cythonize(
             extensions,
             build_dir="build/checked" if SANITIZE else "build/cython",
             compiler_directives=DIRECTIVES,
@@ -68,6 +68,9 @@ class Build(build_ext):
             nthreads=min(self.parallel, len(extensions), 32),
             force=True,
         )
+        sources = {one.name: one.sources for one in in_c}
+        for one in extensions:
+            one.sources = sources[one.name]
 
     def build_extension(self, extension: Extension) -> None:
         if self.compiler.compiler_type == "msvc":
@@ -82,6 +85,7 @@ class Build(build_ext):
             link_flags += checks
         extension.extra_compile_args, extension.extra_link_args = flags, link_flags
         super().build_extension(extension)
+        copy(Path(self.get_ext_fullpath(extension.name)), self.kept[extension.name])
 
     def compile_vector_kernels_as_cpp(self, extension: Extension) -> None:
         """MSVC takes them only so, and with flags that no other file may have."""
