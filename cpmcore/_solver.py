@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpmcore._core import identification, newton
-from cpmcore._core.problem import Problem, Solution, Status
+from cpmcore._core.problem import Problem, Solution, Spread, Status
+from cpmcore._core.scale_effects import Origin
 from cpmcore._core.start import starting_values
 from cpmcore._intervals import active_set, barrier, support
 from cpmcore._typing import Bools, Floats, Ints
@@ -29,6 +30,9 @@ _FEW_SPANS = 100
 _AS_GOOD = 1e-6  # a difference of log-likelihoods
 _FAINT = 1e-11  # a ridge, as a share of the total weight, that is still far over rounding
 
+# A scale effect with a variance over this many times a row's weight is not bounded by the data.
+_BOUNDLESS = 1e3
+
 Start = tuple[Floats, Floats]  # cuts and slopes
 
 
@@ -42,7 +46,7 @@ class Collinear(Exception):
 class Optimum(NamedTuple):
     problem: Problem  # as given, less any categories that have no mass
     solution: Solution
-    separating: list[int]  # the columns whose slopes run off to infinity
+    separating: list[int]  # the effects that run off to infinity
     kept: Bools | None = None  # which of the given categories remain; None if all
     rows: Ints | None = None  # the given row that each row is; None if the order is the same
 
@@ -59,12 +63,56 @@ def solve(
         raise Collinear(groups)  # before the p x p matrices can exhaust the memory
     if start is not None and len(start[0]) != problem.n_categories + 1:
         start = None  # from a fit without the empty categories
-    if _has_many_spans(problem):
+    if problem.spread is not None:
+        return _with_scale_effects(problem, problem.spread, threads, max_iter, start)
+    return _by_best_method(problem, threads, max_iter, start)
+
+
+def _by_best_method(problem: Problem, threads: int, max_iter: int, start: Start | None) -> Optimum:
+    if _has_many_spans(problem) or (problem.soft is not None and problem.spread is not None):
         return _by_active_set(problem, threads, max_iter, start)
     if problem.soft is not None:
         return _from_guess(problem, threads, max_iter)
     starts = starting_values(problem, threads)
     return _climb(newton.maximize, problem, threads, max_iter, start, starts)
+
+
+def _with_scale_effects(
+    problem: Problem, spread: Spread, threads: int, max_iter: int, start: Start | None
+) -> Optimum:
+    origin, p = Origin.of(problem, spread), problem.n_slopes
+    centred = problem._replace(spread=origin.centred(spread))
+    optimum = _by_best_method(centred, threads, max_iter, start and origin.start(*start))
+    unit = 1.0 if problem.weights is None else float(problem.weights.mean())
+    bounded = (unit * optimum.solution.beta_cov.diagonal()[p:] < _BOUNDLESS).all()
+    if optimum.solution.status != Status.CONVERGED or not bounded:
+        columns = problem._replace(X=spread.Z, penalty=None, spread=None)
+        if groups := identification.collinear_groups(columns):
+            raise Collinear([[p + k for k in group] for group in groups])
+        optimum = _with_scale_reined_in(centred, unit, threads, max_iter) or optimum
+    spread = spread if optimum.rows is None else spread.take(optimum.rows)
+    return optimum._replace(
+        problem=optimum.problem._replace(spread=spread, penalty=problem.penalty),
+        solution=origin.restored(optimum.solution),
+    )
+
+
+def _with_scale_reined_in(
+    problem: Problem, unit: float, threads: int, max_iter: int
+) -> Optimum | None:
+    """No linear programme finds the scale effects that run off. But under a faint ridge they stop,
+    within about 1e-5 of the supremum, and with variances that only the ridge keeps finite."""
+    ridge = np.zeros(problem.n_effects) if problem.penalty is None else problem.penalty.copy()
+    ridge[problem.n_slopes :] = 1e-3 * unit / _BOUNDLESS
+    held = _by_best_method(problem._replace(penalty=ridge), threads, max_iter, None)
+    solution, p = held.solution, problem.n_slopes
+    loose = p + np.flatnonzero(unit * solution.beta_cov.diagonal()[p:] > _BOUNDLESS)
+    if not (len(loose) and solution.decrement < 1e-4 * unit):
+        return None
+    return held._replace(
+        solution=solution._replace(status=Status.OUT_OF_STEPS),
+        separating=held.separating + loose.tolist(),
+    )
 
 
 def maximize(problem: Problem, cut: Floats, beta: Floats, max_iter: int, *rest: Any) -> Solution:
@@ -153,7 +201,7 @@ def _reined_in(
 ) -> Solution:
     """The information along a separating direction may sink under its rounding, even before the
     other slopes are found. A faint ridge on its columns gives those slopes and their errors."""
-    ridge = np.zeros(problem.n_slopes) if problem.penalty is None else problem.penalty.copy()
+    ridge = np.zeros(problem.n_effects) if problem.penalty is None else problem.penalty.copy()
     ridge[separating] = _FAINT * problem.row_weights().sum()
     climb = maximize if problem.soft is None else active_set.maximize
     held = climb(problem._replace(penalty=ridge), stuck.cut.copy(), stuck.beta, steps, threads)

@@ -45,4 +45,7 @@ the Schur complement S = D - Z' inverse(A) Z, whose inverse is the covariance of
 stratum to the next, and the "category" between +inf and the next -inf holds no row.
 
 **A factor** with many levels is held as one code a row, in place of its columns of zeros and ones.
+
+**Scale effects** gamma divide a row's distances from eta by its *spread* exp(z gamma). They follow
+the slopes in `beta` and in the border, as scale_effects.py explains.
 """

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9  # on the scale of X, whose columns have a spread near 1
 def _unpenalised(problem: Problem) -> Ints:
     if problem.penalty is None:
         return np.arange(problem.n_slopes)
-    return np.flatnonzero(problem.penalty == 0)
+    return np.flatnonzero(problem.penalty[: problem.n_slopes] == 0)
 
 
 def centred(X: Floats, weights: Floats, stratum: Ints) -> Floats:

@@ -8,13 +8,14 @@ stored. The back substitution reads X again instead, which costs less than writi
 """
 
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport exp, fabs
 from libc.string cimport memchr, memcpy, memset
 
 from cpmcore._core cimport chain
 from cpmcore._threads.buffers cimport doubles, integers, new_room
-from cpmcore._core.links cimport BLOCK, Chain, kernels, PAD, padded, scratch_size, Sums
+from cpmcore._core.links cimport BLOCK, kernels, PAD, padded, scratch_size
 from cpmcore._threads.parallel cimport parallel_for
+from cpmcore._core.scale_sweep cimport add_own_terms, Columns, eliminate_border, scaled_terms
 from cpmcore._core.watch cimport should_stop
 
 from cpmcore._core.links import LINKS
@@ -37,20 +38,29 @@ cdef class Likelihood:
             self.codes = integers(codes, self.n)
             if codes.min() < 0 or codes.max() > problem.factor.n_columns:
                 raise ValueError("a factor's code has no column")
+        if problem.spread is not None:
+            if problem.factor is not None:
+                raise ValueError("scale effects need a factor's columns written out")
+            self.scaled, self.q = True, problem.spread.Z.shape[1]
+            self.Z = doubles(problem.spread.Z, self.n * self.q)
+            self.scale_offset = doubles(problem.spread.offset, self.n)
         self.link = LINKS.index(problem.link)
         self.kernel = kernels()
         self.segments = Segments(problem)
         self.threads = max(1, min(threads, self.segments.n_batches))
 
-        self.scratch_size = padded(scratch_size(self.p)) + 2 * padded(self.p)
-        cdef int64_t cuts = self.K + 1
-        cdef int64_t by_row = (3 if self.codes else 2) * self.n
+        cdef int64_t cuts = self.K + 1, P = padded(self.p + self.q)
+        cdef int64_t by_row = (4 if self.scaled else 3 if self.codes else 2) * self.n
+        self.scratch_size = padded(scratch_size(self.p + self.q)) + 2 * P
+        self.scratch_size += 2 * BLOCK * P * self.scaled
         work = new_room(8 + self.threads * self.scratch_size + by_row + 3 * cuts)
         self.scratch = <double*>work.start
         self.scratch += -(<size_t>self.scratch // 8) % 8  # so that no vector straddles cache lines
         self.e_low = self.scratch + self.threads * self.scratch_size
         self.e_top = self.e_low + self.n
         self.g_eta = self.e_top + self.n if self.codes else NULL
+        if self.scaled:
+            self.z_low, self.z_top = self.e_top + self.n, self.e_top + 2 * self.n
         self.step = self.e_low + by_row
         self.per_pivot = self.step + cuts
         self.ratio = self.per_pivot + cuts
@@ -93,10 +103,19 @@ cdef class Likelihood:
                 code = self.codes[start + i]
                 eta[i] += beta[self.p + code - 1] if code else 0.0
 
+    cdef void log_spreads(
+        self, int64_t start, int64_t size, const double* beta, double* zeta
+    ) noexcept nogil:
+        cdef int64_t i
+        self.kernel.predict(size, self.q, self.Z + start * self.q, beta + self.p, zeta)
+        for i in range(size if self.scale_offset else 0):
+            zeta[i] += self.scale_offset[start + i]
+
     cdef double row_terms(
         self, int64_t start, int64_t size, const double* cut, const double* beta, Block* block
     ) noexcept nogil:
         cdef int64_t i
+        cdef double zeta[BLOCK]
         cdef const int64_t* first = self.first + start
         cdef const int64_t* last = self.last + start
         self.predict(start, size, beta, block.eta)
@@ -106,13 +125,17 @@ cdef class Likelihood:
         if self.offset:
             for i in range(size):
                 block.eta[i] += self.offset[start + i]
+        if self.weights:
+            memcpy(block.weight, self.weights + start, size * sizeof(double))
+        if self.scaled:
+            self.log_spreads(start, size, beta, zeta)
+            return scaled_terms(self.kernel, self.link, self.weights != NULL, size, block, zeta)
         if not self.weights:
             return self.kernel.unweighted_terms(self.link, size, block)
-        memcpy(block.weight, self.weights + start, size * sizeof(double))
         return self.kernel.terms(self.link, size, block)
 
     cdef void eliminate(self, Segment* segment, Batch* batch, Pass* job, int thread) noexcept nogil:
-        cdef int64_t p = self.p, P = padded(p), start = segment.start, j = segment.left + 1
+        cdef int64_t p = self.p, P = padded(p + self.q), start = segment.start, j = segment.left + 1
         cdef int64_t hanging = self.first_top_stop(segment), size, distinct
         cdef Block block
         cdef Steps steps
@@ -139,7 +162,9 @@ cdef class Likelihood:
             steps.block, steps.s = &block, cuts.s
             if start < hanging:
                 steps.closes = NO_CLOSING
-            if distinct and self.kernel.eliminate_distinct(
+            if self.scaled:
+                j += self.eliminate_scaled(start, size, &steps, &cuts, &sums, batch, job.stiffening)
+            elif distinct and self.kernel.eliminate_distinct(
                     size, p, self.X + start * p, &steps, &cuts, &sums, z + 2 * P):
                 j += size
             else:
@@ -154,6 +179,20 @@ cdef class Likelihood:
         batch.decrement += cuts.decrement
         segment.g_left, segment.e_left = cuts.g_left, cuts.e_left
         segment.g_right, segment.e_right, segment.c = cuts.g, cuts.e, cuts.s
+
+    cdef int64_t eliminate_scaled(
+        self, int64_t start, int64_t size, Steps* steps, Chain* cuts, Sums* sums, Batch* batch,
+        double stiffening
+    ) noexcept nogil:
+        """Return the number of cuts that these rows close."""
+        cdef double* work = sums.z_top + padded(self.p + self.q)
+        cdef Columns rows = Columns(
+            self.p, self.q, self.X + start * self.p, self.Z + start * self.q, self.z_low + start,
+            self.z_top + start)
+        add_own_terms(self.kernel, size, steps.block, rows, 1.0 - stiffening, sums, work)
+        cdef int64_t closed = chain.eliminate(size, self.p, steps[0], cuts, &batch.definite)
+        eliminate_border(self.kernel, size, steps, rows, sums, work)
+        return closed
 
     cdef void substitute(
         self, const double* cut, const double* beta, const double* d_beta, double* d_cut
@@ -175,7 +214,10 @@ cdef class Likelihood:
             steps = self.steps_at(start, size, j)
             if start < hanging:
                 steps.closes = NO_CLOSING
-            j += chain.pull_up(size, self.p, d_eta, steps, &cuts)
+            if self.scaled:
+                j += self.pull_up_scaled(start, size, d_eta, steps, &cuts, batch, job)
+            else:
+                j += chain.pull_up(size, self.p, d_eta, steps, &cuts)
             start += size
             if start == hanging:  # the joint's own step pulls on the cut over it
                 cuts.g, cuts.g_top = cuts.g_top + segment.c_first * job.d_cut[segment.left], 0.0
@@ -183,16 +225,39 @@ cdef class Likelihood:
             segment.left, j, segment.right, self.step, self.ratio, job.cut, job.d_cut,
             batch.gap_shrink)
 
+    cdef int64_t pull_up_scaled(
+        self, int64_t start, int64_t size, double* d_eta, Steps steps, Chain* cuts, Batch* batch,
+        Pass* job
+    ) noexcept nogil:
+        """Each row pulls with its whole force, as if its eta moved by 1. This spoils `d_eta`."""
+        cdef double d_zeta[BLOCK]
+        cdef double low[BLOCK]
+        cdef double top[BLOCK]
+        cdef double widest = 0.0
+        cdef int64_t i
+        self.kernel.predict(size, self.q, self.Z + start * self.q, job.d_beta + self.p, d_zeta)
+        for i in range(size):
+            low[i] = steps.e_low[i] * d_eta[i] + self.z_low[start + i] * d_zeta[i]
+            top[i] = steps.e_top[i] * d_eta[i] + self.z_top[start + i] * d_zeta[i]
+            d_eta[i], widest = 1.0, max(widest, fabs(d_zeta[i]))
+        batch.settled = batch.settled and widest <= self.tolerance
+        batch.gap_shrink = max(batch.gap_shrink, widest / 2)  # which bounds the change of a spread
+        steps.e_low, steps.e_top = low, top
+        return chain.pull_up(size, self.p, d_eta, steps, cuts)
+
     cdef bint leaves_eta(
         self, int64_t start, int64_t size, const double* beta, const double* d_eta
     ) noexcept nogil:
-        """Whether these rows' changes are within the tolerance, relative to any large eta."""
+        """Whether these rows' changes are within the tolerance, relative to any large eta or
+        spread."""
         cdef int64_t i
-        cdef double eta
+        cdef double eta, zeta = 0.0
         for i in range(size):
             if not fabs(d_eta[i]) <= self.tolerance:
                 self.predict(start + i, 1, beta, &eta)
-                if not fabs(d_eta[i]) <= self.tolerance * fabs(eta):
+                if self.scaled:
+                    self.log_spreads(start + i, 1, beta, &zeta)
+                if not fabs(d_eta[i]) <= self.tolerance * max(fabs(eta), exp(zeta)):
                     return False
         return True
 
@@ -208,7 +273,7 @@ cdef void _eliminate_batch(void* context, int64_t item, int thread) noexcept nog
     cdef Pass* job = <Pass*>context
     cdef Batch* batch = &(<Likelihood>job.likelihood).segments.batches[item]
     cdef Segment* segments = (<Likelihood>job.likelihood).segments.items
-    cdef int64_t P = padded((<Likelihood>job.likelihood).p), s
+    cdef int64_t P = padded((<Likelihood>job.likelihood).p + (<Likelihood>job.likelihood).q), s
     batch.loglik, batch.decrement, batch.definite = 0.0, 0.0, True
     memset(batch.g_beta, 0, (P + 2 if job.fresh else 1) * P * sizeof(double))
     for s in range(batch.start, batch.stop):

@@ -18,7 +18,7 @@ from cpmcore._core.joints cimport Joints
 from cpmcore._core.levels cimport Levels
 from cpmcore._core.likelihood cimport Likelihood
 from cpmcore._core.line_search cimport is_enough, longest_step, MOST_TRIALS, rounding, shortening
-from cpmcore._core.links cimport padded
+from cpmcore._core.links cimport PAD, padded
 from cpmcore._threads.parallel cimport parallel_for, part_start
 from cpmcore._core.segments cimport Batch
 from cpmcore._core.tails cimport settle_tails
@@ -311,13 +311,15 @@ def maximize(problem, cut, beta, int max_iter, int threads=1, double tolerance=0
         return found._replace(beta=found.beta[back], beta_cov=found.beta_cov[back].take(back, 1))
     cdef Newton newton = Newton.__new__(Newton)
     cdef Likelihood likelihood = Likelihood(problem, threads)
-    cdef int64_t n = likelihood.n, p = problem.n_slopes, P = padded(p), K = likelihood.K
-    newton.likelihood, newton.joints = likelihood, Joints(likelihood.segments, likelihood.p, p)
+    cdef int64_t n = likelihood.n, p = problem.n_effects, K = likelihood.K
+    cdef int64_t P = padded(p) + PAD  # gamma too is read with its padding
+    newton.likelihood = likelihood
+    newton.joints = Joints(likelihood.segments, likelihood.p + likelihood.q, p)
     if problem.factor is not None:
         newton.levels = Levels(likelihood, newton.joints)
     newton.heavy_tails = problem.link == "cauchit"
     if not newton.heavy_tails:  # where a short cut could end at another maximum
-        newton.may_coast = likelihood.p >= WIDE and newton.levels is None
+        newton.may_coast = likelihood.p >= WIDE and newton.levels is None and not likelihood.scaled
         newton.may_bend = K > 2 and problem.strata is None
         newton.may_settle = (newton.may_bend and n >= _SETTLE_FROM and max_iter > 1
                              and problem.soft is None and _ends_in_the_chain(likelihood))

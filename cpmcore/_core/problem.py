@@ -72,7 +72,23 @@ class Coded(NamedTuple):
         return X
 
 
+class Spread(NamedTuple):
+    """The columns of scale effects. A row's spread is exp(z gamma + offset)."""
+
+    Z: Floats  # (n, q), C order
+    offset: Floats | None = None  # (n,)
+
+    def take(self, rows: Ints) -> Spread:
+        return Spread(self.Z.take(rows, axis=0), None if self.offset is None else self.offset[rows])
+
+    def log(self, gamma: Floats) -> Floats:
+        zeta = products.times(self.Z, gamma)
+        return zeta if self.offset is None else zeta + self.offset
+
+
 class Problem(NamedTuple):
+    """With scale effects, `beta` and `penalty` hold all the *effects*: slopes, and then gamma."""
+
     link: str
     n_categories: int  # K, which with strata counts the empty places between them
     first: Ints  # (n,)
@@ -84,6 +100,7 @@ class Problem(NamedTuple):
     soft: Ints | None = None  # the soft categories
     strata: Ints | None = None  # (S + 1,): stratum s has the cuts strata[s] : strata[s + 1]
     factor: Factor | None = None
+    spread: Spread | None = None  # never beside a factor
 
     # The rows
 
@@ -97,6 +114,7 @@ class Problem(NamedTuple):
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
             factor=None if factor is None else factor._replace(codes=factor.codes[rows]),
+            spread=self.spread and self.spread.take(rows),
         )
 
     def arranged(self) -> tuple[Problem, Ints]:
@@ -157,8 +175,21 @@ class Problem(NamedTuple):
     def n_slopes(self) -> int:
         return self.X.shape[1] + (0 if self.factor is None else self.factor.n_columns)
 
+    @property
+    def n_effects(self) -> int:
+        return self.n_slopes + (0 if self.spread is None else self.spread.Z.shape[1])
+
     def keep_columns(self, columns: Ints | Bools) -> Problem:
-        """The problem with the other slopes fixed at zero. With a factor, the order must stay."""
+        """The problem with the other effects fixed at zero. With a factor or scale effects, the
+        order must stay."""
+        if self.spread is not None:
+            chosen, p = np.arange(self.n_effects)[columns], self.n_slopes
+            Z = np.ascontiguousarray(self.spread.Z[:, chosen[chosen >= p] - p])
+            return self._replace(
+                X=np.ascontiguousarray(self.X[:, chosen[chosen < p]]),
+                penalty=None if self.penalty is None else self.penalty[chosen],
+                spread=self.spread._replace(Z=Z) if Z.size else None,
+            )
         dense, factor = columns, None
         if self.factor is not None:
             kept = np.zeros(self.n_slopes, dtype=bool)
@@ -171,7 +202,9 @@ class Problem(NamedTuple):
         )
 
     def column(self, k: int) -> Floats:
-        """The column of slope k."""
+        """The column of effect k."""
+        if self.spread is not None and k >= self.n_slopes:
+            return self.spread.Z[:, k - self.n_slopes]
         if self.factor is None or k < self.factor.at:
             return self.X[:, k]
         if k >= self.factor.columns.stop:
@@ -198,14 +231,35 @@ class Problem(NamedTuple):
         return products.times(self.X, dense) + own[self.factor.codes]
 
     def eta(self, beta: Floats) -> Floats:
-        return self.times(beta) if self.offset is None else self.times(beta) + self.offset
+        eta = self.times(beta)
+        return eta if self.offset is None else np.add(eta, self.offset, out=eta)
 
     def terms(self, cut: Floats, beta: Floats) -> links.Terms:
         """Each row's log-probability and its derivatives, times its weight."""
-        terms = links.terms(self.link, cut[1:][self.last], cut[self.first], self.eta(beta))
+        if self.spread is None:
+            terms = links.terms(self.link, cut[1:][self.last], cut[self.first], self.eta(beta))
+        else:
+            terms = self._scaled_terms(cut, beta, self.spread)
         if self.weights is not None:
             for term in terms:
                 term *= self.weights
+        return terms
+
+    def from_base(self, cut: Floats) -> tuple[Floats, Floats, Floats]:
+        """A finite cut of each row's, or 0, and the distances from it to the upper and lower cuts.
+        These can be rescaled without loss to a narrow gap."""
+        high, low = cut[1:][self.last], cut[self.first]
+        base = np.where(low > -np.inf, low, np.where(high < np.inf, high, 0.0))
+        return base, high - base, low - base
+
+    def _scaled_terms(self, cut: Floats, beta: Floats, spread: Spread) -> links.Terms:
+        (base, high, low), p = self.from_base(cut), self.n_slopes
+        per = np.exp(-spread.log(beta[p:]))
+        terms = links.terms(self.link, high * per, low, (self.eta(beta[:p]) - base) * per)
+        for slope in terms.g_high, terms.g_low, terms.g_eta:
+            slope *= per
+        for spring in terms.e_high, terms.e_low, terms.c:
+            spring *= per * per
         return terms
 
 

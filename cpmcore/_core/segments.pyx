@@ -28,6 +28,8 @@ cdef enum:  # what a cut is
 cdef class Segments:
     def __cinit__(self, problem):
         cdef int64_t p = problem.X.shape[1], parts = 1, chain_rows
+        if problem.spread is not None:
+            p += problem.spread.Z.shape[1]
         self.n, self.K = len(problem.first), problem.n_categories
         self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
         # Each batch keeps a p x p matrix, which should stay small beside its rows.

@@ -23,9 +23,12 @@ def starting_values(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Cuts and slopes to try in turn: from a fit to a subsample, from a regression of the ranks,
     and from the marginal. The first two may be far off if their rows are not like the rest."""
-    n, p = len(problem.first), problem.n_slopes
+    n, p = len(problem.first), problem.n_effects
     if n >= _THIN_FROM and p and thin and (start := _from_subsample(problem, threads)):
         yield start
+    if problem.spread is not None:
+        yield from _with_equal_spreads(problem, threads)
+        return
     mass = marginal.masses(problem)
     # Without slopes the marginal is the answer. The cauchit may have several maxima, and which one
     # it reaches should not hang on a short cut.
@@ -36,9 +39,19 @@ def starting_values(
     yield (cut, np.zeros(p)) if problem.offset is None else _with_offset(problem, cut, threads)
 
 
+def _with_equal_spreads(problem: Problem, threads: int) -> Iterator[tuple[Floats, Floats]]:
+    """The likelihood is not concave in scale effects, so climb from the fit without them."""
+    plain = problem.keep_columns(np.arange(problem.n_slopes))
+    for cut, beta in starting_values(plain, threads, thin=False):
+        fit = maximize(plain, cut.copy(), beta, 15, threads, 1e-2, 1e-10)
+        if fit.status == Status.CONVERGED:
+            cut, beta = fit.cut, fit.beta
+        yield cut, np.pad(beta, (0, problem.n_effects - len(beta)))
+
+
 def _from_subsample(problem: Problem, threads: int) -> tuple[Floats, Floats] | None:
     rows_a_slope = 200 if problem.factor is None else 2000  # a level has only its own rows
-    least = max(rows_a_slope * problem.n_slopes, _THIN_STRATA_FROM * (len(problem.bounds()) - 1))
+    least = max(rows_a_slope * problem.n_effects, _THIN_STRATA_FROM * (len(problem.bounds()) - 1))
     if len(problem.first) < least or (coarse := _coarsened(problem)) is None:
         return None
     pilot = maximize(

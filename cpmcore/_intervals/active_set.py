@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import newton, start
+from cpmcore._core import newton, products, start
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem, Solution, Status
+from cpmcore._core.scale_effects import ScaleTerms
 from cpmcore._core.springs import Indefinite
 from cpmcore._intervals import support
 from cpmcore._intervals.quadratic import Quadratic, Step
@@ -73,7 +74,7 @@ def maximize(
         status = climb.run(max_iter, first_pivot)
         here, cov, decrement = climb.here, np.full((len(beta), len(beta)), np.nan), np.nan
         with suppress(Indefinite):
-            cov, decrement = climb.model(climb.kept(), here.terms).covariance()
+            cov, decrement = climb.model(climb.kept()).covariance()
     if status == Status.CONVERGED and np.isnan(decrement):
         status = Status.SINGULAR
     return Solution(here.cut, here.beta, cov, here.loglik, decrement, climb.n_iter, status)
@@ -119,14 +120,16 @@ class _Climb:
     def kept(self) -> Bools:
         return support.with_mass(self.problem, self.here.cut)
 
-    def model(self, kept: Bools, terms: Terms) -> Quadratic:
-        return Quadratic(support.relabelled(self.problem, kept), terms, self.here.beta)
+    def model(self, kept: Bools, stiffening: float = 0.0) -> Quadratic:
+        problem, (cut, beta, terms, *_) = self.problem, self.here
+        terms = _stiffened(problem, terms, stiffening) if stiffening else terms
+        scale = ScaleTerms.of(problem, cut, beta, terms, stiffening)
+        return Quadratic(support.relabelled(problem, kept), terms, scale, beta)
 
     def has_pivots(self, least: float) -> bool:
         """Whether every column has this share of its sum of squares to itself."""
         try:
-            model = self.model(self.kept(), _stiffened(self.problem, self.here.terms, 1.0))
-            return model.least_pivot() > least
+            return self.model(self.kept(), stiffening=1.0).least_pivot() > least
         except Indefinite:
             return False
 
@@ -134,9 +137,8 @@ class _Climb:
         """A step in which the `free` categories may have mass, and whether it is Newton's own."""
         gap, share = np.diff(self.here.cut)[free], 0.0 if self.trusted else self.stiffening
         while True:
-            terms = _stiffened(self.problem, self.here.terms, share) if share else self.here.terms
             try:
-                step = self.model(free, terms).step(gap, self.precision)
+                step = self.model(free, share).step(gap, self.precision)
                 break
             except Indefinite:
                 if share == 1:
@@ -150,13 +152,24 @@ class _Climb:
         # The slope is not enough: it also vanishes while beta marches off to infinity.
         if step.slope > self.small_slope:
             return False
-        d_eta, eta = (np.abs(self.problem.times(b)) for b in (step.beta, self.here.beta))
-        return bool((d_eta <= self.tolerance * np.maximum(eta, 1.0)).all())
+        p, spread = self.problem.n_slopes, self.problem.spread
+        d_eta, eta = (np.abs(self.problem.times(b[:p])) for b in (step.beta, self.here.beta))
+        if spread is not None and self.widest_rescaling(step) > self.tolerance:
+            return False
+        unit = 1.0 if spread is None else np.exp(spread.log(self.here.beta[p:]))
+        return bool((d_eta <= self.tolerance * np.maximum(eta, unit)).all())
+
+    def widest_rescaling(self, step: Step) -> float:
+        """The most by which the step changes the logarithm of a row's spread."""
+        if (spread := self.problem.spread) is None:
+            return 0.0
+        return float(np.abs(products.times(spread.Z, step.beta[self.problem.n_slopes :])).max())
 
     def search_line(self, step: Step) -> float:
         """Move along the step, and return the share of it that was taken."""
         here, low, high = self.here, self.problem.first, self.problem.last + 1
         shrink = ((step.cut[low] - step.cut[high]) / (here.cut[high] - here.cut[low])).max()
+        shrink = max(shrink, self.widest_rescaling(step) / 2)
 
         def moved(t: float) -> tuple[Point, float]:
             cut = here.cut + t * step.cut

@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._core import products, tridiagonal
-from cpmcore._core.information import at_cuts
+from cpmcore._core import border, products, tridiagonal
+from cpmcore._core.border import Border, inner
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
+from cpmcore._core.scale_effects import ScaleTerms
 from cpmcore._core.springs import Indefinite, Operator, Springs, conjugate_gradients, dots
 from cpmcore._intervals import support
 from cpmcore._typing import Bools, Floats
 
 _REOPENINGS = 4  # solves after which gaps are only shut, which must come to an end
 _ALL_BUT_SHUT = 1e-4  # the share of a gap that a step leaves, if it is on its way to zero
-_WIDE = 64  # columns, over which BLAS is too much faster to go without
 
 
 class Step(NamedTuple):
@@ -35,11 +35,13 @@ class Step(NamedTuple):
 class Quadratic:
     """Raises `Indefinite` wherever it finds that the model has no maximum."""
 
-    def __init__(self, problem: Problem, terms: Terms, beta: Floats) -> None:
+    def __init__(
+        self, problem: Problem, terms: Terms, scale: ScaleTerms | None, beta: Floats
+    ) -> None:
         self.A = Springs.of(problem, terms).finite()
         self.g_cut, self.strain = support.forces(problem, terms)
         self.closable = ~support.covered_alone(problem)
-        Z, D, g_beta = _slopes_part(problem, terms)
+        Z, D, g_beta = Border.of(problem, terms, scale)
         self.squares = D.diagonal()
         if problem.penalty is not None:
             D, g_beta = D + np.diag(problem.penalty), g_beta - problem.penalty * beta
@@ -63,10 +65,10 @@ class Quadratic:
                 break
             shut = shut ^ changed
             d = self._with_ties(shut, gap, d)
-        if _inner(self.g + self._forces(d), d) < -self.enough[0]:  # twice the model's gain
+        if inner(self.g + self._forces(d), d) < -self.enough[0]:  # twice the model's gain
             d, shut = self._to_first_contact(gap, free)
-        beta = self.per_L.T @ (self.h + _inner(self.Y, d))
-        return Step(d, beta, shut, float(_inner(self.g, d) + self.h @ self.h))
+        beta = self.per_L.T @ (self.h + inner(self.Y, d))
+        return Step(d, beta, shut, float(inner(self.g, d) + self.h @ self.h))
 
     def _to_first_contact(self, gap: Floats, d: Floats) -> tuple[Floats, Bools]:
         """A step that is sure to gain: tie only cuts that touch already, and go until more do."""
@@ -113,24 +115,17 @@ class Quadratic:
         """B' inverse(A) B, where B holds Y and the cuts' gradient."""
         B, precondition = np.column_stack([self.Y, self.g_cut]), self.A.preconditioner()
         M = conjugate_gradients(self.A.times, precondition, B, 1e-15 * dots(B, precondition(B)))
-        return _inner(B, M) + _inner(M, B - self.A.times(M))  # its error is the square of M's
+        return inner(B, M) + inner(M, B - self.A.times(M))  # its error is the square of M's
 
 
 def _less(A: Springs, Y: Floats) -> Operator:
     """The product of A - Y Y' with one column."""
-    return lambda d: A.times(d) - products.times(Y, _inner(Y, d[:, 0]))[:, None]
-
-
-def _inner(A: Floats, B: Floats) -> Floats:
-    """A' B. BLAS would split so long a sum in a way that depends on its number of threads."""
-    if B.ndim == 1:
-        return np.einsum("i...,i->...", A, B)
-    return A.T @ B if A.shape[1] > _WIDE else products.inner(A.T, np.ascontiguousarray(B), 1)
+    return lambda d: A.times(d) - products.times(Y, inner(Y, d[:, 0]))[:, None]
 
 
 def _times(A: Floats, B: Floats) -> Floats:
     """A B, in C order."""
-    return A @ B if A.shape[1] > _WIDE else products.times(np.ascontiguousarray(A), B)
+    return A @ B if A.shape[1] > border.WIDE else products.times(np.ascontiguousarray(A), B)
 
 
 def _root(matrix: Floats) -> Floats:
@@ -141,23 +136,3 @@ def _root(matrix: Floats) -> Floats:
     if not np.isfinite(root).all():
         raise Indefinite
     return root
-
-
-def _slopes_part(problem: Problem, terms: Terms) -> tuple[Floats, Floats, Floats]:
-    """Z, D and the gradient of the slopes. A coded factor's columns are never written out."""
-    X, e, factor = problem.X, terms.e_low + terms.e_high, problem.factor
-    Z, g = at_cuts(problem, terms.e_low, terms.e_high, X), _inner(X, terms.g_eta)
-    D = _inner(X, X * e[:, None])
-    if factor is None:
-        return Z, D, g
-
-    codes, levels = factor.codes, factor.n_columns + 1
-    cells = np.concatenate([problem.first, problem.last + 1]) * levels + np.tile(codes, 2)
-    own_Z = np.bincount(cells, np.append(terms.e_low, terms.e_high), len(Z) * levels)
-    mixed = np.zeros((levels, X.shape[1]))
-    tridiagonal.scatter(codes, e, X, mixed)
-    Z = np.column_stack([Z, own_Z.reshape(-1, levels)[:, 1:]])
-    D = np.block([[D, mixed[1:].T], [mixed[1:], np.diag(np.bincount(codes, e, levels)[1:])]])
-    g = np.append(g, np.bincount(codes, terms.g_eta, levels)[1:])
-    order = np.insert(np.arange(X.shape[1]), factor.at, np.arange(X.shape[1], len(g)))
-    return Z[:, order], D[np.ix_(order, order)], g[order]

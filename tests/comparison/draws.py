@@ -55,7 +55,7 @@ THRESHOLDS = {
     "_core.block_inverse._LEAST": 2,
     "_covariance.cluster_squares._NUMBERS": 64,
     "_solver._FEW_SPANS": 0,
-    "_intervals.quadratic._WIDE": 0,
+    "_core.border.WIDE": 0,
     "_formula.design._MANY_LEVELS": 2,
     "_covariance.inverse.LARGE": 0,
     "_covariance.arrays.BLOCK": 64,
