@@ -92,6 +92,14 @@ def predictions() -> None:
     report("100 medians with intervals, against the fit", intervals, whole)
 
 
+def likelihood() -> None:
+    case = simulate(MILLION, 10)
+    result, encoded = cpmcore.fit(**case), cpmcore.Likelihood(**case)
+    params = np.append(result.alpha, result.beta)
+    times = medians(lambda: encoded.at(params).gradient, partial(fit, case))
+    report("`Likelihood.at` with its gradient, against the fit (aim 0.5)", *times)
+
+
 def batches() -> None:
     rng, case = np.random.default_rng(0), simulate(10_000, 10)
     X = case["X"]
@@ -154,7 +162,7 @@ def draw(curves: dict[str, dict[int, float]], path: str) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (fits, large, startup, predictions, batches)}
+    sections = {f.__name__: f for f in (fits, large, startup, predictions, likelihood, batches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}, peers; default all")
     parser.add_argument(

@@ -30,6 +30,7 @@ from cpmcore._errors import (
     SeparationWarning,
 )
 from cpmcore._fitting import cpm, fit
+from cpmcore._likelihood import Likelihood
 from cpmcore._outcome import Outcome
 from cpmcore._pooling.pooled import Pooled, pool
 from cpmcore._reports.summary import Summary
@@ -48,6 +49,7 @@ __all__ = [
     "DataWarning",
     "InferenceWarning",
     "InputError",
+    "Likelihood",
     "Outcome",
     "Pooled",
     "SeparationWarning",

@@ -78,14 +78,20 @@ class Settings(NamedTuple):
         return cls(model.link, model.robust, penalty, solver.MAX_ITER, n_threads, *how)
 
 
-def estimate(
-    X: Floats | Coded,
-    rows: Observations,
-    design: Design,
-    settings: Settings,
-    warm: Model | Floats | None = None,
-) -> Model:
-    """Fit without warning: the model's `fault` says what went wrong. X may hold only used rows."""
+class Encoded(NamedTuple):
+    """The rows as the solver takes them, and the way back to the caller's."""
+
+    problem: Problem
+    categories: Anchors | Strata
+    outcome: Outcome  # in the solver's order
+    order: Ints  # each row's position in the caller's input
+    centre: Floats  # these three as in Model
+    scale: Floats
+    offset_centre: float | None
+
+
+def encoded(X: Floats | Coded, rows: Observations, design: Design, settings: Settings) -> Encoded:
+    """X may hold only used rows."""
     count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
     problem, among_used, ordered, categories = _in_order(rows, settings.link, count)
     order = among_used if rows.used is None else rows.used[among_used]
@@ -103,7 +109,22 @@ def estimate(
         settings.link, problem.n_categories, problem.first, problem.last, Z,
         weights, offset, penalty, problem.soft, problem.strata, factor,
     )  # fmt: skip
+    return Encoded(problem, categories, ordered, order, centre, scale, offset_centre)
 
+
+def estimate(
+    X: Floats | Coded,
+    rows: Observations,
+    design: Design,
+    settings: Settings,
+    warm: Model | Floats | None = None,
+) -> Model:
+    """Fit without warning: the model's `fault` says what went wrong."""
+    count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
+    problem, categories, ordered, order, centre, scale, offset_centre = encoded(
+        X, rows, design, settings
+    )
+    penalty = problem.penalty
     begin = None
     if warm is not None:
         begin = _warm_start(warm, problem, categories, centre, scale, offset_centre or 0.0)
@@ -152,7 +173,7 @@ def estimate(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
         ),
     )
-    if weights is None:
+    if problem.weights is None:
         model.weighting = None  # which every fit is asked for
     return model
 

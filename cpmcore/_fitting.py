@@ -99,14 +99,21 @@ def fit(
     >>> result.beta.round(2), result.labels[:3]
     (array([1.43]), ('<20', '25', '31'))
     """
-    require_same_order(
-        X=X, y=y, below=below, above=above, limit=limit,
+    matrix, rows, design = checked_arrays(
+        X, y, below, above, limit, names,
         weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups,
     )  # fmt: skip
-    outcome = as_outcome(y, below, above, limit, strata=strata)
-    rows = Observations.of(
-        outcome, weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups
-    )
+    settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
+    return _result(matrix, rows, design, settings, start, rows.reviewed(design))
+
+
+def checked_arrays(
+    X: Any, y: Any, below: Any, above: Any, limit: Any, names: Any = None, **by_row: Any
+) -> tuple[Floats, Observations, Design]:
+    """`by_row` has the options of `Observations.of`."""
+    require_same_order(X=X, y=y, below=below, above=above, limit=limit, **by_row)
+    outcome = as_outcome(y, below, above, limit, strata=by_row.get("strata"))
+    rows = Observations.of(outcome, **by_row)
     matrix, design = as_covariates(X, len(outcome), names)
     if design.index is None:
         design.index = index_of(y)
@@ -114,8 +121,7 @@ def fit(
         require_finite_columns(matrix, design.names, "X")
         if (missing := np.isnan(outcome.values)).any():
             raise missing_error("y", missing)
-    settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
-    return _result(matrix, rows, design, settings, start, rows.reviewed(design))
+    return matrix, rows, design
 
 
 @explained(like=fit)

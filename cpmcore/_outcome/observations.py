@@ -39,8 +39,9 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(
-        cls, outcome: Outcome, *, weights: Any, offset: Any, cluster: Any, strata: Any, groups: Any
-    ) -> Observations:
+        cls, outcome: Outcome, *, weights: Any = None, offset: Any = None, cluster: Any = None,
+        strata: Any = None, groups: Any = None,
+    ) -> Observations:  # fmt: skip
         """Rows of weight zero are left out."""
         if weights is offset is cluster is strata is groups is None:
             return cls(outcome)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpmcore
-from cpmcore import InputError, Outcome, cpm, cpm_many, fit, fit_many, plots
+from cpmcore import InputError, Likelihood, Outcome, cpm, cpm_many, fit, fit_many, plots
 from cpmcore.sklearn import CPMRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -42,6 +42,11 @@ def a_parameter_a_row():
 
 def regressor(f):
     return CPMRegressor().fit(f.matrix("x", "k"), f["y"], f["w"])
+
+
+def evaluated(likelihood, p, offset=None):
+    here = likelihood.at(np.r_[np.linspace(-2, 2, len(likelihood.anchors) - 1), [0.1] * p], offset)
+    return [likelihood.labels, here.gradient, here.row_loglik]
 
 
 def drawn(plot, *arguments):
@@ -77,6 +82,14 @@ ENTRIES = {
         f["x"], f.matrix("raw"), below=f.matrix("below"), limit=f.matrix("limit")
     ),
     "fit_many, mixed": lambda f: fit_many(f["x"], f.table("grade", "text"), limit=0.2),
+    "Likelihood": lambda f: evaluated(
+        Likelihood(f.matrix("x", "k"), f["y"], below=f["below"], weights=f["w"]), 2, f["z"]
+    ),
+    "Likelihood, lab text": lambda f: evaluated(Likelihood(None, f["text"], limit=f["limit"]), 0),
+    "Likelihood.at": lambda f: Likelihood(np.eye(90)[:, 1:], [0, 1] * 45).at(f["x"]).gradient,
+    "Likelihood.at.solve": lambda f: (
+        Likelihood(None, np.arange(91)).at(np.linspace(-2, 2, 90)).solve(f["x"])
+    ),
     "Outcome": lambda f: Outcome(f["y_gap"], below=f["below"], inclusive=f["below"]),
     "Outcome, ordered": lambda f: Outcome(f["grade"], above=f["below"]),
     "Outcome.from_limits": lambda f: Outcome.from_limits(f["raw"], lower=f["limit"], upper=1.3),
