@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, closing
-from importlib.util import find_spec
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ import numpy as np
 from cpmcore._errors import InputError, SeparationWarning, optional
 from cpmcore._estimation import estimate
 from cpmcore._model import Model
+from cpmcore._progress import bar
 from cpmcore._threads.machine import usable_cpus
 from cpmcore._threads.threads import meanwhile
 
@@ -45,16 +45,10 @@ def each(
         answers = _on_threads(work, batches, n_jobs or usual_jobs)
 
     results: list[T] = []
-    with closing(answers), ExitStack() as stack:
-        bar = None
-        if progress or (progress is None and find_spec("tqdm")):
-            quiet = None if progress is None else False  # None: only in a terminal or a notebook
-            tqdm = optional("tqdm.auto", "parallel").tqdm
-            bar = stack.enter_context(tqdm(total=total, unit=unit, disable=quiet))
+    with closing(answers), bar(total, unit, progress) as done:
         for answer in answers:
             results += answer
-            if bar is not None:
-                bar.update(len(answer))
+            done(len(answer))
     return results
 
 

@@ -6,10 +6,12 @@ A separated fit has no maximum, but its likelihood has a supremum, which serves 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore import _progress as progress
 from cpmcore import _tidy as tidy
 from cpmcore._core.links import LINKS
 from cpmcore._core.problem import Problem
@@ -83,7 +85,7 @@ def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.Da
     top, names = supremum(model), [model.design.names[k] for k in columns]
     remedy = "Fit fewer slopes, or ask for a higher level."
     small_samples.caution(model, [1], "profile intervals are too narrow", remedy)
-    found = [_interval(model, top, k, z) for k in columns]
+    found = progress.mapped(lambda k: _interval(model, top, k, z), columns, "slope")
     estimate, low, high = np.reshape(found, (-1, 3)).T / model.scale[columns]
     table = {"estimate": estimate, "conf_low": low, "conf_high": high}
     return tidy.frame(tidy.exponentiated(table) if exponentiate else table, names)
@@ -156,7 +158,8 @@ def compare_links(model: Model) -> pd.DataFrame:
     problem = model.rows("A comparison of links").unreduced
     if model.penalty is not None:
         raise InputError("A penalty means something else under each link. Compare without it.")
-    loglik: Floats = np.array([supremum(model, problem._replace(link=link)) for link in LINKS])
+    variations = [problem._replace(link=link) for link in LINKS]
+    loglik: Floats = np.array(progress.mapped(partial(supremum, model), variations, "link"))
     aic = model.aic + 2 * (model.loglik - loglik)  # every link has the same parameters
     table = {"loglik": loglik, "aic": aic, "delta_aic": aic - np.fmin.reduce(aic)}
     return tidy.frame(table, LINKS, "link").sort_values("aic", kind="stable")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpmcore import _progress as progress
 from cpmcore import _tidy as tidy
 from cpmcore._columns import require_choice
 from cpmcore._core import identification
@@ -49,18 +50,18 @@ def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, 
         found = [wald(model, columns) if len(columns) else np.nan for columns in sets]
         return tidy.wald_test_columns(model, sets, found)
     if test == "score":
-        found = [_score(model, columns) if len(columns) else np.nan for columns in sets]
+        statistic = partial(_score, model)
     else:
-        problem = likelihood_sample(model, "A likelihood-ratio test").unreduced
-        top = supremum(model)
+        likelihood_sample(model, "A likelihood-ratio test")
+        statistic = partial(_ratio, model, supremum(model))
         _caution(model, map(len, sets))
-        found = [
-            twice_the_gain(top, supremum(model, problem.keep_columns(_others(model, columns))))
-            if len(columns)
-            else np.nan
-            for columns in sets
-        ]
+    found = progress.mapped(lambda own: statistic(own) if len(own) else np.nan, sets, "test")
     return tidy.chi_squared_columns(list(map(len, sets)), found)
+
+
+def _ratio(model: Model, top: float, columns: Sequence[int]) -> float:
+    without = model.rows("A refit").unreduced.keep_columns(_others(model, columns))
+    return twice_the_gain(top, supremum(model, without))
 
 
 def _caution(model: Model, dfs: Iterable[int]) -> None:

@@ -1,6 +1,7 @@
 """Tests of slopes, profile intervals and score scans."""
 
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import stats
 from textbook import Textbook, ranges, simulate, theta
 
 import cpmcore
-from cpmcore import InputError
+from cpmcore import InputError, _progress
 from cpmcore import _solver as solver
 from cpmcore._hypotheses import small_samples
 
@@ -248,3 +249,24 @@ def test_intervals_that_overlap_are_worth_most_of_their_rows():
         X, y, _ = simulate(60, limits=False, seed=seed)
         low = y - np.random.default_rng(seed).random(60)
         cpmcore.fit(X, cpmcore.Outcome.from_intervals(low, low + 1)).anova()
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_slow_refits_show_progress_on_a_terminal_alone(terminal, monkeypatch, capsys):
+    pytest.importorskip("tqdm")
+    X, y, flags = simulate(200)
+    result = cpmcore.fit(X, y, **flags)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(_progress, "_PATIENCE", 1000)
+    result.anova()
+    assert not capsys.readouterr().err.strip()
+    monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    for ask, unit in [
+        (result.anova, "test/s"),
+        (lambda: result.anova("score"), "test/s"),
+        (result.profile_intervals, "slope/s"),
+        (result.compare_links, "link/s"),
+    ]:
+        ask()
+        out, err = capsys.readouterr()
+        assert not out and (unit in err if terminal else not err)
