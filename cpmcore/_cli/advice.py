@@ -8,10 +8,10 @@ import numpy as np
 
 from cpmcore._censoring import ABOVE, MEASURED, is_under
 from cpmcore._cli.console import flag
-from cpmcore._cli.study import Study
+from cpmcore._cli.fit_columns import Study
 from cpmcore._columns import Column
 from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
-from cpmcore._labtext import beside
+from cpmcore._labtext import unused_columns
 from cpmcore._labtext.neighbours import Neighbours
 from cpmcore._typing import Array, Codes, Floats, Ints
 
@@ -24,7 +24,7 @@ def on_results(study: Study, values: Floats, kind: Codes, groups: list[Ints]) ->
     columns = {name: cells for name, cells in study.written.items() if name not in options.remarks}
     used = {"limit": [options.limit] * (options.limit is not None), "units": options.units}
     near = Neighbours(outcome, values, kind, columns, study.names, used)
-    findings = list(beside.search(near, groups))
+    findings = list(unused_columns.search(near, groups))
     for sentence, mend in findings:
         words = [
             flag(option, value or "LIMIT" * ("limit" in option))
@@ -67,10 +67,10 @@ def on_levels(study: Study, y: Column) -> None:
 def hint(study: Study, texts: Array, error: InputError) -> str:
     """What the command line can add to an error in reading results."""
     if "needs a limit. Pass limit=" in str(error):
-        names = beside.limit_columns(study.outcome, study.names)
+        names = unused_columns.limit_columns(study.outcome, study.names)
         return f" The file has {listed(names, 3)}." * bool(names)
     if "has no unit, and the others" in str(error) and len(study.options.units) == 1:
-        names = beside.limit_columns(study.outcome, study.names, units=True)
+        names = unused_columns.limit_columns(study.outcome, study.names, units=True)
         return "".join(f" For the limits' own units, add {flag('units', n)}" for n in names[:1])
     wordy = not any(char.isdigit() for text in texts[:1000] for char in str(text))
     return " Named grades need --ordinal." * (wordy and "Cannot read the result" in str(error))

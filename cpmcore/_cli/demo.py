@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from cpmcore import datasets
 from cpmcore._cli import console, outputs
-from cpmcore._cli.answers import Questions
+from cpmcore._cli.predictions import Questions
 from cpmcore._fitting import cpm
 
 FORMULA = "viral_load ~ age + prior_aids + baseline_log10 + regimen + site + year"

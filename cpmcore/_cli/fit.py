@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmcore._cli import answers, console, groups, outputs
+from cpmcore._cli import console, fit_by, outputs, predictions
+from cpmcore._cli.fit_columns import Study
 from cpmcore._cli.outcome import Prepared, prepared
-from cpmcore._cli.study import Study
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, optional
 from cpmcore._fitting import cpm
 from cpmcore._predictions.grids import variables
@@ -26,7 +26,7 @@ def run(options: Namespace) -> None:
     asked = {"--table": options.table, "--save": options.save, "--plot": options.plot}
     paths = outputs.checked_outputs(asked | {"--output": options.output}, [options.file])
     _check_options(options)
-    questions = answers.Questions.of(options)
+    questions = predictions.Questions.of(options)
     study = Study(options)
     _check_outputs(study)
     study.read()
@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
     arguments: dict[str, Any] = {name: getattr(options, name) for name in _SETTINGS}
     arguments |= {name: value for name, value in given.inputs.items() if value is not None}
     if options.by is not None:
-        groups.run(options, given, arguments, paths)
+        fit_by.run(options, given, arguments, paths)
         return
 
     with warnings.catch_warnings():
@@ -70,7 +70,7 @@ def _check_options(options: Namespace) -> None:
         optional("matplotlib", "plot")
     elif options.against:
         raise InputError("--against chooses what --plot draws. Add --plot, with a file's name.")
-    if not options.average and (stray := _given(options, *answers.OPTIONS, "output")):
+    if not options.average and (stray := _given(options, *predictions.OPTIONS, "output")):
         raise InputError(f"{stray} is for averages over the fitted rows. Add --average.")
     if options.by and (single := _given(options, "save", "against", "average")):
         raise InputError(f"{single} is for one model, and --by fits many. Pick one with --where.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmcore._cli.options import as_number
 from cpmcore._errors import DataWarning, InputError, listed, nearest, warn
-from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.reader import about, open_table
 from cpmcore._tables.table import Contents, Request, Table

@@ -9,12 +9,12 @@ import numpy as np
 from cpmcore._censoring import ABOVE, BELOW, BETWEEN
 from cpmcore._cli import advice
 from cpmcore._cli.console import flag, renumbered
-from cpmcore._cli.study import Study
+from cpmcore._cli.fit_columns import Study
 from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import InputError
 from cpmcore._labtext.lexicon import BLANKS
 from cpmcore._labtext.results import parse_results
-from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from cpmcore._cli import console, inputs, outputs
-from cpmcore._cli.answers import Questions
 from cpmcore._cli.options import as_number
+from cpmcore._cli.predictions import Questions
 from cpmcore._errors import ConvergenceWarning, InputError, warn
 from cpmcore._model import Model
 from cpmcore._result import load

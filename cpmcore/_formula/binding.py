@@ -16,7 +16,7 @@ from cpmcore._formula import advice, factors, variables
 from cpmcore._formula.design import FormulaDesign
 from cpmcore._formula.left_side import outcome_of
 from cpmcore._formula.parsing import Parsed
-from cpmcore._labtext.beside import dropped_marks
+from cpmcore._labtext.unused_columns import dropped_marks
 from cpmcore._outcome import Observations, Outcome
 from cpmcore._threads.threads import mapped
 from cpmcore._typing import Bools, Floats

@@ -9,7 +9,7 @@ import numpy as np
 from cpmcore._errors import InputError, listed
 from cpmcore._labtext.lexicon import BLANKS, DOWN, UP, Claim
 from cpmcore._labtext.quoting import Quoted
-from cpmcore._labtext.shapes import Scan, distinct_texts
+from cpmcore._labtext.scanning import Scan, distinct_texts
 from cpmcore._labtext.units import Scale, is_scaled, scale_of, shifted
 from cpmcore._typing import Bools, Floats, Ints
 

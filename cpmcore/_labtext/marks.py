@@ -13,8 +13,8 @@ import numpy as np
 
 from cpmcore._labtext.lexicon import DOWN, UP, Claim, word_key
 from cpmcore._labtext.neighbours import FEW, Neighbours
-from cpmcore._labtext.shapes import scan
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.scanning import scan
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Bools
 
 Options = list[tuple[str, str]]  # each with its value, or "" if that is for the user to find

@@ -10,8 +10,8 @@ import numpy as np
 from cpmcore._censoring import MEASURED
 from cpmcore._labtext.headings import Heading
 from cpmcore._labtext.lexicon import BLANKS
-from cpmcore._labtext.shapes import distinct_texts, scan
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.scanning import distinct_texts, scan
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 FEW = 40  # distinct cells, in a column of codes

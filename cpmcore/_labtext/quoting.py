@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import InputError, listed, rows_at
-from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._typing import Array, Bools, Ints
 
 

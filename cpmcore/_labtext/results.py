@@ -14,8 +14,8 @@ from cpmcore._labtext.conversion import convert, refuse_mixture
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
 from cpmcore._labtext.quoting import Quoted
-from cpmcore._labtext.shapes import Scan, distinct_texts, scan
-from cpmcore._labtext.words import Vocabulary
+from cpmcore._labtext.scanning import Scan, distinct_texts, scan
+from cpmcore._labtext.vocabulary import Vocabulary
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 _SIGNED = Claim.LESS | Claim.AT_MOST | Claim.GREATER | Claim.AT_LEAST

@@ -12,8 +12,8 @@ import pandas as pd
 from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import other_mark
-from cpmcore._labtext.shapes import scan
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.scanning import scan
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._tables.grid import MISSING, Cell, lines_at
 from cpmcore._typing import Array, Bools, Floats, Ints
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpmcore._errors import InputError
+from cpmcore._tables.cell_types import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
 from cpmcore._tables.grid import Cell, Grid, Row, lines_at
-from cpmcore._tables.looks import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
 from cpmcore._typing import Array, Floats, Ints
 
 _NAME = (

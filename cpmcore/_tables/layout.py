@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._errors import DataWarning, InputError, warn
+from cpmcore._tables.cell_types import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
 from cpmcore._tables.footers import check_footer
 from cpmcore._tables.grid import Grid, Row, lines_at
-from cpmcore._tables.looks import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
 from cpmcore._typing import Bools, Ints
 
 _COMMENT = re.compile(r"#(?! ?\d|N/A|[A-Z/0]+[!?])")  # but not #12, or an error such as #DIV/0!

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cpmcore._errors import InputError
 from cpmcore._labtext.numerals import check_decimal
-from cpmcore._tables import opening, sheets, stored
+from cpmcore._tables import opening, sheets, typed_files
 from cpmcore._tables.grid import Grid
 from cpmcore._tables.layout import find_table
 from cpmcore._tables.table import GridTable, Request, Table
@@ -101,7 +101,7 @@ def open_table(
         unusable |= {"encoding": encoding} if kind in ("parquet", "dta") else {}
         for option in (option for option, value in unusable.items() if value is not None):
             raise InputError(f"A {kind} file describes its own table. Leave {option}= out.")
-        return stored.read(content, kind, encoding, decimal)
+        return typed_files.read(content, kind, encoding, decimal)
     return GridTable(grid, find_table(grid, header_row, skip), decimal)
 
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from cpmcore._errors import InputError, listed, optional
-from cpmcore._tables.formats import marks_limits, shown, shown_text
 from cpmcore._tables.grid import Cell, Flaw, Grid, Row
+from cpmcore._tables.number_formats import marks_limits, shown, shown_text
 from cpmcore._tables.opening import damaged
 from cpmcore._typing import Array, Bools, Ints
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from cpmcore._errors import DataWarning, InputError, nearest, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
-from cpmcore._tables.formats import undressed
 from cpmcore._tables.grid import Cell, Grid, lines_at
 from cpmcore._tables.layout import Layout
+from cpmcore._tables.number_formats import undressed
 from cpmcore._typing import Array, Bools, Ints
 
 T = TypeVar("T", bound="Table")

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 from cpmcore import InputError, Outcome, read_table
-from cpmcore._tables import formats, opening
+from cpmcore._tables import number_formats, opening
 
 FRAME = pd.DataFrame({"lead": ["<0.5", "1.9", None, "3.4"], "dose": [0.0, np.nan, 2.5, 0.1]})
 CSV = FRAME.to_csv(index=False).encode()
@@ -238,9 +238,12 @@ def test_any_number_format_gives_a_cell_that_is_read_or_refused():
     for _ in range(500):
         code = "".join(rng.choices(pieces, k=rng.randint(1, 8)))
         numbers = rng.choices([0, 5, -5, 0.25, 1e300, -1e-7], k=2)
-        cells = [*(formats.shown(n, code) for n in numbers), formats.shown_text("3", code)]
+        cells = [
+            *(number_formats.shown(n, code) for n in numbers),
+            number_formats.shown_text("3", code),
+        ]
         with contextlib.suppress(InputError):
-            cells = formats.undressed(np.array(cells, dtype=object))
+            cells = number_formats.undressed(np.array(cells, dtype=object))
             assert len(Outcome.parse(cells, limit=1)) == 3
 
 

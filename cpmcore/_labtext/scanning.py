@@ -23,7 +23,7 @@ from cpmcore._columns import read
 from cpmcore._labtext.digits import code_points, shape_codes
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import Readings, evaluate, plain
-from cpmcore._labtext.words import Notation, Vocabulary
+from cpmcore._labtext.vocabulary import Notation, Vocabulary
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 _BATCH = 1 << 15  # texts at a time, so that their characters stay in the cache

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 from cpmcore._labtext.lexicon import Claim
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._tables.grid import Cell, Row
 
 NEARBY = 50  # rows at either end that are searched for a header or a footer

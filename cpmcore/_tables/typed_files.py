@@ -15,7 +15,7 @@ import pandas as pd
 from cpmcore._columns import as_floats
 from cpmcore._errors import DataWarning, InputError, listed, optional, warn
 from cpmcore._labtext.lexicon import DOWN, UP
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._tables.grid import Cell, tidy_text
 from cpmcore._tables.opening import check_growth, damaged
 from cpmcore._tables.table import Contents, Request, Table

@@ -16,11 +16,11 @@ from cpmcore._cli.console import flag
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
 from cpmcore._errors import InputError, listed, nearest
-from cpmcore._labtext.beside import could_matter
 from cpmcore._labtext.headings import Heading
 from cpmcore._labtext.lexicon import word_key
 from cpmcore._labtext.results import parse_results
-from cpmcore._labtext.shapes import distinct_texts
+from cpmcore._labtext.scanning import distinct_texts
+from cpmcore._labtext.unused_columns import could_matter
 from cpmcore._tables.grid import MISSING
 from cpmcore._tables.table import Request, Table
 from cpmcore._typing import Array

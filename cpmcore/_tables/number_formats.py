@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._labtext.lexicon import DOWN, UP, Claim
-from cpmcore._labtext.words import BUILT_IN
+from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._tables.grid import Cell, tidy_text
 from cpmcore._typing import Array
 
