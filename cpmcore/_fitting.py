@@ -104,7 +104,7 @@ def fit(
         weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups,
     )  # fmt: skip
     settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
-    return _result(matrix, rows, design, settings, start, rows.reviewed(design))
+    return _result(matrix, rows, design, settings, start, rows.reviewed(design, matrix.T))
 
 
 def checked_arrays(

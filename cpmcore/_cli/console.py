@@ -28,6 +28,10 @@ _WORDING = {
     r"skip_rows=\[\]": "--skip-rows none",
     r"skip_rows=\[([\d, ]+)\]": lambda m: "--skip-rows " + _ranges(m[1]),
     r"a number or one per row": "a number or a column",
+    r"Outcome\.from_limits\(values, lower=([^()]+)\)(, giving the non-detects as -inf)?": (
+        lambda m: f"{flag('limit', m[1])} --censor"
+    ),
+    r"negative='below'": "--negative below",
     r"Outcome\.from_limits": "--censor",
     r"an ordered categorical": "--ordinal",
     r" Use Outcome\.from_intervals\.": "",

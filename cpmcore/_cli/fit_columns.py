@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from collections import Counter
 from contextlib import suppress
@@ -16,26 +17,27 @@ from cpmcore._cli.console import flag
 from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Frame, read
 from cpmcore._errors import InputError, listed, nearest
-from cpmcore._labtext.headings import Heading
+from cpmcore._labtext.headings import hints
 from cpmcore._labtext.lexicon import word_key
 from cpmcore._labtext.results import parse_results
 from cpmcore._labtext.scanning import distinct_texts
-from cpmcore._labtext.unused_columns import could_matter
 from cpmcore._tables.grid import MISSING
 from cpmcore._tables.table import Request, Table
-from cpmcore._typing import Array
+from cpmcore._typing import Array, Ints
 
 ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata", "groups")
 LIMITS = ("limit", "upper_limit", "quantitation_limit")
 _JOIN = " / "
+_NEARBY = 150  # columns on either side
 
 
 class Study:
-    """`columns` are typed, and `written` are as they stand: remarks, units and neighbours."""
+    """`columns` are typed, and `written` are as they stand: remarks and units."""
 
     columns: dict[str, Any]
     written: dict[str, Array]
     decimal: str | None
+    used: set[str]
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
@@ -83,7 +85,7 @@ class Study:
         return column.numbers()
 
     def read(self) -> None:
-        """Read the columns, and let go of the file."""
+        """Read the columns that are named."""
         options, table = self.options, self._table
         groups = [] if self.parsed.groups is None else [self.parsed.groups]
         used = {*self.parsed.outcome.variables, *self.covariates, *self._named, *groups}
@@ -103,7 +105,7 @@ class Study:
         def places(names: Any) -> list[int]:
             return sorted(table.position(name) for name in names)
 
-        written = places(self._as_written) + self._neighbours({*used, *self._as_written})
+        written, self.used = places(self._as_written), {*used, *self._as_written}
         request = Request(
             places(used),
             places(labels & used),
@@ -114,7 +116,6 @@ class Study:
         )
         self.columns, cells, self.decimal = inputs.read(table, request, options)
         self.written = {table.names[k]: cells[k] for k in written}
-        del self._table
         self._set_references()
         if len(self._by) > 1:
             self._join_by()
@@ -123,7 +124,7 @@ class Study:
 
     def _kept_words(self) -> dict[str, set[str]]:
         """Those that would pass for missing: sodium as NA, or an N/A that --vocabulary explains."""
-        kept = {name: {"NA"} for name in self._by if Heading.of(name).names_analytes}
+        kept = {name: {"NA"} for name in self._by if hints(name, "analyte")}
         own = {word_key(word) for word, _ in self.options.vocabulary or ()}
         if self.parsed.outcome.is_column:
             kept[self.outcome] = {word for word in MISSING if word and word_key(word) in own}
@@ -137,22 +138,26 @@ class Study:
             del self.columns[name]  # which a formula's `.` must not take
         self.columns[self.options.by] = np.array(list(map(_JOIN.join, rows)), dtype=object)
 
-    def _neighbours(self, used: set[str]) -> list[int]:
-        """The unused columns that may say something about the outcome."""
-        table = self._table
-        if not self.parsed.outcome.variables or self.options.ordinal:
-            return []
-        own = table.position(outcome := self.parsed.outcome.variables[0])
-        results = table.sample(own)
-        # Of several columns with one name, each belongs to the result before it.
-        counts = Counter(table.names)
-        return [
-            k
-            for k, name in enumerate(table.names)
-            if name not in used
-            and could_matter(name, table.sample(k), outcome, results)
-            and (k == own + 1 or counts[name] == 1)
-        ]
+    def nearby(self) -> dict[str, int]:
+        """The columns that may say something about the outcome, with their places. In a wide file
+        those are the nearest, and any that has the outcome's name in its own."""
+        own = self._table.position(outcome := self.parsed.outcome.variables[0])
+        counts, inside = Counter(self.names), re.compile(rf"{re.escape(outcome)}(?!\d)")
+        return {
+            name: k
+            for k, name in enumerate(self.names)
+            if abs(k - own) <= _NEARBY or name in self._as_written or inside.search(name)
+            # Of several columns with one name, each belongs to the result before it.
+            if k == own + 1 or counts[name] == 1
+        }
+
+    def cells(self, places: dict[str, int], rows: Ints | slice) -> dict[str, Array]:
+        """These rows of some columns, as they are written."""
+        found = self._table.keeping(rows).read(Request((), written=list(places.values()))).written
+        return {name: found[k] for name, k in places.items()}
+
+    def stated_limit(self) -> tuple[int, str] | None:
+        return self._table.stated_limit(self.outcome)
 
     def _set_references(self) -> None:
         for name, values in self._references.items():

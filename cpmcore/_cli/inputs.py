@@ -16,21 +16,24 @@ from cpmcore._tables.table import Contents, Request, Table
 from cpmcore._typing import Array, Bools
 
 MOST_SEARCHED = 10_000  # of a column's distinct cells, for the one that was meant
-_READING = ("sheet", "encoding", "sep", "decimal", "header_row", "skip_rows")
+_READING = ("sheet", "encoding", "sep", "decimal", "header_row")
 
 
 def opened(options: Namespace) -> Table:
     """The table. `options.rows` then says which of the file's rows it has, for the messages."""
     with about(options.file):
         loaded = vars(options).pop("loading").result()  # which `main` started
-        table = open_table(loaded, *(getattr(options, name) for name in _READING))
+        words = re.findall(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.(])", getattr(options, "formula", ""))
+        wanted = [quoted or bare for quoted, bare in words]
+        reading = {name: getattr(options, name) for name in _READING}
+        table = open_table(loaded, **reading, skip=options.skip_rows, wanted=wanted)
         if options.where:
-            wanted = conditions(table, options.where, "--where")
-            places = [table.position(name) for name, _ in wanted]
+            asked = conditions(table, options.where, "--where")
+            places = [table.position(name) for name, _ in asked]
             cells = table.read(Request((), written=places)).written
             tests = [
                 _matching(name, cells[table.position(name)], values) == keep
-                for (name, keep), values in wanted.items()
+                for (name, keep), values in asked.items()
             ]
             table = table.keeping(np.logical_and.reduce(tests))
             if not len(table.rows):

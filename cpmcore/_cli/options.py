@@ -75,6 +75,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--quantitation-limit", metavar="LIMIT", help="of results such as 'BLQ' and 'DNQ'")
     add("--censor", action="store_true", help="numbers under --limit or over --upper-limit")
     add("--blank", choices=("below", "above"), help="a result that is missing is past its limit")
+    add("--negative", choices=("below",), help="-0.5 stands for '<0.5'")
     add("--remarks", metavar="COLUMN", help="such as '<' or 'ND'; may be repeated", **_REPEATED)
     add(
         "--vocabulary",

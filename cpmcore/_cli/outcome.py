@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from cpmcore._cli.fit_columns import Study
 from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import InputError
 from cpmcore._labtext.lexicon import BLANKS
-from cpmcore._labtext.results import parse_results
+from cpmcore._labtext.results import parse_results, remark_codes
 from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._outcome import Outcome
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
@@ -27,6 +28,7 @@ _PARSING = (
     "unit",
     "censor",
     "blank",
+    "negative",
 )
 
 
@@ -49,9 +51,10 @@ def prepared(study: Study) -> Prepared:
     if y is None:
         return found
     by, strata = _labels(study, study.options.by), _labels(study, study.options.strata)
-    flags = _flags(study, len(y))
+    flags, groups = _flags(study, len(y)), _comparable(by, strata, len(y))
     if left.is_column and (asked or y.kind in ("text", "category")):
         outcome = found.data[left.text] = _lab_results(study, y, flags, by, strata, found)
+        outcome._limited_by(study.limit("limit"))
         values, kind = outcome._values, np.where(outcome._kind, outcome._kind, flags)
         del found.inputs["limit"]
         kept = {left.text, *study.parsed.covariates, *study.row_wise.values()}
@@ -62,7 +65,7 @@ def prepared(study: Study) -> Prepared:
     else:
         advice.on_levels(study, y)
         return found
-    advice.on_results(study, values, kind, _comparable(by, strata, len(y)))
+    advice.on_results(advice.Results(study, values, kind, groups))
     if left.is_column and not found.faults:
         advice.on_idle_limits(study, values, kind)
     return found
@@ -72,12 +75,12 @@ def _labels(study: Study, name: str | None) -> Labels | None:
     return None if name is None else study.column(name, coded=True).labels()
 
 
-def _comparable(by: Labels | None, strata: Labels | None, n: int) -> list[Ints]:
-    """The rows of each analyte in each stratum."""
-    parts = [np.arange(n)]
+def _comparable(by: Labels | None, strata: Labels | None, n: int) -> Ints:
+    """A code for each analyte in each stratum."""
+    groups = np.zeros(n, np.int64)
     for codes, names in filter(None, (by, strata)):
-        parts = [p[own] for p in parts for _, own in Labels(codes[p], names).rows()]
-    return parts
+        groups = groups * (len(names) + 1) + codes + 1
+    return groups
 
 
 def _flags(study: Study, n: int) -> Codes:
@@ -100,13 +103,21 @@ def _lab_results(
     if y.kind in ("number", "integer"):
         cells = y.numbers()
         if flags.any():
-            cells, signs = _as_remarks(cells, flags, by_row["limit"])
+            cells, signs = _as_remarks(cells, flags, by_row)
             remarks.append(signs)
     if options.blank:
         remarks.append(_signs_of_blanks(options.blank, y.missing, by_row))
     by_row |= {"remarks": _joined(remarks), "units": _units(study, cells)}
     shared = {"unit": options.unit, "decimal": study.decimal, "censor": options.censor}
-    shared["vocabulary"] = dict(options.vocabulary or ())
+    shared |= {"vocabulary": dict(options.vocabulary or ()), "negative": options.negative}
+    if options.vocabulary:
+        shared["codes"] = remark_codes(
+            by_row["remarks"]
+        )  # of all the groups, since one may lack some
+
+    @cache
+    def hint(needs: str) -> str:
+        return advice.hint(study, cells, _comparable(by, strata, len(y)), needs)
 
     results = y if y.kind == "text" else cells  # a column need not be looked over again
 
@@ -117,7 +128,8 @@ def _lab_results(
         try:
             return parse_results(results[rows], **own, **shared, within=within, note=note)
         except InputError as error:
-            raise InputError(f"{error}{advice.hint(study, cells[rows], error)}") from None
+            kind = next((own for own in advice.HINTED if own in str(error)), "")
+            raise InputError(f"{error}{hint(kind)}") from None
 
     if by is None:
         return Outcome._of(*parsed(None, slice(None)), None, False, tuple(found.notes[None]))
@@ -131,9 +143,10 @@ def _lab_results(
     return Outcome._of(values, kind, high if (kind == BETWEEN).any() else None)
 
 
-def _as_remarks(values: Floats, flags: Codes, limit: Any) -> tuple[Floats, Array]:
+def _as_remarks(values: Floats, flags: Codes, limits: dict[str, Any]) -> tuple[Floats, Array]:
     """Flagged numbers as results with signs. Where there is a limit, the number only stands in."""
-    stand_in = (flags == BELOW) & np.isfinite(np.nan if limit is None else limit)
+    low, high = (np.isfinite(np.float64(limits[name])) for name in ("limit", "upper_limit"))
+    stand_in = ((flags == BELOW) & low) | ((flags == ABOVE) & high & np.isnan(values))
     signs = np.array(["", "<", ">"], dtype=object)[flags * (stand_in | ~np.isnan(values))]
     return np.where(stand_in, np.nan, values), signs
 

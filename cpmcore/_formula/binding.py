@@ -113,7 +113,7 @@ def bind(
     if rows.used is not None:
         columns = {name: column[used] for name, column in columns.items()}
     weights = None if rows.weights is None else rows.weights[used]
-    doubts += rows.reviewed(design)
+    doubts += rows.reviewed(design, (column.values for column in columns.values()))
     penalised = penalty is not None and bool(as_floats(penalty, "penalty").any())
     X, factor = design.learn(columns, used, weights, penalised, threads)
     for text, levels in design.levels.items():

@@ -1,133 +1,182 @@
-"""Whether a column marks an outcome's results as past a limit, and in which rows.
+"""Which column marks an outcome's results as past a limit, and in which rows.
 
-A cell alone proves little, since ND is also a state and U an unknown sex. So a column is judged by
-its name, by its other cells, and by the results in the rows that it would mark.
+The rows decide: those that are marked are blank, or pile up at one end, or stand on a column of
+limits, and they fit no other column better. Known words and a telling name lower the evidence that
+is needed, but prove little, since ND is also a state and U an unknown sex.
 """
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
 
+from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW
 from cpmcore._labtext.lexicon import DOWN, UP, Claim, word_key
-from cpmcore._labtext.neighbours import FEW, Neighbours
-from cpmcore._labtext.scanning import scan
+from cpmcore._labtext.limits import StandIns, limits_for
+from cpmcore._labtext.neighbours import FEW, Neighbours, overlap
+from cpmcore._labtext.piles import Evidence, Piles, is_cut_short
 from cpmcore._labtext.vocabulary import BUILT_IN
-from cpmcore._typing import Bools
+from cpmcore._typing import Bools, Floats
 
-Options = list[tuple[str, str]]  # each with its value, or "" if that is for the user to find
-
+YES, NO = {"1", "1.0", "true", "t", "y", "yes"}, {"0", "0.0", "false", "f", "n", "no"}
+_KINDS = {"below": (BELOW, AT_MOST), "above": (ABOVE, AT_LEAST)}
 _AMBIGUOUS = {"below", "above", "over", "undetermined", "notpresent", "bld", "tnd", "overflow"}
-# Marks that the vocabulary lacks. They are believed only with more to go on.
 _COMPOUND = re.compile(r"[A-Z*+]{0,2}U[A-Z*+ -]{0,3}")  # such as UB and U*
-_PHRASE = re.compile(
-    r"(?i)<\s*[a-z]+|lo[dq]"
-    r"|.*(\b(not|non|un)[ -]?detect|(\bbelow|\bunder|less than|<).*\b(limit|l?lo[dq])).*"
-)
-_NEGATIVE = re.compile(r"(?i)neg(ative)?|absent|non-?reactive|no growth|n\.n\.")
-_YES = {"1", "1.0", "true", "t", "y", "yes"}
-_NO = {"0", "0.0", "false", "f", "n", "no"}
-_ALSO_YES, _ALSO_NO = {"x", "*", "-1", "left", "censored"}, {"none"}  # which below= does not take
+_PHRASE = re.compile(r"(?i)<\s*[^\W\d]|\b(not|non|un)[ -]?detect|\blo[dq]\b|(below|under).*limit")
 
 
 class Marks(NamedTuple):
+    name: str
+    sides: dict[str, str]  # "below" or "above", for each cell that marks
     rows: Bools
-    options: Options  # none if the column should be the outcome itself
-    upward: bool = False
-    unknown: tuple[str, ...] = ()  # other codes, whose meaning the user must give
+    fit: float
+    stated: bool  # whether the cells say so in words that are known
 
 
-def marks_in(near: Neighbours, name: str) -> Marks | None:
-    return _flags(near, name) or _remarks(near, name) or _twin(near, name)
+def best_marks(near: Neighbours, stand_ins: list[StandIns]) -> Iterator[Marks]:
+    """The one column that fits best, and then any that marks the other side."""
+    place = {name: k for k, name in enumerate(near.columns)}
+
+    def merit(marks: Marks) -> tuple[float, int]:
+        fit = marks.fit + _likeness(marks.name, near.outcome) + 0.3 * marks.rows.mean()
+        fit += 0.5 * near.hints(marks.name, "undetected", "censored", "detected")
+        return fit + 0.01 * marks.stated, -abs(place[marks.name] - place[near.outcome])
+
+    found = [marks for name in near.unused if (marks := _marks_in(near, name, stand_ins))]
+    sides: set[str] = set()
+    for marks in sorted(found, key=merit, reverse=True):
+        if sides.isdisjoint(marks.sides.values()) and not _fits_another(near, marks, place):
+            sides.update(marks.sides.values())
+            yield marks
 
 
-def _flags(near: Neighbours, name: str) -> Marks | None:
-    """Yes or no, to the question that the column's name asks."""
-    heading = near.heading_of(name)
-    detected = heading.surely("detected") and not heading.surely("nondetect")
-    if not (detected or near.may_be(name, "nondetect") or near.may_be(name, "censored")):
+def _marks_in(near: Neighbours, name: str, stand_ins: list[StandIns]) -> Marks | None:
+    def evidence(cells: list[str], side: str) -> Evidence:
+        rows = near.where(name, cells.__contains__) & near.plain
+        found = near.piles.evidence(rows, near.plain & ~rows, upward=side == "above")
+        on_limits = (overlap(rows, own.rows & near.plain) for own in stand_ins if side == "below")
+        return found._replace(piled=max([found.piled, *on_limits]))
+
+    cells = near.texts(name, near.plain)
+    if len(cells) > FEW and not near.hints(name, "remark"):
         return None
-    texts = [text for text in near.coded(name)[1] if text]
-    if not {text.lower() for text in texts} <= _YES | _NO | _ALSO_YES | _ALSO_NO:
+    worded, needed = _worded(near, name, cells)
+    sides: dict[str, str] = {}
+    fit = 0.0
+    for side in "below", "above":
+        if own := [cell for cell in worded if worded[cell] == side]:
+            found = evidence(own, side)
+            believed = found.score >= needed or found.is_outer or bool(sides)
+        elif len(cells) <= 12:
+            tries = [(evidence(own, side), own) for own in _tries(near, name, cells, side)]
+            tries = [(found, own) for found, own in tries if not {*own} & {*worded, *sides}]
+            tries = [pair for pair in tries if _suffices(near, name, *pair, side)]
+            if believed := bool(tries):
+                found, own = max(tries, key=lambda pair: pair[0].score + 0.05 * len(pair[1]))
+        else:
+            continue
+        if believed:
+            sides, fit = sides | dict.fromkeys(own, side), max(fit, found.fit)
+    if not sides:
         return None
-    marking = _NO if detected else _YES | _ALSO_YES
-    rows = near.where(name, lambda text: text.lower() in marking)
-    if not rows.any() or rows.all() or (side := _side(near, name, rows)) is None:
-        return None
-    if not detected and near.where(name, lambda text: text.lower() in _YES | _NO).all():
-        return Marks(rows, [(side, name)], side == "above")
-    words = [f"{text}={side if text.lower() in marking else 'measured'}" for text in texts]
-    return Marks(rows, [("remarks", name), *(("vocabulary", w) for w in words)], side == "above")
+    rows = near.where(name, (sides := worded | sides).__contains__) & near.plain
+    return Marks(name, sides, rows, fit, sides == worded)
 
 
-def _side(near: Neighbours, name: str, rows: Bools) -> str | None:
-    """Where the flagged results lie. A column called censored may be about follow-up instead."""
-    heading = near.heading_of(name)
-    its_own = heading.subject <= near.heading.subject
-    if heading.surely("censored") and its_own and near.heading.is_duration:
-        return "above"
-    if near.look_censored(rows):
-        return "below"
-    if heading.surely("censored") and near.look_censored(rows, upward=True):
-        return "above"
-    # Many limits may be spread widely among the measured values.
-    error = (len(rows) / (12 * rows.sum() * (~rows).sum())) ** 0.5
-    enough = 0.5 if heading.surely("nondetect") else max(0.7, 0.5 + 3 * error)
-    return "below" if its_own and near.lowness(rows) > enough else None
+def _worded(near: Neighbours, name: str, cells: list[str]) -> tuple[dict[str, str], float]:
+    """The cells whose signs or words speak of a limit, and the score that their rows must reach."""
+    claims = {cell: BUILT_IN.read_remark(cell) for cell in cells[:500]}
+    known = [c for c in claims if claims[c] & (DOWN | UP) and Claim.NUMBERLESS not in claims[c]]
+    others = [cell for cell in claims if Claim.UNKNOWN in claims[cell] and cell not in known]
+    if any(re.match(r"[<>=≤≥ ]*-?[.,]?\d[\d.,]*$", cell) for cell in others):
+        return {}, 1  # results or codes
+    named = near.hints(name, "remark", "undetected", "censored", "detected")
+    phrases = [c for c in others if _PHRASE.search(c[:300]) or (named and _COMPOUND.fullmatch(c))]
+    sides = {cell: "above" if claims[cell] & UP else "below" for cell in (*known, *phrases[:5])}
+    keys = list(map(word_key, known))
+    if (named and known) or not all(key.isalpha() for key in keys):  # the second has a sign
+        return sides, 0
+    plain = any(len(key) > 2 and key not in _AMBIGUOUS for key in keys)
+    sole = len({*sides.values()}) == 1 and (not others or (len(others) < 2 < len(cells)))
+    return (sides, 0.6) if plain or phrases or sole else ({}, 1)
 
 
-def _remarks(near: Neighbours, name: str) -> Marks | None:
-    """Signs, codes and words."""
-    texts, heading = near.coded(name)[1], near.heading_of(name)
-    if len(texts) > FEW and not near.may_be(name, "remark"):
-        return None
-    claims = {text: BUILT_IN.read_remark(text) for text in texts}
-    others = [text for text in texts if Claim.UNKNOWN in claims[text]]
-    if any(re.match(r"[<>=≤≥ ]*-?[.,]?\d[\d.,]*$", text) for text in others):
-        return None  # with numbers, it holds results
-    jobs = "remark", "censored", "nondetect"
-    sure = any(map(heading.surely, jobs))
-    hinted = any(near.may_be(name, job) for job in (*jobs, "detected"))
-    known = [t for t, c in claims.items() if c & (DOWN | UP) and Claim.NUMBERLESS not in c]
-    taught = [t for t in others[:FEW] if t not in known and _is_unlisted_mark(near, name, t, sure)]
-    if not (marking := {*known, *taught}):
-        return None
-
-    rows, keys = near.where(name, marking.__contains__), list(map(word_key, known))
-    sides = {bool(claims[text] & UP) for text in marking}
-    upward = sides == {True}
-    if sure or taught or any(not key.isalpha() for key in keys):  # the last is a sign
-        believed = True
-    elif any(len(key) > 2 and key not in _AMBIGUOUS for key in keys):
-        believed = hinted or near.look_censored(rows, upward)
-    else:
-        believed = len(sides) == 1 and (hinted or not (others or heading.describes))
-        believed = believed and near.look_censored(rows, upward, surely=bool(others))
-    if not believed:
-        return None
-    words = [("vocabulary", f"{text}=below") for text in taught[:5]]
-    codes = [code for t in others if t not in taught for code in BUILT_IN.unknown_codes(t)]
-    return Marks(rows, [("remarks", name), *words], upward, tuple(dict.fromkeys(codes)))
+def _tries(near: Neighbours, name: str, cells: list[str], side: str) -> list[list[str]]:
+    """Sets of cells that might mark: each by itself, and pairs whose rows both have values."""
+    cells = [cell for cell in cells if Claim.VOID not in BUILT_IN.read_remark(cell)]
+    if near.hints(name, "undetected", "censored"):
+        cells = [cell for cell in cells if cell.lower() not in NO]
+    elif near.hints(name, "detected"):
+        cells = [cell for cell in cells if cell.lower() not in YES and side == "below"]
+    piled = []
+    for cell in cells if len(cells) > 2 else ():
+        values = near.values[near.where(name, cell.__eq__) & ~near.blank]
+        piled += [cell] * (0 < 3 * len(np.unique(values)) <= len(values))
+    return [[cell] for cell in cells] + [piled] * (1 < len(piled) < len(cells))
 
 
-def _is_unlisted_mark(near: Neighbours, name: str, text: str, sure: bool) -> bool:
-    if sure and _COMPOUND.fullmatch(text):
-        return True
-    if _PHRASE.fullmatch(text[:300]):
-        return near.look_censored(near.where(name, text.__eq__))
-    # A negative test may be of anything, unless its rows are just those without a value.
-    return bool(_NEGATIVE.fullmatch(text)) and near.are_the_blanks(near.where(name, text.__eq__))
+def _suffices(near: Neighbours, name: str, found: Evidence, cells: list[str], side: str) -> bool:
+    """Whether the rows alone show that these cells, which are no known words, mark a limit."""
+    rows = near.where(name, cells.__contains__) & near.plain
+    rest = near.values[near.plain & ~rows & ~near.blank]
+    if not len(rest) or np.isin(near.kind, _KINDS[side]).any():  # the results have their flag
+        return False
+    values = near.values[rows & ~near.blank]
+    if side == "above" and 2 * len(values) < rows.sum():
+        return False
+    roles = ("censored", "undetected", "detected")[: 3 if side == "below" else 1]
+    if near.hints(name, *roles) and (_is_yes_no(near, name) or not near.hints(name, "limit")):
+        # Those whose follow-up was censored may well have low results, but not piled ones.
+        its_own = found.piled > 0.25 or near.outcome in name or not near.hints(name, "censored")
+        return (found.score >= 0.6 and found.outer >= 0.55) or (found.is_outer and its_own)
+    if rows.sum() < 3:
+        return False
+    # Blanks and zeros have other causes too, as has the lowest of a count, above all beside a "no".
+    whole = not (rest % 1).any()
+    if 2 * len(values) < rows.sum() or not values.any() or (whole and (values == 1).all()):
+        if found.piled < 0.6 or found.outer < 0.85:
+            return False
+        many = rows.mean() >= 0.1 and cells[0].lower() not in NO
+        cut_short = many or is_cut_short(rest, int(rows.sum()))
+        return (cut_short and not whole) or bool(limits_for(near, rows))
+    ends = values.min() <= rest.min() if side == "below" else values.max() >= rest.max()
+    return found.piled >= 0.85 and found.outer >= (0.55 if ends else 0.75)
 
 
-def _twin(near: Neighbours, name: str) -> Marks | None:
-    """The same results as text, with the signs and words that the numbers have lost."""
-    codes, texts = near.coded(name)
-    marked = scan(np.array(texts, dtype=object), BUILT_IN).has(DOWN | UP)
-    if not marked.any():
-        return None
-    numbers = near.numbers(name)
-    both = np.isfinite(numbers) & ~near.blank
-    same = np.isclose(numbers[both], near.values[both], rtol=1e-6, atol=0)
-    return Marks(marked[codes], []) if len(same) > 1 and same.mean() > 0.9 else None
+def _is_yes_no(near: Neighbours, name: str) -> bool:
+    return {text.lower() for text in near.coded(name)[1]} <= {"", *YES, *NO}
+
+
+def _likeness(one: str, other: str) -> float:
+    """What it adds to a fit that two columns have similar names."""
+    return 0.15 * SequenceMatcher(None, one.lower(), other.lower()).ratio()
+
+
+def _fits_another(near: Neighbours, marks: Marks, place: dict[str, int]) -> bool:
+    """Whether the column goes better with other results than with the outcome's."""
+    side = min(marks.sides.values(), key=lambda side: side != "below")
+    rows = near.where(marks.name, lambda cell: marks.sides.get(cell) == side)
+    own = marks.fit + _likeness(marks.name, near.outcome)
+    for name in near.columns.keys() - {marks.name, near.outcome}:
+        values = near.numbers(name)
+        stated = ~rows & np.isfinite(values)
+        if len(np.unique(values[stated])) < 4 or _is_copy(near, values, stated):
+            continue
+        found = Piles(values, near.groups).evidence(rows, ~rows, upward=side == "above")
+        nearer = abs(place[name] - place[marks.name]) <= abs(
+            place[near.outcome] - place[marks.name]
+        )
+        if found.fit + _likeness(marks.name, name) > own + 0.015 and (found.score >= 0.6 or nearer):
+            return True
+    return False
+
+
+def _is_copy(near: Neighbours, values: Floats, rows: Bools) -> bool:
+    """Whether these rows have the outcome's results again, perhaps on another scale."""
+    both = np.flatnonzero(rows & ~near.blank)[:2000]
+    steps = np.diff(values[both][np.lexsort((values[both], near.values[both]))])
+    return len(steps) > 3 and (steps >= 0).mean() > 0.98

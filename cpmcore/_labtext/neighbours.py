@@ -1,66 +1,67 @@
-"""An outcome with the unused columns beside it, and the questions that can be put to them."""
+"""An outcome with the columns beside it, and the questions that can be put to them."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from cpmcore._censoring import MEASURED
-from cpmcore._labtext.headings import Heading
+from cpmcore._labtext.headings import hints, is_plain, subject
 from cpmcore._labtext.lexicon import BLANKS
+from cpmcore._labtext.piles import Piles
 from cpmcore._labtext.scanning import distinct_texts, scan
 from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 FEW = 40  # distinct cells, in a column of codes
 
-
-def describing(outcome: str, some: Iterable[str], names: Sequence[str]) -> list[str]:
-    """Those of `some` columns that are not about another one, as zinc_flag is beside zinc."""
-    own = Heading.of(outcome)
-    headings = {name: Heading.of(name, outcome) for name in names}
-    subjects = Counter(its.subject for its in headings.values() if not its.describes)
-    del subjects[own.subject], subjects[frozenset()]
-    return [
-        name
-        for name in some
-        if subjects[(its := headings[name]).subject] <= (not its.describes)  # itself aside
-        and not its.is_elsewhere(own)
-    ]
+Options = list[tuple[str, str]]  # each with its value, or "" if that is for the user to find
 
 
+class Finding(NamedTuple):
+    """What an unused column holds, and the options that would use it, if any would."""
+
+    sentence: str
+    options: Options
+    sure: bool = True  # or else the sentence ends with what the user must confirm
+
+
+@dataclass
 class Neighbours:
-    def __init__(
-        self,
-        outcome: str,
-        values: Floats,
-        kind: Codes,
-        columns: Mapping[str, Array],
-        names: Sequence[str],
-        used: Mapping[str, Sequence[str]],
-    ) -> None:
-        """The outcome was read as `values` and `kind`. `names` are all the table's columns. `used`
-        holds those given as "limit" and "units"; the latter are among `columns` too."""
-        self.outcome, self.heading, self.used = outcome, Heading.of(outcome), used
-        self.values, self.blank, self.plain = values, np.isnan(values), kind == MEASURED
-        self._columns = columns
+    outcome: str
+    values: Floats
+    kind: Codes
+    columns: Mapping[str, Array]  # in the table's order, with the outcome's own
+    unused: Sequence[str]
+    groups: Ints  # results are compared only within one
+    given: Mapping[str, Sequence[str]] = field(default_factory=dict)  # as "limit" and "units"
+
+    def __post_init__(self) -> None:
+        self.plain, self.piles = self.kind == MEASURED, Piles(self.values, self.groups)
+        self.blank = self.piles.blank
         self._coded: dict[str, tuple[Ints, list[str]]] = {}
-        spent = {name for group in used.values() for name in group}
-        self.unused = [name for name in columns if name not in spent]
-        self.own = describing(outcome, self.unused, names) if self.unused else []
+        self._numbers: dict[str, Floats] = {}
 
-    def heading_of(self, name: str) -> Heading:
-        return Heading.of(name, self.outcome)
+    def parts(self) -> list[Ints]:
+        """The rows of each group."""
+        order = np.argsort(self.groups, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.groups[order])) + 1)
 
-    def may_be(self, name: str, job: str) -> bool:
-        return self.heading_of(name).may_be(job, self.heading)
+    def hints(self, name: str, *roles: str) -> bool:
+        """Whether a name suggests one of these roles, and not for another column."""
+        if not any(hints(name, role, self.outcome) for role in roles):
+            return False
+        about = subject(name, self.outcome)
+        others = filter(is_plain, self.columns)
+        return not about or all(subject(other, self.outcome) != about for other in others)
 
     def coded(self, name: str) -> tuple[Ints, list[str]]:
         """Each row's code, and the distinct cells, with "" for a missing one."""
         if name not in self._coded:
-            codes, texts = distinct_texts(self._columns[name])
+            codes, texts = distinct_texts(self.columns[name])
             self._coded[name] = codes, ["" if text.lower() in BLANKS else text for text in texts]
         return self._coded[name]
 
@@ -75,27 +76,16 @@ class Neighbours:
 
     def numbers(self, name: str) -> Floats:
         """NaN for a cell that is no plain number."""
-        codes, texts = self.coded(name)
-        return scan(np.array(texts, dtype=object), BUILT_IN).plain_numbers()[codes]
+        if name not in self._numbers:
+            codes, texts = self.coded(name)
+            try:
+                numbers = np.array([float(text or "nan") for text in texts])
+            except ValueError:
+                numbers = scan(np.array(texts, dtype=object), BUILT_IN).plain_numbers()
+            self._numbers[name] = np.where(np.isfinite(numbers), numbers, np.nan)[codes]
+        return self._numbers[name]
 
-    def are_the_blanks(self, rows: Bools) -> bool:
-        """Whether these are much the same rows as those without a value."""
-        return bool((rows & self.blank).sum() > 0.8 * (rows | self.blank).sum() and not rows.all())
 
-    def lowness(self, rows: Bools) -> float:
-        """The chance that a value in these rows is under one in the others. NaN if either lack."""
-        marked, others = (np.sort(self.values[part & ~self.blank]) for part in (rows, ~rows))
-        if not len(marked) or not len(others):
-            return np.nan
-        under = others.searchsorted(marked, "left") + others.searchsorted(marked, "right")
-        return float(1 - under.mean() / (2 * len(others)))
-
-    def look_censored(self, rows: Bools, upward: bool = False, surely: bool = False) -> bool:
-        """Whether these rows' results are mostly blank, or lie at one end as limits do. To be
-        sure of that, they must also share a few values."""
-        if 2 * self.blank[rows].sum() > rows.sum() and not rows.all():
-            return True
-        lowness, marked = self.lowness(rows), self.values[rows & ~self.blank]
-        lowness = 1 - lowness if upward else lowness
-        piled = 3 * len(np.unique(marked)) <= 2 * len(marked)
-        return lowness > 0.7 if piled else lowness > 0.9 and not surely
+def overlap(one: Bools, other: Bools) -> float:
+    """Jaccard's index: 1 for the same rows, and 0 for none in common."""
+    return (one & other).sum() / max((one | other).sum(), 1)

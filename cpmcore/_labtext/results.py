@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,15 @@ from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURE
 from cpmcore._columns import Labels, read
 from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.conversion import convert, refuse_mixture
-from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
+from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim, word_key
 from cpmcore._labtext.numerals import Readings, check_decimal, other_mark
 from cpmcore._labtext.quoting import Quoted
 from cpmcore._labtext.scanning import Scan, distinct_texts, scan
-from cpmcore._labtext.vocabulary import Vocabulary
+from cpmcore._labtext.vocabulary import BUILT_IN, Vocabulary
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
 _SIGNED = Claim.LESS | Claim.AT_MOST | Claim.GREATER | Claim.AT_LEAST
+_CODE = re.compile(r"\d+(\.\d+)?")
 _MOST_CYCLES = 60  # of any PCR
 _CONTRADICTIONS = (
     (DOWN, UP),
@@ -66,7 +68,9 @@ def parse_results(
     unit: str | None = None,
     decimal: str | None = None,
     vocabulary: Mapping[str, str] | None = None,
+    negative: Literal["below"] | None = None,
     censor: bool = False,
+    codes: Collection[float] | None = None,
     within: Labels | None = None,
     note: Callable[[str], object] = lambda sentence: None,
 ) -> tuple[Floats, Codes, Floats | None]:
@@ -74,11 +78,13 @@ def parse_results(
 
     With `censor`, a number under `limit` or over `upper_limit` is censored there. `within` gives
     strata, each with units of its own; a row in none has no value. `note` is told of any change of
-    scale, in a sentence for the summary.
+    scale, in a sentence for the summary. `codes` are the `remark_codes` of a whole column.
     """
     check_decimal(decimal)
     if unit is not None and not (isinstance(unit, str) and unit.strip()):
         raise InputError(f"unit must be text such as 'ug/L', not {unit!r}.")
+    if negative is not None and not (isinstance(negative, str) and negative == "below"):
+        raise InputError(f"negative must be 'below' or None, not {negative!r}.")
     words = Vocabulary(vocabulary, unit)
     column = Quoted(_as_cells(texts, "texts", None))
     n = len(column.cells)
@@ -87,7 +93,19 @@ def parse_results(
     remarks = None if remarks is None else _as_cells(remarks, "remarks", n)
     units = None if units is None else _as_cells(units, "units", n)
 
-    found = scan(column.cells, words)
+    # A number that is a code among the remarks, such as 1, is an ordinary one among the results.
+    numbers = {word: float(word) for word in words.own if _CODE.fullmatch(word)}
+    if numbers and remarks is not None:
+        codes = remark_codes(remarks) if codes is None else codes
+        own = {
+            w: m
+            for w, m in (vocabulary or {}).items()
+            if numbers.get(word_key(str(w))) not in codes
+        }
+        found = scan(column.cells, Vocabulary(own, unit))
+        _report_codes(column, {numbers[word] for word in numbers} - {*codes})
+    else:
+        found = scan(column.cells, words)
     others = "" if found.complete else ", among others"
     column.refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
     if remarks is not None:
@@ -97,6 +115,8 @@ def parse_results(
         note("Titres are read as their reciprocals: 1:40 is 40.")
         decimal = decimal or min(found.readings.proven(), default=".")  # 1:1,280
     mark = _decimal_mark(found.readings, decimal, column)
+    if negative:
+        _read_negatives(found, mark, column.beside(remarks))
     whole = _Part(found, column.beside(remarks), units, limits)
     if within is None:
         return _resolved(whole, mark, unit, censor, note)
@@ -134,7 +154,8 @@ def _resolved(
     limits = _Limits(*map(by_row.get, ("limit", "quantitation_limit", "upper_limit")))
 
     kind = _kinds(found, column)
-    _check_fillers(found, values, column)
+    if not (censor and limits.detection is not None):
+        _check_fillers(found, values, column)
     _lift_readings(found, values, kind, limits)
     high = _fill_between(found, values, kind, limits, column)
     _fill_below(found, values, kind, limits, column)
@@ -172,6 +193,38 @@ def _read_remarks(remarks: Array, words: Vocabulary) -> Array:
     unknown = claims & int(Claim.UNKNOWN | Claim.UNIT) != 0
     Quoted(remarks).refuse(unknown, f"Cannot read the remark %s. {_TEACH}")
     return claims
+
+
+def remark_codes(remarks: Array | None) -> set[float]:
+    """The numbers that stand among the remarks."""
+    texts = () if remarks is None else distinct_texts(remarks)[1]
+    return {float(code) for text in texts for code in text.split(";") if _CODE.fullmatch(code)}
+
+
+def _report_codes(column: Quoted, codes: set[float]) -> None:
+    """A code that no remark has may be meant for the remarks even so, unless it is such as 999."""
+    doubtful = [code for code in codes if set(f"{code:.0f}") != {"9"} and code]
+    if doubtful and (rows := np.isin(scan(column.cells, BUILT_IN).plain_numbers(), doubtful)).any():
+        warn(
+            f"vocabulary= changes the result {column.quote(rows)}, since no remark has that code. "
+            "Leave the word out if that is a measured value.",
+            DataWarning,
+        )
+
+
+def _read_negatives(found: Scan, mark: str, column: Quoted) -> None:
+    """Read -0.5 as <0.5."""
+    values = found.readings.under(mark)
+    rows = values < 0
+    for filler in FILLERS[1:]:
+        column.refuse(
+            values == filler,
+            "The result %s looks like a code for no value, and not a limit. Pass "
+            f"vocabulary={{'{filler}': 'missing'}}, or write a limit as <{-filler}.",
+        )
+    found.claims[rows & ~found.has(Claim.AT_MOST)] |= Claim.LESS
+    for reading in found.readings:
+        reading[rows] *= -1
 
 
 def _check_titres(found: Scan, column: Quoted) -> None:

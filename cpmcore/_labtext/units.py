@@ -20,6 +20,15 @@ _SCALE = r"(?:log(?:10|2)?|[x*]?10(?:\^|\*\*?|e)\d{1,2}|[x*]?10[⁰¹²³⁴⁵�
 _UNIT = re.compile(rf"{_SCALE}?{_MEASURE}?(?:/(?:\d{{1,3}}|1000|1\.73)?{_MEASURE}){{0,3}}")
 _SCALED_UNIT = re.compile(r"log|[x*]?10|k/|[%‰]$")
 _UNIT_SPELLINGS = {"mcg": "ug", "mcl": "ul", "cps/": "copies/", "cp/": "copies/", "per": "/"}
+_UNIT_SPELLINGS |= {"m**": "m", "m^": "m", "mhos": "s", "mho": "s", "siemens": "s", "/cc": "/ml"}
+_UNIT_SPELLINGS |= {
+    "micro": "u",
+    "milli": "m",
+    "nano": "n",
+    "grams": "g",
+    "liter": "l",
+    "litre": "l",
+}
 
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "": 0, "k": 3}
 _METRIC = re.compile(
@@ -64,7 +73,9 @@ def scale_of(unit: str) -> Scale:
     """Any text as a unit. One that is not understood is a multiple of nothing but itself."""
     text = re.sub(r"^([fpnum]?)M$", r"\1mol/L", plain(unit).strip())
     # What follows the unit, as in "mg/L as N", belongs to its base.
-    measure, *note = re.split(r"(?<=[a-zA-Z])\s+(?!per\b)(?=[a-zA-Z@(])", text, maxsplit=1)
+    measure, *note = re.split(
+        r"(?<=[a-zA-Z])(?<!\bper)\s+(?!per\b)(?=[a-zA-Z@(])", text, maxsplit=1
+    )
     key, rest = _standard(word_key(measure)).replace("³", "3"), word_key("".join(note))
     if key in _PARTS_PER:
         return Scale(f"parts {rest}", _PARTS_PER[key])

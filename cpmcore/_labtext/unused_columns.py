@@ -1,68 +1,42 @@
 """Search the columns beside an outcome for what its own column does not say.
 
 Real exports keep the mark of a non-detect, its limit and its unit in other columns, and a fit that
-overlooks them is wrong.
+overlooks them is wrong. A finding says what was seen, and what only the user can know.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import compress, islice
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from cpmcore._censoring import is_under
-from cpmcore._columns import read as read_column
+from cpmcore._censoring import BELOW, is_under
 from cpmcore._errors import listed
-from cpmcore._labtext.headings import Heading
-from cpmcore._labtext.lexicon import FILLERS
-from cpmcore._labtext.marks import Marks, Options, marks_in
-from cpmcore._labtext.neighbours import FEW, Neighbours, describing
-from cpmcore._labtext.units import known_unit, scale_of
-from cpmcore._typing import Array, Bools, Floats, Ints
+from cpmcore._labtext import mixtures
+from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
+from cpmcore._labtext.limits import SHARES, StandIns, limits_for, stand_ins
+from cpmcore._labtext.marks import NO, YES, Marks, best_marks
+from cpmcore._labtext.neighbours import FEW, Finding, Neighbours, Options, overlap
+from cpmcore._labtext.piles import is_cut_short
+from cpmcore._labtext.scanning import scan
+from cpmcore._labtext.vocabulary import BUILT_IN
+from cpmcore._typing import Array, Bools, Floats
 
-_NUMBER = re.compile(r"[-+]?\.?\d")
-
-
-class Finding(NamedTuple):
-    """What an unused column holds, and the options that would use it, if any would."""
-
-    sentence: str
-    options: Options
+_DURATION = re.compile(r"(?i)time|days|weeks|months|years|surv|follow")
 
 
-def could_matter(name: str, sample: Sequence[object], outcome: str, own: Sequence[object]) -> bool:
-    """Whether a column is worth reading in full, by its name and its first cells. `own` are the
-    outcome's."""
-    its = Heading.of(name, outcome)
-    if its.describes or its.names_analytes or its.subject == Heading.of(outcome).subject:
-        return True
-    numbered = [not isinstance(cell, str) or bool(_NUMBER.match(cell)) for cell in sample]
-    if not any(numbered):
-        return len(set(sample)) <= FEW
-    same = [cell == other for cell, other in compress(zip(sample, own, strict=False), numbered)]
-    return 2 * sum(same) > len(same)
-
-
-def search(near: Neighbours, groups: Sequence[Ints]) -> Iterator[Finding]:
-    """Results are compared only within `groups` of rows."""
-    marked = list(_marked(near, near.plain))
-    yield from (finding for _, finding in marked)
-    if not marked and near.plain.all() and not near.used.get("limit"):
-        yield from islice(_unmarked(near), 1)
+def search(near: Neighbours) -> list[Finding]:
+    marked = _marked(near)
+    for name in () if marked else islice(mixtures.stacks(near), 1):  # each analyte by itself
+        codes, texts = near.coded(name)
+        marked = _marked(replace(near, groups=near.groups * len(texts) + codes))
+    marked = marked or list(islice(_unmarked(near), 1))
     censored = np.logical_or.reduce([~near.plain, *(rows for rows, _ in marked)])
-    yield from _units(near, censored, groups)
-    yield from _analytes(near, groups)
-
-
-def limit_columns(outcome: str, names: Sequence[str], units: bool = False) -> list[str]:
-    """Those that may hold the outcome's limits, or the limits' `units`, by their names."""
-    own = Heading.of(outcome)
-    headings = {name: Heading.of(name, outcome) for name in describing(outcome, names, names)}
-    limits = {name: its for name, its in headings.items() if its.may_be("limit", own)}
-    return [name for name, its in limits.items() if its.surely("unit") == units]
+    findings = [finding for _, finding in marked]
+    return [*findings, *mixtures.units(near, censored), *mixtures.analytes(near, censored)]
 
 
 def dropped_marks(
@@ -74,172 +48,223 @@ def dropped_marks(
 ) -> list[str]:
     """Warnings for `cpm`, where another column marks rows without a value as past a limit."""
     blank = np.isnan(values)
-    if not blank.any():
+    lost, kept = np.flatnonzero(blank)[:200], np.flatnonzero(~blank)[:200]
+
+    def tells_them_apart(cells: Array) -> bool:
+        own, others = ({*map(str, cells[rows].tolist())} for rows in (lost, kept))
+        return bool(own - others - {"nan", "None"}) and len(others) <= min(FEW, len(kept) / 2 + 1)
+
+    unused = [name for name in names if name != outcome and name not in used]
+    if not len(lost) or not any(tells_them_apart(read(name)) for name in unused):
         return []
-    columns = {}
-    for name in names:
-        if name != outcome and name not in used:
-            cells = read(name)
-            some = cells[np.flatnonzero(blank)[:200]]
-            some = some[~read_column(some, name).missing]
-            if len(some) and could_matter(name, list(map(str, some)), outcome, ()):
-                columns[name] = cells
-    near = Neighbours(outcome, values, np.zeros(len(values), np.int8), columns, names, {})
-    said = [f.sentence + _in_python(outcome, f.options) for _, f in _marked(near, blank)]
-    for name in [] if said else [name for name in near.own if near.may_be(name, "limit")]:
-        if near.are_the_blanks(stated := np.isfinite(near.numbers(name))):
-            return [
-                f"Column {name!r} has a limit just where {outcome!r} is blank, in "
-                f"{_count(stated & blank)} that would be dropped. If those are non-detects, that "
-                f"biases the fit: flag them with below=, and pass limit={name!r}."
-            ]
-    return said
+    columns = {outcome: values} | {name: read(name) for name in names if name != outcome}
+    zeros = np.zeros(len(values), np.int8)
+    near = Neighbours(outcome, values, zeros, columns, unused, zeros.astype(np.int64))
+    found = _marked(near) or islice(_unmarked(near), 1)
+    return [own.sentence + _in_python(outcome, own) for rows, own in found if blank[rows].any()]
 
 
-def _in_python(outcome: str, options: Options) -> str:
-    if not options:
+def _in_python(outcome: str, finding: Finding) -> str:
+    if not (options := finding.options):
         return ""
     words = dict(value.rsplit("=", 1) for option, value in options if option == "vocabulary")
-    given = [(option, value) for option, value in options if option != "vocabulary"]
+    given = [pair for pair in options if pair[0] not in ("vocabulary", "censor")]
+    start = " " if finding.sure else " If so: "
+    if given[-1] == ("blank", "below"):
+        return f"{start}Flag them with below=, and pass limit={given[0][1]!r}."
     if given[0][0] != "remarks":
-        return f" Pass {', '.join(f'{o}={v!r}' if v else f'{o}=' for o, v in given)}."
-    parts = [f"{option}=data[{value!r}]" if value else f"{option}=" for option, value in given]
+        return f"{start}Pass {', '.join(f'{o}={v!r}' if v else f'{o}=' for o, v in given)}."
+    parts = [
+        f"{option}={value if re.fullmatch(r'[-+.e0-9]*', value) else f'data[{value!r}]'}"
+        for option, value in given
+    ]
     parts += [f"vocabulary={words}"] * bool(words)
-    return f" Make the outcome with Outcome.parse(data[{outcome!r}], {', '.join(parts)})."
+    return f"{start}Make the outcome with Outcome.parse(data[{outcome!r}], {', '.join(parts)})."
 
 
-def _count(rows: Bools) -> str:
+def count(rows: Bools) -> str:
     return f"{rows.sum():,} row{'' if rows.sum() == 1 else 's'}"
 
 
-def _marked(near: Neighbours, unexplained: Bools) -> Iterator[tuple[Bools, Finding]]:
-    """The columns that mark these rows, each with the rows that no better column does."""
-    found = [(name, marks) for name in near.own if (marks := marks_in(near, name))]
-    for name, marks in sorted(found, key=lambda pair: (not pair[1].options, -pair[1].rows.sum())):
-        if (rows := marks.rows & unexplained).any():
-            unexplained = unexplained & ~rows
-            yield rows, _of_marks(near, name, marks._replace(rows=rows))
+def _marked(near: Neighbours) -> list[tuple[Bools, Finding]]:
+    standing = list(stand_ins(near))
+    found = [(marks.rows, _of_marks(near, marks, standing)) for marks in best_marks(near, standing)]
+    twins = list(islice(_twins(near), 1))
+    # The text is the better outcome if it has the limits that the numbers lack.
+    return twins if twins and (not found or near.blank[twins[0][0]].any()) else found
 
 
-def _of_marks(near: Neighbours, name: str, marks: Marks) -> Finding:
-    rows, options = marks.rows, list(marks.options)
-    fate = f"{near.outcome!r} is read as measured there"
-    if lost := (rows & near.blank).sum():
-        fate = f"{lost:,} with no value of {near.outcome!r} would be dropped"
-    sentence = (
-        f"Column {name!r} was not used, but it marks {_count(rows)} as past a limit "
-        f"({listed(near.texts(name, rows), 3)}), and {fate}. That biases the fit."
-    )
-    if not options:
-        return Finding(f"{sentence} Make {name!r} the outcome.", [])
-    if marks.unknown:
-        sentence += f" vocabulary= must also say what {listed(marks.unknown, 3)} means."
+def _of_marks(near: Neighbours, marks: Marks, standing: list[StandIns]) -> Finding:
+    rows, values = marks.rows, np.unique(near.values[marks.rows & ~near.blank])
+    rest = near.values[~rows & ~near.blank]
+    ends = len(values) == 1 and not near.blank[rows].any()
+    alone = ends and ((rest > values[0]).all() or (rest < values[0]).all())
+    seen = f"is read as measured there, at {listed(map(_number, values), 3)}"
+    if (lost := (rows & np.isnan(near.values))).any():
+        seen = f"has no value in {lost.sum():,} of them, which would be dropped"
+    effect = "leaves the slopes as they are, but not the predictions" if alone else "biases the fit"
+    sentences = [
+        f"Column {marks.name!r} was not used, but it marks {count(rows)}"
+        f"{' as past a limit' * marks.stated} ({listed(near.texts(marks.name, rows), 3)}), and "
+        f"{near.outcome!r} {seen}.",
+        f"That {effect}." if marks.stated else f"If they lie past a limit, that {effect}.",
+    ]
+    options, unknown = _reading(near, marks)
+    if unknown:
+        sentences.append(
+            f"Only you can know its other codes: vocabulary= must also say what "
+            f"{listed(unknown, 3)} means."
+        )
+    for side, option in ("below", "limit"), ("above", "upper_limit"):
+        own = rows & near.where(
+            marks.name, {c for c in marks.sides if marks.sides[c] == side}.__contains__
+        )
+        if own.any() and not near.given.get(option):
+            said, more = _limits(near, own, option, standing, options)
+            sentences, options = sentences + said, options + more
+    return Finding(" ".join(sentences), options)
+
+
+def _number(value: float) -> float:
+    return int(value) if value.is_integer() and abs(value) < 1e15 else float(value)
+
+
+def _reading(near: Neighbours, marks: Marks) -> tuple[Options, list[str]]:
+    """The options that read a column's marks, and its cells whose meaning the user must give."""
+    name, sides = marks.name, marks.sides
+    cells = near.texts(name, np.ones(len(near.values), bool))
+    rest = [cell for cell in cells if cell not in sides]
+    yes_no = {c.lower() for c in sides} <= YES and {c.lower() for c in rest} <= NO
+    if yes_no and near.where(name, bool)[~np.isnan(near.values)].all():
+        return [(min(sides.values()), name)], []
+    unread = [cell for cell in cells if Claim.UNKNOWN in BUILT_IN.read_remark(cell)]
+    words = {
+        cell: side
+        for cell, side in sides.items()
+        if not BUILT_IN.read_remark(cell) & (DOWN if side == "below" else UP)
+    }
+    # In a column of unknown words, the one that most measured results carry says just that.
+    measured = near.plain & ~marks.rows & ~near.blank
+    for cell in rest if words else ():
+        doubtful = cell in unread or BUILT_IN.read_remark(cell) & (DOWN | UP)
+        if doubtful and 2 * (near.where(name, cell.__eq__) & measured).sum() > measured.sum():
+            words[cell] = "measured"
+    codes = [code for cell in unread if cell not in words for code in BUILT_IN.unknown_codes(cell)]
+    taught = [("vocabulary", f"{cell}={meaning}") for cell, meaning in words.items()]
+    return [("remarks", name), *taught], list(dict.fromkeys(codes))
+
+
+def _limits(
+    near: Neighbours, rows: Bools, option: str, standing: list[StandIns], reading: Options
+) -> tuple[list[str], Options]:
+    """What to say of the limits of marked rows, and the options that give them."""
+    lower, as_remarks = option == "limit", reading[0][0] == "remarks"
+    censor = [("censor", "")] * as_remarks
     fillers = [filler for filler in FILLERS if (near.values[rows] == filler).any()]
-    if options[0][0] == "remarks":
-        options += [("vocabulary", f"{filler}=missing") for filler in fillers]
-    if (lost or fillers) and marks.upward:
-        options.append(("upper_limit", ""))
-    elif (lost or fillers) and not near.used.get("limit"):
-        options.append(("limit", _limit_of(near, rows)))
-    return Finding(sentence, options)
+    empty = rows & (near.blank | np.isin(near.values, fillers))
+    values = np.unique(near.values[rows & ~empty])
+    if not empty.any():
+        shares = {
+            own.share: own.name for own in standing if lower and overlap(own.rows, rows) > 0.8
+        }
+        if 1 in shares or not lower:
+            return [], []
+        named = [name for name in limits_for(near, rows) if near.hints(name, "limit")]
+        named = [name for name in named if is_under(near.values, near.numbers(name))[rows].all()]
+        if name := next(iter([*shares.values(), *named]), None):
+            return [f"Those values lie under {name!r}."], [("limit", name), *censor]
+        rest = near.values[near.plain & ~rows & ~near.blank]
+        apart = not near.groups.any() and (rest > 1.3 * values[0]).all()
+        doubt = "Only you can know whether such a value is the limit. If not, give it as limit=."
+        return [doubt] * bool(apart and (len(values) > 1 or not as_remarks)), []
+    more = [("vocabulary", f"{filler}=missing") for filler in fillers if as_remarks]
+    if any(value.startswith("0=") for _, value in reading) and 0 in fillers:
+        more = more[1:] + censor
+    names = limits_for(near, empty) if lower else []
+    if len(names) == 1:
+        return [], [*more, (option, names[0])]
+    if not names and len(values) == 1 and (rows & ~empty).sum() > empty.sum():
+        said = f"The other rows so marked have the limit {_number(values[0])}."
+        return [said], [*more, (option, str(_number(values[0])))]
+    which = f", which may be in {listed(names)}" * bool(names)
+    return [f"Only you can know their limit{which}."], [*more, (option, "")]
 
 
-def _limit_of(near: Neighbours, rows: Bools) -> str:
-    """The column that has limits for most of these rows, or "" if none has."""
-    named = [name for name in near.own if near.may_be(name, "limit")]
-    filled = {name: np.isfinite(near.numbers(name)[rows]).sum() for name in named}
-    return max((name for name in named if filled[name]), key=filled.__getitem__, default="")
+def _twins(near: Neighbours) -> Iterator[tuple[Bools, Finding]]:
+    """The same results as text, with the signs and words that the numbers have lost."""
+    for name in near.unused:
+        numbers = near.numbers(name)
+        both = np.isfinite(numbers) & ~near.blank
+        same = np.isclose(numbers[both], near.values[both], rtol=1e-6, atol=0)
+        if len(same) > 1 and same.mean() > 0.9:
+            codes, texts = near.coded(name)
+            rows = scan(np.array(texts, dtype=object), BUILT_IN).has(DOWN | UP)[codes] & near.plain
+            if rows.any():
+                fact = (
+                    f"Column {name!r} was not used, but it repeats {near.outcome!r}, and marks "
+                    f"{count(rows)} as past a limit ({listed(near.texts(name, rows), 3)})."
+                )
+                yield rows, Finding(f"{fact} Make {name!r} the outcome.", [])
 
 
-def _unmarked(near: Neighbours) -> Iterator[Finding]:
-    """Nothing marks a non-detect, but results are blank beside a limit, or at it, or under it."""
-    for name in near.own:
-        heading = near.heading_of(name)
-        its_own = near.may_be(name, "limit") and heading.subject <= near.heading.subject
-        if not (its_own or heading.surely("detection limit")):
-            continue
+def _unmarked(near: Neighbours) -> Iterator[tuple[Bools, Finding]]:
+    """No unused column marks a row, but results are blank beside a limit, or at it, or under it."""
+    if near.given.get("limit"):
+        return
+    start = f"was not used, but {near.outcome!r}"
+    doubt = "Only you can know whether those are non-detects."
+    flagged, lost = near.kind == BELOW, near.blank & (near.kind == BELOW)
+    for name, rows, share in sorted(stand_ins(near), key=lambda own: -own.rows.sum()):
+        fact = f"Column {name!r} {start} {SHARES[share]} in {count(rows)}"
+        mend = [("limit", name), ("censor", "")]
+        if flagged.any() and overlap(rows, flagged) > 0.8:
+            if share < 1 and len(np.unique(near.values[rows])) > 1:
+                yield rows, Finding(f"{fact}, where that is taken as the limit.", mend)
+            return
+        rest = near.values[~rows & ~near.blank]
+        piles = np.unique(near.values[rows], return_counts=True)[1]
+        piled = piles.max() > max(2, np.unique(rest, return_counts=True)[1].max(initial=0))
+        # A column of few values, most of which have a pile on them.
+        varied = (
+            1 < np.count_nonzero(piles > 2) >= 0.6 * len(near.coded(name)[1]) and (rest % 1).any()
+        )
+        if piled and not flagged.any() and (near.hints(name, "limit") or varied):
+            fact = f"{fact}, and is read as measured there. {doubt}"
+            if share < 1:
+                yield rows, Finding(fact, mend, sure=False)
+            yield rows, Finding(f"{fact} If so, flag them in a column, and pass it as below=.", [])
+    if lost.any():
+        said, mend = _limits(near, flagged, "limit", [], [("below", "")])
+        fact = f"{near.outcome!r} has no value in {count(lost)} flagged as below a limit."
+        yield lost, Finding(" ".join([fact, *said]), mend)
+    if not near.plain.all():
+        return
+    valued = np.where(near.blank, np.nan, near.values)
+    for name in (name for name in near.unused if near.hints(name, "limit")):
         limits = near.numbers(name)
-        under, over = is_under(near.values, limits), is_under(limits, near.values)
-        if not over.any() and not near.are_the_blanks(np.isfinite(limits)):
-            continue  # an upper limit, or a limit of something else
-        if set(np.unique(limits)) == {0, 1}:
-            continue
-        start = f"Column {name!r} was not used, but {near.outcome!r}"
-        lost, at = near.blank & np.isfinite(limits), near.values == limits
-        if under.any():
-            fact = f"{start} lies under it in {_count(under)}, and is read as measured there."
-            yield Finding(fact, [("limit", name), ("censor", "")])
-        elif lost.any():
-            fact = (
-                f"{start} is blank beside that limit in {_count(lost)}, which would be dropped, "
-                "and no result is marked as a non-detect. If the blanks are, that biases the fit."
+        under = is_under(valued, limits)
+        if 0 < under.sum() < 4 * is_under(limits, valued).sum() and (limits != 0).all():
+            fact = f"Column {name!r} {start} lies under it in {count(under)}, and is read as "
+            doubt = "measured there. Only you can know whether those are to be censored."
+            yield under, Finding(fact + doubt, [("limit", name), ("censor", "")], sure=False)
+    blank = np.isnan(near.values)
+    for name in limits_for(near, blank)[:1] if blank.any() else ():
+        stated = np.isfinite(limits := near.numbers(name))
+        ratios = (near.values / limits)[~near.blank & stated]
+        cut = overlap(stated, blank) > 0.8 or is_cut_short(ratios, int(blank.sum()))
+        if cut or near.hints(name, "limit"):
+            rows = blank & stated
+            fact = f"Column {name!r} {start} is blank beside it in {count(rows)}."
+            fact += " They would be dropped."
+            yield (
+                rows,
+                Finding(f"{fact} {doubt}", [("limit", name), ("blank", "below")], sure=False),
             )
-            yield Finding(fact, [("limit", name), ("blank", "below")])
-        elif at.sum() > max(2, np.unique(near.values[~at], return_counts=True)[1].max(initial=0)):
-            fact = (
-                f"{start} equals it in {_count(at)}, and is read as measured there. If those are "
-                "non-detects, that biases the fit: flag them in a column, and pass it as below=."
-            )
-            yield Finding(fact, [])
-
-
-def _units(near: Neighbours, censored: Bools, groups: Sequence[Ints]) -> Iterator[Finding]:
-    """A column with several units, or one that puts the limits in a unit of their own."""
-    given = list(near.used.get("units", ()))
-    holding = [name for name in near.unused if _holds_units(near, name)]
-    for_results = [name for name in holding if name in near.own and not near.may_be(name, "limit")]
-    for_limits = [name for name in holding if near.may_be(name, "limit") and len(given) < 2]
-    for name in given[:1] or for_results:
-        found = (_mixture(near, name, for_limits[:1], rows, censored) for rows in groups)
-        yield from islice(filter(None, found), 1)
-
-
-def _mixture(
-    near: Neighbours, name: str, for_limits: list[str], rows: Ints, censored: Bools
-) -> Finding | None:
-    def spellings(column: str, which: Bools) -> dict[object, str]:
-        """One of each unit."""
-        texts = near.texts(column, rows[which[rows]])
-        return {scale_of(text): text for text in texts if text.lower() != "none"}
-
-    results, stated = spellings(name, ~near.blank & ~censored), spellings(name, censored)
-    every, beside = results | stated, stated or results
-    at_limit = censored if near.used.get("limit") else censored & near.blank
-    apart = spellings(for_limits[0], at_limit) if for_limits else {}
-    mend = [("units", column) for column in (name, *for_limits[: bool(apart)])]
-    if len(every) > 1 and not near.used.get("units"):
-        return Finding(
-            f"Column {name!r} was not used, but it holds {len(every)} units, "
-            f"{listed(every.values())}, and the results are compared as they stand.",
-            mend,
-        )
-    if apart and beside and apart.keys() != beside.keys():
-        return Finding(
-            f"Column {for_limits[0]!r} was not used, but it gives the limits in "
-            f"{listed(apart.values())}, beside results in {listed(beside.values())}.",
-            mend,
-        )
-    return None
-
-
-def _holds_units(near: Neighbours, name: str) -> bool:
-    texts = [text for text in near.coded(name)[1] if text][:FEW]
-    # The first word, since more may follow, as in "mg/L as N".
-    known = [bool(known_unit(text) or known_unit(text.split()[0])) for text in texts]
-    if near.may_be(name, "unit"):  # which may be a hospital's
-        return any(known) or any(re.match(r"(?i)deg|°|log|\w{1,4}/", text) for text in texts)
-    return all(known) and any(re.search(r"/|^pp[mb]$", text) for text in texts)
-
-
-def _analytes(near: Neighbours, groups: Sequence[Ints]) -> Iterator[Finding]:
-    """A column that names several analytes, whose results would be pooled."""
-    for name in (name for name in near.unused if Heading.of(name).names_analytes):
-        if any(re.search(r"(?i)placebo|vehicle", text) for text in near.coded(name)[1]):
-            continue  # these compounds are treatments
-        present = (near.texts(name, rows[~near.blank[rows]]) for rows in groups)
-        if several := next((names for names in present if len(names) > 1), None):
-            yield Finding(
-                f"Column {name!r} was not used, but it names {len(several):,} analytes, "
-                f"{listed(several, 3)}, and their results are fitted as one.",
-                [("by", name)],
+    for name in near.unused if _DURATION.search(near.outcome) else ():
+        rows = near.where(name, lambda cell: cell.lower() in YES)
+        if near.hints(name, "censored") and rows.any():
+            fact = f"Column {name!r} was not used. Only you can know whether its {count(rows)} of "
+            yield (
+                rows,
+                Finding(f"{fact}yes were followed up no longer.", [("above", name)], sure=False),
             )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from cpmcore._columns import (
 )
 from cpmcore._errors import InputError, listed, rows_at
 from cpmcore._outcome.outcome import RECORD, Outcome, kinds_from_flags, on_its_scale
-from cpmcore._typing import Bools, Floats, Ints
+from cpmcore._typing import Array, Bools, Floats, Ints
 
 
 class Observations(NamedTuple):
@@ -72,15 +73,43 @@ class Observations(NamedTuple):
         used = np.flatnonzero(~missing) if self.used is None else self.used[~missing[self.used]]
         return self._replace(used=used, n_dropped=int(missing.sum()))
 
-    def reviewed(self, design: Design) -> list[str]:
-        """Note in `design` how the outcome was read, and return what deserves a warning."""
+    def reviewed(self, design: Design, covariates: Iterable[Array] = ()) -> list[str]:
+        """Note in `design` how the outcome was read, and return what deserves a warning. Each of
+        the `covariates` has all the rows, or those that are used."""
         design.notes += self.outcome._notes
-        return [*self.doubts, *self._idle_limits(design)]
-
-    def _idle_limits(self, design: Design) -> list[str]:
         y = self.outcome if self.used is None else self.outcome[self.used]
         if censoring.BELOW not in y._kind.tobytes() or y._levels is not None:
+            return list(self.doubts)
+        under = self._under_the_limit(y, design.outcome_name, covariates)
+        return [*self.doubts, *(self._idle_limits(y, design) or under)]
+
+    def _under_the_limit(self, y: Outcome, name: str, covariates: Iterable[Array]) -> list[str]:
+        """Many values under the only limit suggest that the non-detects lie lower than they say."""
+        if y._limits_differ or y._kind[y._values.argmin()] == censoring.BELOW:
             return []
+        below = y._kind == censoring.BELOW
+        limit = y._values[below.argmax()]
+        under = censoring.is_under(y._values, np.full(1, limit)) & (y._kind == censoring.MEASURED)
+        count, hidden = np.count_nonzero(under), np.count_nonzero(below)
+        # A few of either are strays, or diluted samples. One value in many rows is a code.
+        if min(count, hidden) < max(5, 0.1 * count, 0.03 * hidden) or np.ptp(y._values[below]):
+            return []
+        labels = (own.codes for own in (self.strata, self.groups) if own is not None)
+        columns = chain([np.arange(float(len(y)))], covariates, labels)
+        used = (own if len(own) == len(y) else own[self.used] for own in columns)
+        if not np.ptp(y._values[under]) or _lie_apart(used, below, under):
+            return []
+        text = censoring.label(limit)
+        return [
+            f"{name} has one lower limit, <{text}, but {count:,} measured values lie under it. If "
+            "non-detects were written at the limit of quantitation while lower readings were "
+            "kept, they pass for like those readings, and the fit is biased. Unless those rows "
+            "had a lower limit of their own, give the non-detects their detection limit, or "
+            f"censor all alike with Outcome.from_limits(values, lower={text}), giving the "
+            "non-detects as -inf."
+        ]
+
+    def _idle_limits(self, y: Outcome, design: Design) -> list[str]:
         if y._kind[y._values.argmax()] != censoring.BELOW:
             return []
         below = y.below
@@ -101,6 +130,19 @@ class Observations(NamedTuple):
             f"as '>{limit}', or read them with "
             "vocabulary={'Not detected': 'above'} and upper_limit=."
         ]
+
+
+def _lie_apart(columns: Iterable[Array], hidden: Bools, under: Bools) -> bool:
+    """Whether the rows `under` a limit come from other sites, times or the like than those that it
+    hid, so that their own limit may well have been lower."""
+    apart = np.zeros(np.count_nonzero(under), bool)
+    for column in columns:
+        own, others = column[under], column[hidden]
+        if column.dtype.kind in "fM":
+            apart |= (own < others.min()) | (own > others.max())
+        elif 4 * len(levels := set(others.tolist())) <= len(others):  # unlike ids, which all differ
+            apart |= [cell not in levels for cell in own.tolist()]
+    return bool(apart.mean() > 0.9)
 
 
 def as_outcome(
@@ -193,4 +235,6 @@ def _at_limit(y: Outcome, limit: Any, name: str) -> Outcome:
             f"{name} is under limit= in {rows_at(under)}, but no row is flagged below. "
             "Pass below=, or censor those values with Outcome.from_limits."
         )
-    return y._with(np.where(y.below & np.isfinite(limits), limits, y.values), y._kind, None)
+    return y._with(
+        np.where(y.below & np.isfinite(limits), limits, y.values), y._kind, None
+    )._limited_by(limits)

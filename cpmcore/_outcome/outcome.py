@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ class Outcome:
     """
 
     __module__ = "cpmcore"
-    __slots__ = ("_discrete", "_high", "_kind", "_levels", "_notes", "_values")
+    __slots__ = ("_discrete", "_high", "_kind", "_levels", "_limits_differ", "_notes", "_values")
 
     _values: Floats
     _kind: Codes  # the codes in `_censoring`
@@ -37,6 +37,7 @@ class Outcome:
     _levels: tuple[str, ...] | None  # for an ordinal outcome, whose values are 0, 1, 2, ...
     _discrete: bool  # whether its levels were declared, so that nothing lies between them
     _notes: tuple[str, ...]  # on how it was read, for the summary
+    _limits_differ: bool  # whether the rows were given lower limits of their own, and not all one
 
     def __init__(
         self,
@@ -60,9 +61,10 @@ class Outcome:
         levels: tuple[str, ...] | None = None,
         discrete: bool = False,
         notes: tuple[str, ...] = (),
+        limits_differ: bool = False,
     ) -> None:
         self._values, self._kind, self._high, self._levels = values, kind, high, levels
-        self._discrete, self._notes = discrete, notes
+        self._discrete, self._notes, self._limits_differ = discrete, notes, limits_differ
 
     @classmethod
     def _of(cls, *parts: Any) -> Outcome:
@@ -73,7 +75,15 @@ class Outcome:
 
     def _with(self, values: Floats, kind: Codes, high: Floats | None) -> Outcome:
         """Other results on the same scale."""
-        return self._of(values, kind, high, self._levels, self._discrete, self._notes)
+        scale = self._levels, self._discrete, self._notes, self._limits_differ
+        return self._of(values, kind, high, *scale)
+
+    def _limited_by(self, limits: Any) -> Outcome:
+        """Itself, while it is new, with a note of whether these lower limits differ."""
+        if limits is not None and (own := read(limits, "limit").numbers().ravel()).size > 1:
+            stated = own[~np.isnan(own)]
+            self._limits_differ = bool(len(stated)) and stated.min() < stated.max()
+        return self
 
     @classmethod
     def from_limits(
@@ -97,7 +107,7 @@ class Outcome:
             raise InputError(f"lower exceeds upper in {rows_at(low > high)}. Swap the limits.")
         below, above = censoring.is_under(numbers, low), censoring.is_under(high, numbers)
         censored = np.where(below, low, np.where(above, high, numbers))
-        return cls(censored, below=below, above=above)
+        return cls(censored, below=below, above=above)._limited_by(low)
 
     @classmethod
     def from_intervals(cls, low: ArrayLike, high: ArrayLike) -> Outcome:
@@ -139,6 +149,7 @@ class Outcome:
         unit: str | None = None,
         decimal: str | None = None,
         vocabulary: Mapping[str, str] | None = None,
+        negative: Literal["below"] | None = None,
     ) -> Outcome:
         """Read results as laboratories write them.
 
@@ -158,7 +169,10 @@ class Outcome:
             mark that `read_table` found.
         vocabulary
             Further words, each mapped to ``"below"``, ``"above"``, ``"between"``,
-            ``"measured"``, ``"missing"`` or ``"unit"``.
+            ``"measured"``, ``"missing"`` or ``"unit"``. A number that is a code among the
+            remarks applies to them alone.
+        negative
+            ``"below"`` reads -0.5 as ``<0.5``, as geochemists write it.
 
         >>> cpmcore.Outcome.parse(["< 20", "Not detected", "1.5E3", ">=1e7"], limit=40)
         Outcome([<20, <40, 1500, >=10000000])
@@ -167,7 +181,8 @@ class Outcome:
         by_row["quantitation_limit"] = quantitation_limit
         require_same_order(texts=texts, **by_row)
         decimal = decimal_of(texts) if decimal is None else decimal
-        return cls._parsed(texts, **by_row, unit=unit, decimal=decimal, vocabulary=vocabulary)
+        reading = {"unit": unit, "decimal": decimal, "vocabulary": vocabulary, "negative": negative}
+        return cls._parsed(texts, **by_row, **reading)
 
     @classmethod
     def _parsed(cls, texts: Any, **options: Any) -> Outcome:
@@ -175,7 +190,7 @@ class Outcome:
 
         notes: list[str] = []
         parts = parse_results(texts, **options, note=notes.append)
-        return cls._of(*parts, None, False, tuple(notes))
+        return cls._of(*parts, None, False, tuple(notes))._limited_by(options.get("limit"))
 
     @property
     def values(self) -> Floats:

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpmcore._errors import InputError
 from cpmcore._tables.cell_types import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
-from cpmcore._tables.grid import Cell, Grid, Row, lines_at
+from cpmcore._tables.grid import Cell, Grid, Row
 from cpmcore._typing import Array, Floats, Ints
 
 _NAME = (
@@ -30,17 +29,10 @@ _BARE = re.compile(
 _MOST_CELLS = 200_000  # of a table whose last rows are checked against its columns' means
 
 
-def check_footer(grid: Grid, body: Ints, names: int) -> None:
-    """Refuse a footer under the rows `body`, whose header holds so many `names`."""
+def footer_lines(grid: Grid, body: Ints, names: int) -> list[int]:
+    """Those of the rows `body`, whose header holds so many `names`."""
     shown = body if len(body) <= 4 * NEARBY else np.r_[body[:NEARBY], body[-3 * NEARBY :]]
-    rows = grid.rows(shown, LEFTMOST)
-    if lines := _Search(grid, body, rows, names).footer():
-        first = next(row for row in rows if row.line in lines)
-        raise InputError(
-            f"The table seems to end with totals or notes in {lines_at(lines)} "
-            f"({str(_label(first)[1])[:40]!r}). Pass skip_rows={lines} to leave that out, or "
-            "skip_rows=[] to keep it."
-        )
+    return _Search(grid, body, grid.rows(shown, LEFTMOST), names).footer()
 
 
 def _label(row: Row) -> tuple[int, Cell]:

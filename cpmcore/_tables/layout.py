@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cpmcore._errors import DataWarning, InputError, warn
-from cpmcore._tables.cell_types import LEFTMOST, NEARBY, is_number, is_word, mostly_numbers
-from cpmcore._tables.footers import check_footer
+from cpmcore._labtext.headings import hints
+from cpmcore._tables.cell_types import (
+    LEFTMOST,
+    NEARBY,
+    cells_of,
+    is_number,
+    is_word,
+    mostly_numbers,
+)
+from cpmcore._tables.footers import footer_lines
 from cpmcore._tables.grid import Grid, Row, lines_at
 from cpmcore._typing import Bools, Ints
 
@@ -21,10 +30,14 @@ class Layout(NamedTuple):
     header: Row
     columns: list[int]  # those that have a name, or hold anything
     body: Ints  # the grid's rows of data
+    skipped: list[Row]  # a few of those that were left out on request
 
 
-def find_table(grid: Grid, header_row: int | None, skip: list[range] | None) -> Layout:
-    """The table in this grid. An empty `skip` vouches that every later row is data."""
+def find_table(
+    grid: Grid, header_row: int | None, skip: list[range] | None, wanted: Sequence[str]
+) -> Layout:
+    """The table in this grid. An empty `skip` vouches that every later row is data. The
+    names that are `wanted`, with any outcome first, serve only to advise."""
     kept = np.flatnonzero(~_among(grid.lines, skip or []))
     if not len(kept) and header_row is None:
         raise InputError("The file is empty.")
@@ -39,15 +52,35 @@ def find_table(grid: Grid, header_row: int | None, skip: list[range] | None) -> 
     if not len(body):
         raise InputError(f"No rows follow the header in line {header.line}.")
     if skip != []:
-        _check_second_header(header, top)
-        check_footer(grid, body, header.filled)
+        _check_other_lines(grid, kept[at], body, top, skip or [], wanted)
     width = _check_lengths(grid, header, body)
     if len(header.cells) == 1:
         _report_empty_lines(grid, body, skip or [])
     named = enumerate(header.cells[:width])
-    return Layout(
-        header, [k for k, name in named if name != "" or grid.holds_anything(body, k)], body
-    )
+    columns = [k for k, name in named if name != "" or grid.holds_anything(body, k)]
+    skipped = np.flatnonzero(_among(grid.lines, skip or []))
+    return Layout(header, columns, body, grid.rows(np.union1d(skipped[:NEARBY], skipped[-NEARBY:])))
+
+
+def limit_under(header: Row, name: str, rows: list[Row]) -> tuple[int, str] | None:
+    """The line and the cell of a column's limit, if one row, such as "LOD,0.4,0.3", gives it."""
+    places = [k for k, cell in enumerate(header.cells) if cell == name]
+    cells = [
+        (row.line, cell)
+        for row in rows
+        if _has_limits(row)
+        for k in places
+        for cell in cells_of([row], k)
+    ]
+    found = [
+        (line, str(cell).replace(",", ".")) for line, cell in cells if cell and is_number(cell)
+    ]
+    return found[0] if len({cell for _, cell in found}) == 1 else None
+
+
+def _has_limits(row: Row) -> bool:
+    labels = [str(cell) for cell in row.cells[:LEFTMOST] if cell != ""][:1]
+    return any(hints(label, "limit") and not re.search(r"(?i)\d|upper", label) for label in labels)
 
 
 def _among(lines: Ints, spans: list[range]) -> Bools:
@@ -120,16 +153,56 @@ def _looks_like_names(row: Row, rest: list[Row]) -> bool:
     return any(map(is_word, numeric)) and not recurs
 
 
-def _check_second_header(header: Row, body: list[Row]) -> None:
-    """Refuse a row of units or further names, with words over the columns of numbers."""
-    if any(map(is_number, (first := body[0]).cells)):
+def _is_heading(row: Row, rest: list[Row]) -> bool:
+    """Whether a row holds units, limits or further names, over the columns of numbers."""
+    numeric = [cell for at, cell in enumerate(row.cells) if mostly_numbers(rest, at)]
+    if any(map(is_number, row.cells)):
+        labels = [str(cell) for cell in cells_of(rest, 0)]
+        return _has_limits(row) and all(is_word(c) and not hints(c, "limit") for c in labels)
+    return sum(map(is_word, numeric)) > 1
+
+
+def _check_other_lines(
+    grid: Grid, first: int, body: Ints, top: list[Row], skip: list[range], wanted: Sequence[str]
+) -> None:
+    """Refuse further headers and a footer, all at once. `top` are the first rows of `body`."""
+    rest = top[min(len(top) // 2, 12) :]
+    count = next(
+        (
+            at
+            for at, row in enumerate(top)
+            if not _is_heading(row, rest if at < len(top) - len(rest) else top[at + 1 :])
+        ),
+        0,
+    )
+    stack = grid.rows(np.r_[first, body[:count]])
+    lines = footer_lines(grid, body[count:], stack[0].filled)
+    if not count and not lines:
         return
-    numeric = [cell for at, cell in enumerate(first.cells) if mostly_numbers(body[1:], at)]
-    if sum(map(is_word, numeric)) > 1:
-        raise InputError(
-            f"Lines {header.line} and {first.line} both look like headers. Pass "
-            f"header_row={first.line} or skip_rows=[{first.line}], or skip_rows=[] if it is data."
-        )
+    footer = grid.rows(np.flatnonzero(np.isin(grid.lines, lines[:NEARBY])))
+
+    def merit(row: Row) -> tuple[int, bool]:
+        return len({*wanted} & {*row.cells}), len({*row.cells} - {""}) == row.filled
+
+    header = max(stack, key=merit)
+    seen = []
+    if count:
+        seen += [f"There seem to be several headers, in {lines_at([row.line for row in stack])}."]
+    if lines:
+        label = next(str(cell) for cell in footer[0].cells if cell != "")
+        seen += [
+            f"The table seems to end with totals or notes in {lines_at(lines)} ({label[:40]!r})."
+        ]
+    before = grid.lines[_among(grid.lines, skip)].tolist()
+    lines = sorted({*before, *lines, *(row.line for row in stack if row.line > header.line)})
+    mend = f"header_row={header.line} " * bool(count) + f"skip_rows={lines} " * bool(lines)
+    seen += [f"Pass {mend}to leave that out, or skip_rows=[] to keep it."]
+    if wanted and (limit := limit_under(header, wanted[0], stack + footer)):
+        seen += [
+            f"Line {limit[0]} has limits. If {wanted[0]!r} is to be censored at its own, use "
+            f"Outcome.from_limits(values, lower={limit[1]})."
+        ]
+    raise InputError(" ".join(seen))
 
 
 def _without_comments(grid: Grid, body: Ints) -> Ints:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 
@@ -67,7 +67,9 @@ def read_table(
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
     wanted, skip = _names(columns), _line_ranges(skip_rows)
     with about(path):
-        table = open_table(opening.load(path), sheet, encoding, sep, decimal, header_row, skip)
+        table = open_table(
+            opening.load(path), sheet, encoding, sep, decimal, header_row, skip, wanted or ()
+        )
         found = table.read(Request([table.position(name) for name in wanted or table.names]))
     frame = pd.DataFrame(found.typed, copy=False)
     if found.decimal is not None:
@@ -83,6 +85,7 @@ def open_table(
     decimal: str | None,
     header_row: int | None,
     skip: list[range] | None,
+    wanted: Sequence[str],
 ) -> Table:
     """The table in what `opening.load` gave, with none of its columns interpreted yet."""
     check_decimal(decimal)
@@ -102,7 +105,7 @@ def open_table(
         for option in (option for option, value in unusable.items() if value is not None):
             raise InputError(f"A {kind} file describes its own table. Leave {option}= out.")
         return typed_files.read(content, kind, encoding, decimal)
-    return GridTable(grid, find_table(grid, header_row, skip), decimal)
+    return GridTable(grid, find_table(grid, header_row, skip, wanted), decimal)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import numpy as np
 from cpmcore._errors import DataWarning, InputError, nearest, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
 from cpmcore._tables.grid import Cell, Grid, lines_at
-from cpmcore._tables.layout import Layout
+from cpmcore._tables.layout import Layout, limit_under
 from cpmcore._tables.number_formats import undressed
 from cpmcore._typing import Array, Bools, Ints
 
@@ -46,9 +46,9 @@ class Table(ABC):
     def read(self, request: Request) -> Contents:
         """These columns, in the kept rows."""
 
-    @abstractmethod
-    def sample(self, column: int) -> list[Cell]:
-        """The first few cells of a column."""
+    def stated_limit(self, name: str) -> tuple[int, str] | None:
+        """The line and the cell, if a line that was left out gives this column a limit."""
+        return None
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -71,7 +71,7 @@ class Table(ABC):
             )
         return self._positions[name][0]
 
-    def keeping(self: T, which: Bools) -> T:
+    def keeping(self: T, which: Bools | Ints | slice) -> T:
         """The table with only some of its rows."""
         table = copy.copy(self)
         table.rows = self.rows[which]
@@ -95,6 +95,9 @@ class GridTable(Table):
 
     def sample(self, column: int) -> list[Cell]:
         return [cells[self.layout.columns[column]] for cells in self._top]
+
+    def stated_limit(self, name: str) -> tuple[int, str] | None:
+        return limit_under(self.layout.header, name, self.layout.skipped)
 
     def check_text(self, *columns: Array) -> None:
         self.grid.vouch(chain(self.layout.header.cells, *columns))

@@ -16,7 +16,7 @@ from cpmcore._columns import as_floats
 from cpmcore._errors import DataWarning, InputError, listed, optional, warn
 from cpmcore._labtext.lexicon import DOWN, UP
 from cpmcore._labtext.vocabulary import BUILT_IN
-from cpmcore._tables.grid import Cell, tidy_text
+from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.opening import check_growth, damaged
 from cpmcore._tables.table import Contents, Request, Table
 from cpmcore._typing import Array
@@ -35,16 +35,11 @@ class _Stored(NamedTuple):
 class StoredTable(Table):
     decimal: str | None = None  # of any lab text
 
-    def __init__(
-        self, numeric: list[bool], names: list[str], n: int, load: Callable[[int], _Stored]
-    ) -> None:
+    def __init__(self, names: list[str], n: int, load: Callable[[int], _Stored]) -> None:
         if not n or not names:
             raise InputError("The file is empty.")
         self.names, self.rows = names, np.arange(n)
-        self._numeric, self._load = numeric, load
-
-    def sample(self, column: int) -> list[Cell]:
-        return [0.0] if self._numeric[column] else _written(self._column(column)[:200]).tolist()
+        self._load = load
 
     def read(self, request: Request) -> Contents:
         typed = {}
@@ -149,8 +144,7 @@ def _parquet(content: bytes) -> StoredTable:
                 loaded[k] = _Stored(column.to_pandas(date_as_object=False, types_mapper=mapper))
         return loaded[k]
 
-    numeric = [arrow.types.is_primitive(own.type) for own in fields]
-    return StoredTable(numeric, [own.name for own in fields], n, load)
+    return StoredTable([own.name for own in fields], n, load)
 
 
 def _stata(content: bytes) -> StoredTable:
@@ -205,5 +199,4 @@ def _declared_missing(values: pd.Series, ranges: Sequence[Mapping[str, Any]]) ->
 
 
 def _whole(frame: pd.DataFrame, load: Callable[[int], _Stored]) -> StoredTable:
-    numeric = [dtype.kind in "fiuM" for dtype in frame.dtypes]
-    return StoredTable(numeric, list(map(str, frame)), len(frame), load)
+    return StoredTable(list(map(str, frame)), len(frame), load)
