@@ -87,6 +87,46 @@ def degrees_of_freedom(pair):
         close("df", pair.result.tidy()["df"], expected, 10 * tolerance * expected)
 
 
+# For tools that build on cpmcore
+
+
+@check(0.3)
+def params_and_covariance(pair):
+    """Robust errors of several intercepts at once need the rows."""
+    expected, jacobian = pair.params
+    pair.agree("params", pair.result.params, None, expected, jacobian)
+    if pair.has_errors and pair.level:
+        vectors = pair.vectors()
+        found = pair.result.covariance() @ vectors
+        own = vectors.T @ jacobian
+        for what, rows, product in (
+            ("its product", jacobian, found),
+            ("its quadratic form", own, vectors.T @ found),
+        ):
+            tolerance = 2 * ERROR[pair.effects] * np.outer(pair.size(rows), pair.size(own))
+            expected = rows @ pair.errors.covariance @ own.T
+            close(f"covariance(), {what}", product, expected, tolerance + 1e-12)
+
+
+@check(0.2, needs_rows=True)
+def influence(pair):
+    vectors, jacobian = pair.vectors(), pair.params[1]
+    for given, gradients in ((None, pair.unit[pair.model.beta]), (vectors, vectors.T @ jacobian)):
+        found, expected = pair.result.influence(given), pair.errors.influence @ gradients.T
+        if pair.effects:
+            found = found[pair.result.group_effects().index.argsort()]
+        else:
+            used = pair.draw.given.weight > 0
+            assert not found[~used].any(), "a row that was left out has influence"
+            found = found[used]
+        close("influence", found, expected, ERROR[pair.effects] * pair.size(gradients) + 1e-12)
+
+
+@check(0.05)
+def model_matrix(pair):
+    close("model_matrix", pair.result.model_matrix(pair.draw.covariates(pair.new)), pair.new.X, 0)
+
+
 # Other fits
 
 
@@ -106,7 +146,7 @@ def refitted(pair, what, found, model):
         close(what, found, expected, pair.loglik_tolerance)
 
 
-@check(0.3)
+@check(0.25)
 def null_model(pair):
     refitted(pair, "null model", pair.result.loglik_null, pair.whole.without_slopes())
 
@@ -239,15 +279,17 @@ def contrasts(pair):
 def probabilistic_index(pair):
     """P(Y_a < Y_b) = E F((delta + s_b e + tau z) / s_a), by the tanh-sinh and trapezoid rules."""
     a, b, model = pair.new[:1], moved(pair.new)[:1], pair.model
-    x = np.linspace(-3, 3, 241)
+    x = np.linspace(-3, 3, 401 if pair.effects else 1601)
     e = model.law.ppf(special.expit(np.pi * np.sinh(x)))
     by_e = special.softmax(np.log(np.cosh(x)) - 2 * np.log(np.cosh(np.pi / 2 * np.sinh(x))))
-    z = np.linspace(-7, 7, 99)[:, None] if pair.effects else np.zeros((1, 1))
 
     def parts(theta):
         spreads = np.exp(np.r_[a.S, b.S] @ theta[model.gamma])
         tau = np.linalg.norm(np.r_[a.R, b.R] @ model.L(theta))
         return np.r_[(b.X - a.X) @ theta[model.beta], spreads, tau]
+
+    tau = parts(pair.theta)[-1]
+    z = np.linspace(-7, 7, 25 + int(20 * tau))[:, None] if pair.effects else np.zeros((1, 1))
 
     def index(parts):
         delta, s_a, s_b, tau = parts

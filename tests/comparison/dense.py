@@ -69,7 +69,11 @@ MOST_NODES = 6000
 
 
 class OutOfReach(Exception):
-    """The dense fit finds no maximum, or none that its grid can serve."""
+    """The dense fit finds no maximum."""
+
+
+class TooWide(OutOfReach):
+    """The groups lie so far apart that the grid would need too many nodes."""
 
 
 @dataclass
@@ -145,7 +149,7 @@ class Dense:
         sharpness = np.maximum(np.sqrt(1 + law.bend * held), 2.5 * abs(shifts).max(0) / law.strip)
         counts = np.ceil(reach * sharpness / coarse)
         if not (2 * counts).prod() < MOST_NODES:
-            raise OutOfReach
+            raise TooWide
         axes = [np.linspace(-reach, reach, 2 * int(count) + 1) for count in counts]
         z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         z = z[(z**2).sum(axis=1) <= reach**2]
@@ -216,7 +220,7 @@ class Dense:
             if (self.gaps @ theta > -1e-9).all():
                 try:
                     trial = self.at(theta)
-                except OutOfReach:
+                except TooWide:
                     continue
                 # A new grid may move the objective by more than the last steps gain.
                 if trial.objective > point.objective + 0.1 * length * gain - 1e-9 or gain < 1e-5:

@@ -1,10 +1,12 @@
 """A seed's options and data. To add an option, give it a line in OPTIONS and one where it acts."""
 
 import warnings
+from bisect import bisect
 from contextlib import ExitStack, contextmanager, suppress
+from hashlib import sha256
+from itertools import accumulate
 from types import SimpleNamespace
 from unittest import mock
-from zlib import crc32
 
 import numpy as np
 
@@ -29,16 +31,16 @@ OPTIONS = {
     "offset": {False: 3, True: 1},
     "penalty": {None: 8, "one": 1, "each": 1},
     "strata": {1: 7, 2: 2, 4: 1},
-    "effects": {0: 4, 1: 1},
+    "effects": {0: 6, 1: 1},
     "group_sd": {0.0: 1, 0.7: 3, 1.5: 2},
     "cov": {"model": 2, "sandwich": 1, "jackknife": 1},
     "clusters": {None: 2, 5: 1, 12: 1, 40: 1},
-    "levels": {0: 15, 3: 2, 7: 2, 22: 1},
-    "formula": {False: 4, True: 1},
+    "levels": {0: 25, 3: 2, 7: 2, 22: 1},
+    "formula": {False: 9, True: 1},
     "units": {"standard": 2, "mixed": 1},
     "given": {"population": 2, "typical": 1, "group": 1},
     "start": {False: 9, True: 1},
-    "saved": {False: 3, True: 1},
+    "saved": {False: 4, True: 1},
     "portable": {False: 2, True: 1},
     "threads": {1: 1, 2: 1},
     "large": {False: 1, True: 1},
@@ -66,17 +68,21 @@ THRESHOLDS = {
 N_NEW = 3
 
 
-def stream(seed, name):
+def uniform(seed, name):
     """Each choice has its own, so that a new option leaves the others of every seed as they are."""
-    return np.random.default_rng([seed, crc32(name.encode())])
+    return int.from_bytes(sha256(f"{seed} {name}".encode()).digest()[:6], "big") / 2**48
+
+
+def stream(seed, name):
+    return np.random.default_rng(int(2**48 * uniform(seed, name)))
 
 
 def choose(seed):
     chosen = {}
     for name, weights in OPTIONS.items():
-        ends = np.cumsum(list(weights.values()))
-        chosen[name] = list(weights)[ends.searchsorted(ends[-1] * stream(seed, name).random())]
-    return SimpleNamespace(**chosen)
+        ends = list(accumulate(weights.values()))
+        chosen[name] = list(weights)[bisect(ends, ends[-1] * uniform(seed, name))]
+    return chosen
 
 
 def reconciled(o):
@@ -99,11 +105,11 @@ class Draw:
 
     def __init__(self, seed, **fixed):
         self.seed = seed
-        self.options = o = reconciled(SimpleNamespace(**vars(choose(seed)) | fixed))
+        self.options = o = reconciled(SimpleNamespace(**choose(seed) | fixed))
         self.thresholds = {
             name: value
             for name, value in THRESHOLDS.items()
-            if o.large and stream(seed, name).random() < 0.5
+            if o.large and uniform(seed, name) < 0.5
         }
         rng = stream(seed, "data")
         n = o.rows + rng.integers(8)

@@ -4,8 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from textbook import gradient
 
-from comparison.dense import OutOfReach
+from comparison.dense import OutOfReach, TooWide
+from comparison.draws import stream
 from comparison.errors import Errors
 
 # By the number of random effects, as the manual promises. That of the log-likelihood is per root of
@@ -38,6 +40,8 @@ class Pair:
         self.loglik_tolerance = LOGLIK[self.effects] * np.sqrt(len(whole.rows))
         try:
             self.point = whole.on_support(whole.maximum(self._theta()))
+        except TooWide:
+            raise
         except OutOfReach:
             raise AssertionError("converged, but the dense fit finds no maximum there") from None
         self.model, self.theta = self.point.model, self.point.theta
@@ -71,6 +75,34 @@ class Pair:
             wanted = self.errors.of(gradients)
             tolerance = ERROR[self.effects] * np.maximum(wanted, by_model) + 1e-10
             close(f"error of {what}", error, wanted, tolerance)
+
+    def size(self, gradients):
+        """The greater of the model's standard error and the fit's own kind."""
+        by_model = self.errors.of(gradients, self.errors.bread)
+        return np.maximum(by_model, self.errors.of(gradients)) if self.has_errors else by_model
+
+    @cached_property
+    def params(self):
+        """The library's parameters, from theta, and their gradients."""
+        lower, jacobian = self.model.lower, self.unit.copy()
+
+        def spread(entries):
+            L = self.model.L(np.r_[self.theta[: lower.start], entries])
+            sd = np.linalg.norm(L, axis=1)
+            return np.r_[sd, [L[0] @ L[-1] / sd.prod()][: self.effects - 1]]
+
+        if self.effects < 2:
+            jacobian[lower] *= np.where(self.theta[lower] < -1e-6, -1, 1)[:, None]
+            return jacobian @ self.theta, jacobian
+        jacobian[lower, lower] = gradient(spread, self.theta[lower])
+        return np.r_[self.theta[: lower.start], spread(self.theta[lower])], jacobian
+
+    def vectors(self):
+        """(params, 2): one that mixes every parameter, and one with two entries."""
+        rng = stream(self.draw.seed, "vectors")
+        found = rng.normal(size=(self.model.size, 2))
+        found[rng.permutation(len(found))[2:], 1] = 0
+        return found / self.errors.of(self.params[1], self.errors.bread).clip(1e-6)[:, None]
 
     def predicts(self, what, table, expected, gradients, level=0.95):
         """Under given="group" an error has more parts than the delta method's."""

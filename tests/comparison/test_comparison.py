@@ -6,7 +6,7 @@ from comparison.checks import CHECKS
 from comparison.draws import OPTIONS, THRESHOLDS, Draw
 from comparison.verdicts import checks_of, compare
 
-QUICK = range(26, 126)
+QUICK = range(150)
 
 
 @pytest.mark.parametrize("seed", QUICK)

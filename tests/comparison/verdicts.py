@@ -7,8 +7,8 @@ import numpy as np
 
 import cpmcore
 from comparison.checks import CHECKS
-from comparison.dense import OutOfReach, totals
-from comparison.draws import stream
+from comparison.dense import OutOfReach, TooWide, totals
+from comparison.draws import uniform
 from comparison.errors import Errors
 from comparison.pair import Pair
 
@@ -16,7 +16,7 @@ FLAT = 1e-9  # an eigenvalue of the scaled information, under which errors have 
 
 
 def checks_of(seed):
-    return [check for check in CHECKS if stream(seed, check.__name__).random() < check.chance]
+    return [check for check in CHECKS if uniform(seed, check.__name__) < check.chance]
 
 
 def compare(draw, checks=None):
@@ -32,7 +32,10 @@ def compare(draw, checks=None):
             return reason
         if not result.converged:
             return "separated" if model.is_separated() else why_unconverged(model)
-        pair = Pair(draw, result, model)
+        try:
+            pair = Pair(draw, result, model)
+        except TooWide:
+            return "a spread too wide for the dense grid"
         if pair.errors.least_curvature < FLAT:
             return "flat likelihood"
         for check in checks:
