@@ -1,8 +1,15 @@
+from dataclasses import replace
+from functools import partial
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from textbook import gradient
 
+import cpmcore
 from comparison.checks import CHECKS
+from comparison.dense import Dense
 from comparison.draws import OPTIONS, THRESHOLDS, Draw
 from comparison.verdicts import checks_of, compare
 
@@ -28,3 +35,44 @@ def test_the_quick_run_has_every_check_and_every_common_option():
 @pytest.mark.parametrize("name", THRESHOLDS)
 def test_each_threshold_is_there_to_be_set(name):
     assert resolve_name(f"cpmcore.{name}") != THRESHOLDS[name]
+
+
+def spoiled(member):
+    right = getattr(cpmcore.CPMResult, member)
+    return cpmcore.CPMResult, member, property(lambda result: right.fget(result) * 1.003)
+
+
+def refusal(*_, **__):
+    raise cpmcore.InputError("Column x1 is constant.")
+
+
+@pytest.mark.parametrize("effects", [0, 1])
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (spoiled("loglik"), "loglik"),
+        (spoiled("beta"), "beta"),
+        (spoiled("alpha_se"), "error of alpha"),
+        ((cpmcore, "fit", refusal), "wrongly refused"),
+        ((cpmcore, "fit", partial(cpmcore.fit, max_iter=1)), "the dense fit converges"),
+    ],
+)
+def test_a_fault_is_seen(monkeypatch, fault, message, effects):
+    usual = {name: max(weights, key=weights.get) for name, weights in OPTIONS.items()}
+    draw = Draw(0, **usual | {"slopes": 2, "effects": effects})
+    assert compare(draw) == "compared"
+    monkeypatch.setattr(*fault)
+    with pytest.raises(AssertionError, match=message):
+        compare(draw)
+
+
+def test_the_dense_derivatives_are_those_of_its_likelihood(link):
+    """With scale effects and a random slope at once, which takes in every term."""
+    rows = Draw(3, link=link, effects=2, rows=12, slopes=1, levels=0, values=3, strata=1).rows
+    rows = replace(rows, X=rows.X / rows.X.std(), S=np.cos(np.arange(len(rows)))[:, None])
+    model = Dense(rows, link, penalty=1.0)
+    theta = model.start() + 0.1
+    point = model.at(theta)
+    model.grid = lambda _: (point.z, point.log_prior)
+    assert_allclose(point.gradient, gradient(lambda t: model.at(t).objective, theta), atol=1e-7)
+    assert_allclose(point.information, -gradient(lambda t: model.at(t).gradient, theta), atol=1e-7)
