@@ -153,7 +153,8 @@ class Study:
 
     def cells(self, places: dict[str, int], rows: Ints | slice) -> dict[str, Array]:
         """These rows of some columns, as they are written."""
-        found = self._table.keeping(rows).read(Request((), written=list(places.values()))).written
+        request = Request((), written=list(places.values()), browsing=True)
+        found = self._table.keeping(rows).read(request).written
         return {name: found[k] for name, k in places.items()}
 
     def stated_limit(self) -> tuple[int, str] | None:

@@ -154,7 +154,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     where = "keep these rows, or with != the others; may be repeated"
     command.add_argument("--where", metavar="COLUMN=VALUE", help=where, **_REPEATED)
     add = command.add_argument_group("reading FILE, where it leaves doubt").add_argument
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or a SAS transport file's data set")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sep", metavar="CHARACTER", type=_separator, help="such as ';' or tab")
     add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")

@@ -58,10 +58,13 @@ def load(path: str | os.PathLike[str]) -> tuple[bytes, str]:
     return content, _matching(_FORMATS, content) or "text"
 
 
+def most_unpacked(packed: int) -> int:
+    return max(min(max(_MOST_GROWTH * packed, _ALWAYS_ALLOWED), _NEVER_ALLOWED), packed)
+
+
 def check_growth(unpacked: int, packed: int) -> None:
     """Refuse a small file that would fill the memory."""
-    allowed = min(max(_MOST_GROWTH * packed, _ALWAYS_ALLOWED), _NEVER_ALLOWED)
-    if unpacked > max(allowed, packed):
+    if unpacked > (allowed := most_unpacked(packed)):
         raise InputError(
             f"The file unpacks to more than {allowed / 1e6:,.0f} MB, the most that is read from "
             "one so compressed. If you trust it, unpack it or save it as CSV first."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cpmcore._errors import InputError
 from cpmcore._labtext.numerals import check_decimal
-from cpmcore._tables import opening, sheets, typed_files
+from cpmcore._tables import opening, parquet, sheets, statistical
 from cpmcore._tables.grid import Grid
 from cpmcore._tables.layout import find_table
 from cpmcore._tables.table import GridTable, Request, Table
@@ -45,7 +45,8 @@ def read_table(
     columns
         Read and interpret only these, in this order. What the others hold then has no effect.
     sheet
-        A sheet's name, or its position from 0. Needed if several sheets hold tables.
+        A sheet's name, or its position from 0. Needed if several sheets hold tables, or if a SAS
+        transport file holds several data sets.
     encoding, sep, decimal
         Such as ``"cp1250"``, ``";"`` and ``","``.
     header_row
@@ -100,11 +101,17 @@ def open_table(
     elif kind in ("xlsx", "xls"):
         grid = (sheets.read_xlsx if kind == "xlsx" else sheets.read_xls)(content, sheet)
     else:
-        unusable = {"sheet": sheet, "sep": sep, "header_row": header_row, "skip_rows": skip}
+        unusable: dict[str, object] = {"sep": sep, "header_row": header_row, "skip_rows": skip}
+        unusable |= {"sheet": sheet} if kind != "xport" else {}
         unusable |= {"encoding": encoding} if kind in ("parquet", "dta") else {}
         for option in (option for option, value in unusable.items() if value is not None):
             raise InputError(f"A {kind} file describes its own table. Leave {option}= out.")
-        return typed_files.read(content, kind, encoding, decimal)
+        if kind in ("parquet", "dta"):
+            table = (parquet.read if kind == "parquet" else statistical.read_stata)(content)
+        else:
+            table = statistical.read_sas_or_spss(content, kind, encoding, sheet)
+        table.decimal = decimal
+        return table
     return GridTable(grid, find_table(grid, header_row, skip, wanted), decimal)
 
 

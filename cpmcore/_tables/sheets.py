@@ -15,7 +15,7 @@ import numpy as np
 from cpmcore._errors import InputError, listed, optional
 from cpmcore._tables.grid import Cell, Flaw, Grid, Row
 from cpmcore._tables.number_formats import marks_limits, shown, shown_text
-from cpmcore._tables.opening import damaged
+from cpmcore._tables.opening import check_growth, damaged
 from cpmcore._typing import Array, Bools, Ints
 
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
@@ -23,22 +23,35 @@ _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)
 _RULES = re.compile(
     rb"(?s)<(?:\w+:)?conditionalFormatting\s[^>]*?sqref=[\"']([^\"']+)(.*?)Formatting>"
 )
+_LAST_LINE = 1_048_576
 _HIDDEN = "Numbers that their format hides are read as blank, as the sheet shows them."
 
 
 class SheetGrid(Grid):
-    def __init__(self, rows: Iterable[list[Cell | None]]) -> None:
-        """None stands for a number that its format hides."""
+    def __init__(self, rows: Iterable[tuple[int, dict[int, Cell | None]]], packed: int) -> None:
+        """From each line's cells by their columns, in a file of `packed` bytes. None stands for a
+        number that its format hides."""
         self._rows: list[list[Cell]] = []
-        lines, self.flaws = [], []
-        for line, given in enumerate(rows, 1):
-            cells = ["" if cell is None else cell for cell in given]
-            self.flaws += [Flaw(line, k, _HIDDEN, False) for k, c in enumerate(given) if c is None]
-            while cells and cells[-1] == "":
-                cells.pop()
-            if cells:
-                self._rows.append(cells)
-                lines.append(line)
+        self._used: set[int] = set()  # the columns that hold anything
+        lines: list[int] = []
+        self.flaws, size = [], 0
+        for line, given in rows:
+            self.flaws += [Flaw(line, k, _HIDDEN, False) for k, c in given.items() if c is None]
+            if not (cells := {k: c for k, c in given.items() if c is not None and c != ""}):
+                continue
+            if not line <= _LAST_LINE or (lines and line <= lines[-1]):
+                raise InputError(
+                    f"The sheet has a row {line:,}, out of order or past the {_LAST_LINE:,} that a "
+                    "workbook can hold. Save it again, or as CSV."
+                )
+            size += 8 * max(cells) + sum(len(c) for c in cells.values() if isinstance(c, str))
+            check_growth(size, packed)
+            row: list[Cell] = [""] * (max(cells) + 1)
+            for k, cell in cells.items():
+                row[k] = cell
+            self._rows.append(row)
+            self._used.update(cells)
+            lines.append(line)
         self._width = max(map(len, self._rows), default=0)
         self.lines = np.array(lines, dtype=np.int64)
         self.widths = np.full(len(lines), self._width)
@@ -47,7 +60,7 @@ class SheetGrid(Grid):
 
     def rows(self, at: Ints, most: int | None = None) -> list[Row]:
         width = min(self._width, most or self._width)
-        padded = ((self._rows[k] + [""] * width)[:width] for k in at)
+        padded = ((self._rows[k][:width] + [""] * width)[:width] for k in at)
         return list(map(Row, self.lines[at].tolist(), padded, self.apart[at].tolist()))
 
     def columns(
@@ -66,7 +79,8 @@ class SheetGrid(Grid):
         return np.array([str(self._rows[k][0]).startswith("#") for k in at], dtype=bool)
 
     def holds_anything(self, at: Ints, column: int) -> bool:
-        return any(self._rows[k][column : column + 1] not in ([], [""]) for k in at)
+        cells = (self._rows[k][column : column + 1] for k in at)
+        return column in self._used and any(own not in ([], [""]) for own in cells)
 
     def note_merge(self, top: int, bottom: int, column: int, span: str) -> None:
         """In a cell merged down over several rows, all but the first would pass for blanks."""
@@ -82,7 +96,7 @@ class SheetGrid(Grid):
             "as CSV, which keeps what it shows."
         )
         lines = self.lines[(self.lines >= (top or 1)) & (self.lines <= (bottom or np.inf))]
-        columns = range((left or 1) - 1, min(right or self._width, self._width))
+        columns = [k for k in self._used if (left or 1) <= k + 1 <= (right or self._width)]
         self.flaws += [Flaw(line, k, message) for line in lines.tolist() for k in columns]
 
 
@@ -95,7 +109,7 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> SheetGrid:
         unset: dict[str, set[str]] = {}
 
         def read(name: str) -> SheetGrid:
-            return SheetGrid(_xlsx_rows(book[name], unset.setdefault(name, set())))
+            return SheetGrid(_xlsx_rows(book[name], unset.setdefault(name, set())), len(content))
 
         visible = {page.title: page.sheet_state == "visible" for page in book.worksheets}
         name, grid = _choose_sheet(visible, sheet, read)
@@ -116,19 +130,31 @@ def read_xlsx(content: bytes, sheet: str | int | None) -> SheetGrid:
     return grid
 
 
-def _xlsx_rows(page: Any, unset: set[str]) -> Iterator[list[Cell | None]]:
+def _written_cells(page: Any) -> Iterator[tuple[int, list[Any]]]:
+    """Each line with the cells that the file holds. `iter_rows` would fill in all the others, and
+    trust a stated size that some programs get wrong."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book = page.parent
+    styles = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+    with page._get_source() as source:
+        parser = WorkSheetParser(source, page._shared_strings, book.data_only, book.epoch, **styles)
+        for line, cells in parser.parse():
+            yield line, [ReadOnlyCell(page, **cell) for cell in cells]
+
+
+def _xlsx_rows(page: Any, unset: set[str]) -> Iterator[tuple[int, dict[int, Cell | None]]]:
     """The rows, while `unset` collects the cells that were written but have no value."""
-    page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    for row in page.iter_rows():
-        blank = (cell for cell in row if cell.value is None and cell.data_type == "n")
-        unset.update(cell.coordinate for cell in blank if cell.number_format is not None)
-        yield ["" if cell.value is None else _cell(cell.value, cell.number_format) for cell in row]
+    for line, row in _written_cells(page):
+        unset.update(c.coordinate for c in row if c.value is None and c.data_type == "n")
+        held = (cell for cell in row if cell.value is not None)
+        yield line, {cell.column - 1: _cell(cell.value, cell.number_format) for cell in held}
 
 
 def _uncalculated(page: Any, unset: set[str]) -> Iterator[Flaw]:
     """Formulas that were never calculated, which would pass for blanks."""
-    page.reset_dimensions()
-    for cell in (cell for row in page.iter_rows() for cell in row if cell.data_type == "f"):
+    for cell in (cell for _, row in _written_cells(page) for cell in row if cell.data_type == "f"):
         if cell.coordinate in unset:
             yield Flaw(
                 cell.row,
@@ -159,7 +185,16 @@ def read_xls(content: bytes, sheet: str | int | None) -> SheetGrid:
             return _cell(value, style and style.format_str)
 
         def read(name: str) -> SheetGrid:
-            return SheetGrid(list(map(cell, row)) for row in book.sheet_by_name(name).get_rows())
+            page, empty = book.sheet_by_name(name), (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK)
+            rows = (
+                {
+                    k: cell(page.cell(at, k))
+                    for k, own in enumerate(page.row_types(at))
+                    if own not in empty
+                }
+                for at in range(page.nrows)
+            )
+            return SheetGrid(enumerate(rows, 1), len(content))
 
         name, grid = _choose_sheet({p.name: not p.visibility for p in book.sheets()}, sheet, read)
         for top, end, left, right in book.sheet_by_name(name).merged_cells:

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     coded: Collection[int] = ()  # typed ones that keep their codes in place of value labels
     written: Sequence[int] = ()  # wanted as they stand, and never a cause for refusal
     kept: Mapping[int, Collection[str]] = {}  # words such as NA that are not missing in a column
+    browsing: bool = False  # whether a written column that cannot be read may come back blank
 
 
 class Contents(NamedTuple):
