@@ -6,7 +6,9 @@ import numpy as np
 from scipy import special
 from textbook import gradient
 
+import cpmcore
 from comparison.dense import Dense, OutOfReach
+from comparison.draws import present, stream
 from comparison.pair import ERROR, ESTIMATE, close
 
 CHECKS = []
@@ -120,6 +122,39 @@ def influence(pair):
             assert not found[~used].any(), "a row that was left out has influence"
             found = found[used]
         close("influence", found, expected, ERROR[pair.effects] * pair.size(gradients) + 1e-12)
+
+
+@check(0.25, needs_rows=True)
+def likelihood(pair):
+    """Away from the maximum, and with every category, whether or not the fit gave it mass."""
+    draw, o = pair.draw, pair.options
+    if o.strata > 1 or pair.model.size > pair.model.beta.stop:
+        return
+    model, used, rng = Dense(draw.rows, o.link), draw.given.weight > 0, stream(draw.seed, "at")
+    theta, X = model.start(), draw.rows.X
+    theta[model.beta] = rng.normal(size=X.shape[1]) / X.std(axis=0).clip(1e-6) / (2 + X.shape[1])
+    theta[model.alphas[0]] += X.mean(axis=0) @ theta[model.beta]
+    point, weights = model.at(theta), present(weights=(o.weights, draw.given.weight))
+    compiled = cpmcore.Likelihood(draw.given.X, **draw.outcome(), link=o.link, **weights)
+    here = compiled.at(theta, **draw.about(draw.given))
+    H, size = point.information, np.sqrt(abs(point.information.diagonal()) + 1e-12)
+    close("Likelihood's anchors", compiled.anchors, model.categories[0].anchors, 1e-9)
+    close("Likelihood's loglik", here.loglik, point.loglik, pair.loglik_tolerance)
+    close("gradient", here.gradient, point.gradient, 1e-7 * size)
+    close("information", here.information.toarray(), H, 1e-7 * np.outer(size, size))
+    (a, b), (uu, uv, vv) = point.terms.by_ends, point.terms.by_ends_twice
+    by_row = {"row_loglik": np.log(point.terms.P), "eta_gradient": -a - b}
+    for name, values in (by_row | {"eta_information": -uu - 2 * uv - vv}).items():
+        expected = np.zeros(len(used))
+        expected[used] = draw.rows.weight * values[:, 0]
+        close(name, getattr(here, name), expected, 1e-7 * (1 + abs(expected)))
+    least = np.linalg.eigvalsh(H / np.outer(size, size))
+    if abs(least).min() > 1e-6 and (
+        least.min() > 0 or not len(model.may_be_empty) + bool(o.intervals)
+    ):
+        v = size * rng.normal(size=len(size))
+        expected = size * np.linalg.solve(H, v)
+        close("solve", size * here.solve(v), expected, 1e-6 * abs(expected).max())
 
 
 @check(0.05)
