@@ -33,6 +33,7 @@ FOLDER = Path(__file__).parent / "cells"
 MODULES = sorted(path.stem for path in FOLDER.glob("[!_]*.py"))
 SHOWN = ["study", "setting", "cell", "measure", "rate", "mc_error", "width", "warned", "unanswered"]
 SHOWN += ["replications", "status"]
+TEXTS = dict.fromkeys(["setting", "cell", "commit"], str)
 CHANGED = "+"  # after a commit, if the code is not as it was committed
 
 
@@ -42,7 +43,7 @@ def studies(module: str) -> list:
 
 def stored(module: str) -> pd.DataFrame:
     path = FOLDER / f"{module}.csv"
-    table = pd.read_csv(path, dtype={"commit": str}) if path.exists() else pd.DataFrame()
+    table = pd.read_csv(path, dtype=TEXTS) if path.exists() else pd.DataFrame()
     missing = [name for name in [*SHOWN, "margin", "seconds", "commit"] if name not in table]
     table = table.reindex(columns=[*table, *missing])
     return table.assign(**{n: table[n].astype(object).fillna("") for n in ("setting", "status")})

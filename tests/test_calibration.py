@@ -7,13 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cpmcore
+
 BENCH = Path(__file__).parents[1] / "bench"
 if not BENCH.is_dir():
     pytest.skip("bench/ is not here", allow_module_level=True)
 sys.path.insert(0, str(BENCH))
 
 import calibration  # noqa: E402
-from cells import Study, covers, is_open, rejects  # noqa: E402
+from cells import Study, asked, covers, is_open, rejects  # noqa: E402
 
 QUICK = [
     pytest.param(study, id=f"{module} {study.trial.__name__} {study.setting}")
@@ -42,8 +44,9 @@ def test_the_pass_rule():
     def trial(rng):
         z = rng.normal()
         yield "right", covers((z - 1.96, z + 1.96), 0.0)
+        warnings.warn("Is that a limit?", cpmcore.DataWarning, stacklevel=1)
         yield "narrow", covers((z - 1, z + 1), 0.0)
-        warnings.warn("Too few rows.", stacklevel=1)
+        warnings.warn("Too few rows.", cpmcore.InferenceWarning, stacklevel=1)
         yield "narrow, with a warning", covers((z - 1, z + 1), 0.0)
         yield "eager", rejects(rng.random() / 4)
         open_above = {"conf_low": -2, "conf_high": -1, "conf_low_side": 0, "conf_high_side": 1}
@@ -57,24 +60,25 @@ def test_the_pass_rule():
 
 
 def coverages(rng):
-    for rate in (0.99, 0.92, 0.7, 0.999):
-        yield str(rate), covers((0.0, rate), rng.random())
+    for rate, chance in zip((0.7, 0.99, 0.92, 0.999), rng.random(4), strict=True):
+        if rate > 0.9 or asked(str(rate)):
+            yield str(rate), covers((0.0, rate), chance)
 
 
 def test_only_cells_near_the_line_get_more_replications():
     study, rows = Study(coverages, {}, 400), []
     while count := study.next_look(rows):
         rows = study.run(count, rows)
-    clear, near, failing, last = (row["replications"] for row in rows)
+    failing, clear, near, last = (row["replications"] for row in rows)
     assert failing == last == 100 < near == clear
-    assert [row["status"] for row in rows[2:]] == ["FAILS", "ok"]
-    assert not is_open(rows[1]) or near == 1600
+    assert [rows[k]["status"] for k in (0, 1, 3)] == ["FAILS", "ok", "ok"]
+    assert not is_open(rows[2]) or near == 1600
 
 
 def test_looks_add_up_to_one_run():
     study = Study(coverages, {})
     in_steps, at_once = study.run(300, study.run(20)), study.run(300)
-    assert in_steps[1] == pytest.approx(at_once[1])
+    assert in_steps[2] == pytest.approx(at_once[2])
 
 
 def test_a_run_goes_on_from_its_stored_rows_if_the_code_is_the_same(tmp_path, monkeypatch):

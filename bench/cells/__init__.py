@@ -12,7 +12,8 @@ settings. The trial simulates one data set, and yields a name and a verdict for 
     STUDIES = [Study(slopes, {"n": n}, quick=100 if n == 50 else 0) for n in (20, 50, 200)]
 
 A study stops early if its cells are clear of their bounds, and goes on for those that are near one.
-Such a trial ends at the last cell that is still open, so yield the costly cells last.
+Such a trial ends at the last cell that is still open, so yield the costly cells last, or put them
+under `if asked(...)`.
 """
 
 import warnings
@@ -36,6 +37,7 @@ LOOKS = (
     4,
 )  # times a study's replications: it stops at the first with no open cell
 FEWEST = 100  # replications at the first look, unless the study asks for fewer
+_OPEN: list[str] = []  # the cells for which the present look is taken; none at the first
 
 
 class Verdict(NamedTuple):
@@ -92,6 +94,11 @@ def _share_under(p_values: Any, alpha: float) -> float:
     return (p < alpha).mean() if len(p) else np.nan
 
 
+def asked(*words: str) -> bool:
+    """Whether this look needs a cell whose name holds one of the words."""
+    return not _OPEN or any(word in name for name in _OPEN for word in words)
+
+
 class Study(NamedTuple):
     trial: Callable[..., Iterator[tuple[str, Verdict] | None]]
     settings: dict[str, Any]
@@ -105,29 +112,27 @@ class Study(NamedTuple):
     def run(self, replications: int, earlier: Sequence[Row] = ()) -> list[Row]:
         """A row of the table for each cell. Each replication's seed depends on this study alone.
 
-        With `earlier` rows it goes on from those, and ends each trial at the last open cell."""
+        With `earlier` rows it goes on from those, for the open cells and any that come free."""
         seed = zlib.crc32(f"{self.trial.__name__} {self.setting}".encode())
         done = max((row["replications"] for row in earlier), default=0)
-        last = max((k for k, row in enumerate(earlier) if is_open(row)), default=len(earlier))
-        wanted = {row["cell"] for row in earlier[: last + 1]}
-        cells = defaultdict(list)
+        cells, count = defaultdict(list), replications - done
+        _OPEN[:] = [row["cell"] for row in earlier if is_open(row)]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for k in range(done, replications):
-                trial, left = (
-                    self.trial(np.random.default_rng([seed, k]), **self.settings),
-                    {*wanted},
-                )
+                trial = self.trial(np.random.default_rng([seed, k]), **self.settings)
+                left = set(_OPEN)
                 with closing(trial), suppress(cpmcore.InputError):
                     for name, verdict, warned in _watched(trial, caught):
                         cells[name].append((verdict, warned))
                         left.discard(name)
-                        if wanted and not left:
+                        if _OPEN and not left:
                             break
-        count = replications - done
         if earlier:
-            more = [added(row, cells[row["cell"]], count) for row in earlier[: last + 1]]
-            return [*more, *earlier[last + 1 :]]
+            return [
+                added(row, cells[row["cell"]], count) if cells[row["cell"]] or is_open(row) else row
+                for row in earlier
+            ]
         if not cells:
             raise RuntimeError(
                 f"Every data set of {self.trial.__name__} {self.setting} was refused."
@@ -161,6 +166,6 @@ def _watched(trial: Iterator[Any], caught: list[Any]) -> Iterator[tuple[str, Ver
 
 
 def _excuses(caught: Any) -> bool:
-    """A question on how the limits were written says nothing of an interval's level."""
-    on_reading = "every measured value" in str(caught.message)
-    return issubclass(caught.category, UserWarning) and not on_reading
+    """A doubt about how the data were read says nothing of an interval's level."""
+    doubts = cpmcore.InferenceWarning, cpmcore.ConvergenceWarning, cpmcore.SeparationWarning
+    return issubclass(caught.category, doubts)

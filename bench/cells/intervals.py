@@ -4,12 +4,13 @@ import numpy as np
 from cases import LAWS
 
 import cpmcore
-from cells import Study, covers, detects, errs, rejects
+from cells import Study, asked, covers, detects, errs, rejects
 from cells._records import as_columns, row
 
 BETA = np.array([1.0, 0.0])
 ROWS = np.array([[0.0, 0.0], [1.5, 0.0]])
 SHARES = np.array([0.25, 0.5, 0.75])
+PLACES = {"central": slice(3), "edge": slice(3, 6)}  # each row's answers in a table
 
 
 def observed(rng, y, design):
@@ -40,16 +41,18 @@ def intervals(rng, design, n, link):
     yield "slope, Wald interval", covers(row(table, 0), BETA[0])
     yield "slope, bias", errs(result.beta[0], BETA[0])
     yield "null slope, Wald test", rejects(table["p_value"][1])
-    if link == "logit":
+    if link == "logit" and asked("likelihood-ratio"):
         p_values = result.anova()["p_value"]
         yield "null slope, likelihood-ratio test", rejects(p_values[1])
         yield "slope, power", detects(p_values[0])
     eta, at = ROWS @ BETA, np.array([-1.0, 0.0, 1.0])
-    cdf, quantiles = result.cdf(ROWS, at), result.quantile(ROWS, SHARES)
-    for k, place in enumerate(("central", "edge")):
-        own = slice(3 * k, 3 * k + 3)
-        yield f"CDF, {place} row", covers(row(cdf, own), law.cdf(at - eta[k]))
-        yield f"quartiles, {place} row", covers(row(quantiles, own), eta[k] + law.ppf(SHARES))
+    if asked("CDF"):
+        table, truth = result.cdf(ROWS, at), law.cdf(at - eta[:, None]).ravel()
+        for place, own in PLACES.items():
+            yield f"CDF, {place} row", covers(row(table, own), truth[own])
+    table, truth = result.quantile(ROWS, SHARES), (eta[:, None] + law.ppf(SHARES)).ravel()
+    for place, own in PLACES.items():
+        yield f"quartiles, {place} row", covers(row(table, own), truth[own])
 
 
 DESIGNS = "visits", "mixed", "grid", "status", "crossing"
@@ -57,13 +60,13 @@ STUDIES = [
     Study(
         intervals,
         {"design": design, "n": n, "link": "logit"},
-        replications=600 if design == "grid" and n == 2000 else 100 if n == 2000 else 300,
+        replications=200 if n == 2000 and design != "grid" else 400,
         quick=40 if (design, n) == ("mixed", 50) else 0,
     )
     for design in DESIGNS
     for n in (20, 50, 200, 2000)
 ] + [
-    Study(intervals, {"design": design, "n": 200, "link": link}, replications=200)
+    Study(intervals, {"design": design, "n": 200, "link": link}, replications=400)
     for design in ("visits", "status")
     for link in LAWS
     if link != "logit"

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, special
 
-from cells import Study, detects, rejects
+from cells import Study, asked, detects, rejects
 from cells._records import OTHER_LINKS, fitted
 
 CARRIERS = {"1": [1], "2 to 5": [2, 3, 4, 5], "6 to 20": [6, 8, 10, 15, 20]}
@@ -25,7 +25,10 @@ def rare_variants(rng, n, **setting):
     _, result = null_fit(rng, n, **setting)
     yield
     for name, carriers in CARRIERS.items():
-        p = result.score_scan(carried(rng, n, carriers, 5000), n_jobs=1)["p_value"]
+        variants = carried(rng, n, carriers, 5000)
+        if not asked(f"{name} carriers"):
+            continue
+        p = result.score_scan(variants, n_jobs=1)["p_value"]
         yield f"{name} carriers, at 0.05", rejects(p)
         yield f"{name} carriers, at 1e-4", rejects(p, 1e-4, most=3e-4)
 

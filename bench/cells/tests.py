@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import cpmcore
-from cells import Study, covers, detects, errs, rejects
+from cells import Study, asked, covers, detects, errs, rejects
 from cells._records import OTHER_LINKS, as_columns, fitted, recorded, row
 
 TESTS = {"wald": "Wald", "lr": "likelihood-ratio", "score": "score"}
@@ -25,10 +25,12 @@ def slopes(rng, n, exposed=0.5, **setting):
     repeat(excuses)
     yield
     for test in ("lr", "score"):
-        real, null = result.anova(test)["p_value"]
-        yield f"exposure, {TESTS[test]} test", rejects(null)
-        yield f"slope, {TESTS[test]} test", detects(real)
-    yield "slope, profile interval", covers(row(result.profile_intervals("x1"), 0), 1.0)
+        if asked(TESTS[test]):
+            real, null = result.anova(test)["p_value"]
+            yield f"exposure, {TESTS[test]} test", rejects(null)
+            yield f"slope, {TESTS[test]} test", detects(real)
+    if asked("profile"):
+        yield "slope, profile interval", covers(row(result.profile_intervals("x1"), 0), 1.0)
     repeat(caught)
     yield
     table = result.tidy()
@@ -51,9 +53,10 @@ def variables(rng, n, **record):
     result = cpmcore.cpm("y ~ x * site", {"x": x, "site": site}, context={"y": y})
     yield
     for test, name in TESTS.items():
-        p_values = result.anova(test, by="variable")["p_value"]
-        yield f"site, {name} test", rejects(p_values[1])
-        yield f"x, {name} test", detects(p_values[0])
+        if asked(name):
+            p_values = result.anova(test, by="variable")["p_value"]
+            yield f"site, {name} test", rejects(p_values[1])
+            yield f"x, {name} test", detects(p_values[0])
 
 
 @as_columns
@@ -63,7 +66,8 @@ def past_a_limit(rng, size, effect, censored):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cpmcore.SeparationWarning)
         result = fitted(rng, g, effect * g, censored=censored)
-    yield "profile interval", covers(result.profile_intervals(), effect)
+    if asked("profile"):
+        yield "profile interval", covers(result.profile_intervals(), effect)
     p = result.anova()["p_value"]
     yield "likelihood-ratio test", detects(p) if effect else rejects(p)
     yield "share of fits that are separated", errs(float(not result.converged), 0.0)
