@@ -3,6 +3,7 @@
 #include "products.h"
 #include "sweeps.h"
 #include "distinct.h"
+#include "nodes.h"
 
 /* Fill a block's derivatives, and leave each P as `factor` times the exponential of log_p. */
 INLINE void fill_terms(int link, int weighted, int64_t n, cpm_block *b, double *factor) {
@@ -78,4 +79,5 @@ static double unweighted_terms(int link, int64_t n, cpm_block *b) {
 
 #define KERNELS(name)                                                                            \
     {name, block_terms, unweighted_terms, copy_rows, predict, add_rows, add_multiple,            \
-     add_squares, subtract_product, eliminate, eliminate_distinct}
+     add_squares, subtract_product, eliminate, eliminate_distinct, node_terms, node_weights,     \
+     centre_lines}

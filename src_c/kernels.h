@@ -61,6 +61,25 @@ typedef struct {
     double *explained;     /* by how much the sum of e x^2 exceeds the diagonal of S, roughly */
 } cpm_sums;
 
+/* At most a block of the rows of one group. */
+typedef struct {
+    int64_t count;
+    const double *high, *low, *eta;
+    const double *weight, *time; /* NULL for weights of 1, and where there is no random slope */
+} cpm_rows;
+
+/* Values of the group's random effects. Each array has lines of `width` numbers, one for each such
+ * node. Without a random slope, the first three have one line. */
+typedef struct {
+    int64_t width;     /* a multiple of CPM_PAD */
+    double *effect;    /* in: the intercept; the slope */
+    double *pull;      /* added to: the sum of g_eta; of that times time */
+    double *stiffness; /* added to: the sum of e; times time; times its square */
+    double *log_p;     /* out: the sum over the rows */
+    double *lines;     /* out: each row's g_low and g_high; its e_low and e_high; g_eta; c */
+    double *work;      /* four lines */
+} cpm_nodes;
+
 /* X is n x p, by rows, with `stride` doubles from one row to the next. */
 typedef struct {
     const char *name;
@@ -103,6 +122,18 @@ typedef struct {
      * CPM_PAD. Return whether that could be done. If not, `chain` and `sums` are unchanged. */
     int (*eliminate_distinct)(int64_t n, int64_t p, const double *X, const cpm_steps *steps,
                               cpm_chain *chain, const cpm_sums *sums, double *scratch);
+
+    /* The terms of some rows at every node. */
+    void (*node_terms)(int link, const cpm_rows *rows, const cpm_nodes *nodes);
+
+    /* Weights that add up to 1 in proportion to exp(height - top), and their roots. Return the sum
+     * of those exponentials. Here and below, Q is a multiple of CPM_PAD. */
+    double (*node_weights)(int64_t Q, const double *height, double top, double *root,
+                           double *weight);
+
+    /* Make each of n lines (line - mean) root, and give its sum of squares. */
+    void (*centre_lines)(int64_t n, int64_t Q, double *lines, const double *means,
+                         const double *root, double *variances);
 } cpm_kernels;
 
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))

@@ -45,6 +45,23 @@ cdef extern from "kernels.h" nogil:
         double* S
         double* explained
 
+    ctypedef struct GroupRows "cpm_rows":
+        int64_t count
+        const double* high
+        const double* low
+        const double* eta
+        const double* weight
+        const double* time
+
+    ctypedef struct NodeTerms "cpm_nodes":
+        int64_t width
+        double* effect
+        double* pull
+        double* stiffness
+        double* log_p
+        double* lines
+        double* work
+
     ctypedef struct Kernels "cpm_kernels":
         const char* name
         double (*terms)(int, int64_t, Block*) noexcept nogil
@@ -66,6 +83,10 @@ cdef extern from "kernels.h" nogil:
         bint (*eliminate_distinct)(
             int64_t, int64_t, const double*, const Steps*, Chain*, const Sums*, double*
         ) noexcept nogil
+        void (*node_terms)(int, const GroupRows*, const NodeTerms*) noexcept nogil
+        double (*node_weights)(int64_t, const double*, double, double*, double*) noexcept nogil
+        void (*centre_lines)(
+            int64_t, int64_t, double*, const double*, const double*, double*) noexcept nogil
 
 
 cdef const Kernels* kernels() noexcept nogil

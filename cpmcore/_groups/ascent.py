@@ -1,9 +1,9 @@
 """Newton's method on the marginal likelihood.
 
-At a fixed sd the log-likelihood is concave in the cuts and slopes for every link but the cauchit,
-by Prekopa's theorem. In sd it is not: it is flat at zero, and levels off far out. So sd's step is
-taken on the scale log(sd^2 + noise), on which a linear mixed model's would be concave, and the rest
-follow it.
+At a fixed L the log-likelihood is concave in the cuts and slopes for every link but the cauchit,
+by Prekopa's theorem. In a standard deviation it is not: it is flat at zero, and levels off far out.
+So such a step is taken on the scale log(sd^2 + noise), on which a linear mixed model's would be
+concave, and the rest follow it.
 """
 
 from __future__ import annotations
@@ -12,21 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpmcore._core.newton import search_line
 from cpmcore._core.problem import Status
-from cpmcore._core.products import inner
 from cpmcore._groups.curvature import Barrier, Curvature, Likelihood, Point
+from cpmcore._groups.effects import NOTHING, Axes, extent
 from cpmcore._typing import Floats
 
 MOST_SD = 200.0  # beyond this, an estimate is taken to be on its way to infinity
-_MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
+MOST_SHRINK = 0.9  # a step leaves each gap between cuts a tenth of its width
 
 
 class Step(NamedTuple):
     move: Point
     decrement: float  # the gradient times the move
     exact: bool  # whether the information is positive definite
-    g_sd: float  # the slope of the profile in sd
-    follow: Floats  # (p,): how the slopes follow sd
+    g_last: float  # the slope of the profile along the last axis of L
+    follow: Floats  # how the slopes and all the axes follow that one
 
 
 class Summit(NamedTuple):
@@ -43,71 +44,83 @@ def climb(
     point: Point,
     max_iter: int,
     *,
-    hold_sd: bool = False,
+    held: Floats | None = None,
     tolerance: float | None = None,
     barrier: Barrier | None = None,
 ) -> Summit:
-    """Stop when the decrement, the squared step in standard errors, is under the tolerance."""
+    """Stop when the decrement, the squared step in standard errors, is under the tolerance. `held`
+    is a combination of the effects whose standard deviation is to stay as it is."""
     n, groups = len(likelihood.order), len(likelihood.starts) - 1
     weight = likelihood.rows.row_weights().sum()
-    tolerance = tolerance or min(1e-16 * n * weight, 1e-5) + 1e-12
+    # The information is then within about 1e-5 of that at the top.
+    tolerance = tolerance or min(1e-16 * n * weight, max(1e-10 * n, 1e-5), 1e-4) + 1e-12
 
     def objective(at: Point) -> float:
         return likelihood.objective(at) + (0.0 if barrier is None else barrier.value(at.cut))
+
+    def tried(length: float) -> tuple[tuple[Point, float], float]:
+        trial = moved(point, step.move, length)
+        there = objective(trial)
+        return (trial, there), there
 
     here = objective(point)
     if not np.isfinite(here):
         return Summit(point, here, 0, Status.BAD_START)
     for n_iter in range(1, max_iter + 1):
-        curvature = Curvature(likelihood, point, barrier)
-        step = newton_step(curvature, point.sd, hold_sd)
-        length = longest(point.cut, step.move.cut)
-        if step.decrement <= tolerance and length == 1:
+        curvature = Curvature(likelihood, point, Axes.of(point.L, held), barrier)
+        step = newton_step(curvature, hold_last=held is not None)
+        shrink = shrinkage(point.cut, step.move.cut)
+        if step.decrement <= tolerance and shrink <= MOST_SHRINK:
             status = Status.CONVERGED if step.exact else Status.SINGULAR
             top = moved(point, step.move, float(step.exact))
             return Summit(top, here + step.decrement / 2, n_iter, status, curvature, step)
         if barrier is not None:
             barrier = barrier._replace(stiffness=barrier.mu)
 
-        noise = 1e-13 * (abs(here) + weight) + likelihood.tolerance * groups
-        for _ in range(30):
-            trial = moved(point, step.move, length)
-            gain, slope = objective(trial) - here, length * step.decrement
-            if gain >= 1e-4 * slope - noise:
-                break
-            # The top of the parabola through what is known, but no less than a tenth of the way.
-            length *= max(0.1, 0.5 * slope / (slope - gain)) if np.isfinite(gain) else 0.1
-        else:
+        noise = likelihood.tolerance * groups
+        _, found = search_line(tried, here, step.decrement, shrink, weight, noise)
+        if found is None:
             return Summit(point, here, n_iter, Status.STALLED)
-        point, here = trial, here + gain
-        if point.sd > MOST_SD and not hold_sd:
+        point, here = found
+        if held is None and extent(point.L) > MOST_SD:
             return Summit(point, here, n_iter, Status.STALLED)
     return Summit(point, here, max_iter, Status.OUT_OF_STEPS)
 
 
-def newton_step(curvature: Curvature, sd: float, hold_sd: bool) -> Step:
-    S, g = curvature.S, curvature.g
-    values, vectors = np.linalg.eigh(S[:-1, :-1])
-    floor = 1e-13 * np.abs(S.diagonal()).max() + 1e-300
+def newton_step(curvature: Curvature, hold_last: bool) -> Step:
+    """Eliminate the slopes, and then each axis of L in turn. Each takes a step of its own, which is
+    sure to gain, and follows those that are eliminated after it."""
+    S, g, sds = curvature.S, curvature.g, curvature.axes.sds
+    p, floor = len(g) - len(sds), 1e-13 * np.abs(S.diagonal()).max() + 1e-300
+    values, vectors = np.linalg.eigh(S[:p, :p])
     inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
-    follow = -inverse @ S[:-1, -1]
-    g_sd, bend = float(g[-1] + follow @ g[:-1]), float(S[-1, -1] + follow @ S[:-1, -1])
-    d_sd = 0.0 if hold_sd else _sd_step(sd, g_sd, bend, curvature.noise)
-    d_slopes = np.append(inverse @ g[:-1] + follow * d_sd, d_sd)
-    d_cut = curvature.cut_step(d_slopes)
+    exact = curvature.cuts_definite and bool((values > floor).all())
+    move, leaving = np.append(inverse @ g[:p], np.zeros(len(sds))), 0.0
+    ways = np.vstack([-inverse @ S[:p, p:], np.eye(len(sds))]).T  # of each axis, and what follows
 
-    decrement = inner(curvature.g_cut[None], d_cut, curvature.threads)[0]
-    decrement += curvature.g_slopes @ d_slopes
-    if sd == 0 and d_sd:  # leaving a minimum, where the gradient promises nothing
-        decrement -= bend * d_sd**2
-    exact = curvature.cuts_definite and bool((values > floor).all()) and (hold_sd or bend > 0)
-    return Step(Point(d_cut, d_slopes[:-1], d_sd), abs(float(decrement)), exact, g_sd, follow)
+    for k, (sd, way) in enumerate(zip(sds.tolist(), ways, strict=True)):
+        slope, bend = float(g @ way), float(way @ S @ way)
+        if hold_last and k == len(sds) - 1:
+            break
+        exact &= bend > 0
+        own = _axis_step(sd, slope, bend, curvature.noise, floor)
+        move += own * way
+        if sd < NOTHING and bend < 0:  # leaving a minimum, where the gradient promises nothing
+            leaving -= bend * own**2
+        if own != -sd:  # or it lands on zero, and stays there
+            stiffness = slope / own if slope * own > 1e-20 else max(abs(bend), floor)
+            ways[k + 1 :] -= np.outer(ways[k + 1 :] @ S @ way / stiffness, way)
+    decrement = abs(curvature.cuts_decrement + float(g @ move) + leaving)
+    return Step(curvature.move(move), decrement, exact, slope, ways[-1])
 
 
-def _sd_step(sd: float, slope: float, bend: float, noise: float) -> float:
-    """From the profile's slope in sd and minus its second derivative."""
-    if sd == 0:
-        return 0.0 if bend >= 0 else min(0.3 * np.sqrt(noise), 0.5)
+def _axis_step(sd: float, slope: float, bend: float, noise: float, floor: float) -> float:
+    """From the profile's slope and minus its second derivative. `sd` is NaN for a shear."""
+    if np.isnan(sd):
+        most = 0.5 + np.sqrt(noise)
+        return float(np.clip(slope / max(abs(bend), floor), -most, most))
+    if sd < NOTHING:
+        return -sd if bend >= 0 else min(0.3 * np.sqrt(noise), 0.5)
     total = sd**2 + noise
     rate = 2 * sd / total  # of the logarithm, against sd
     bend += slope * (1 / sd - rate)
@@ -116,13 +129,10 @@ def _sd_step(sd: float, slope: float, bend: float, noise: float) -> float:
     return min(float(np.sqrt(max(square, 0.0))) - sd, sd + 1.0)
 
 
-def longest(cut: Floats, d_cut: Floats) -> float:
-    """The share of a step that keeps the cuts well apart."""
-    shrink = np.max((d_cut[:-1] - d_cut[1:]) / np.abs(np.diff(cut)))
-    return _MOST_SHRINK / max(float(shrink), _MOST_SHRINK)
+def shrinkage(cut: Floats, d_cut: Floats) -> float:
+    """The largest share that a step takes off a gap between cuts."""
+    return float(np.max((d_cut[:-1] - d_cut[1:]) / np.abs(np.diff(cut))))
 
 
 def moved(point: Point, move: Point, length: float) -> Point:
-    return Point(
-        point.cut + length * move.cut, point.beta + length * move.beta, point.sd + length * move.sd
-    )
+    return Point._make(at + length * by for at, by in zip(point, move, strict=True))

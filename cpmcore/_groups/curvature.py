@@ -1,7 +1,7 @@
 """The marginal likelihood's gradient and information, and how to solve with them.
 
-With sd as the last slope, the information is [[A - C, -B], [-B', D]]. B and D are computed whole.
-A is tridiagonal, but C is dense, and lanczos.py stands in for it.
+With L's moves as the last slopes, the information is [[A - C, -B], [-B', D]]. B and D are computed
+whole. A is tridiagonal, but C is dense, and lanczos.py stands in for it.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import numpy as np
 
 from cpmcore._core.information import Information, Springs
 from cpmcore._core.problem import Problem
-from cpmcore._core.products import add_to, in_order, inner
+from cpmcore._core.products import add_to, in_order, inner, times
+from cpmcore._groups.effects import Axes, Members
 from cpmcore._groups.integrals import Integrals
 from cpmcore._groups.lanczos import Directions
 from cpmcore._typing import Floats, Ints
@@ -23,26 +24,35 @@ _ROUGH = 0.02  # the eigenvalues that a Newton step may leave out
 class Point(NamedTuple):
     cut: Floats  # (K + 1,)
     beta: Floats  # (p,)
-    sd: float
+    L: Floats  # (d, d)
 
 
 class Likelihood:
     """A problem's marginal likelihood. `rows` is that problem with each group's rows together."""
 
     def __init__(
-        self, problem: Problem, codes: Ints, threads: int, tolerance: float | None = None
+        self,
+        problem: Problem,
+        members: Members,
+        threads: int,
+        tolerance: float | None = None,
+        **kept: bool,
     ) -> None:
+        """`kept` is what `Integrals` is to keep of the posteriors."""
+        codes, time = members
         self.starts = np.append(0, np.cumsum(np.bincount(codes), dtype=np.int64))
         self.order, self.threads = in_order(codes, self.starts), threads
-        self.rows = problem.take(self.order).dense()
+        self.rows, self.time = problem.take(self.order).dense(), members.take(self.order).time
         # Of each group's integral. Large data have rounding errors and standard errors to match.
         self.tolerance = tolerance or float(np.clip(1e-13 * len(codes), 1e-9, 1e-7))
-        self.integrals = Integrals(self.rows, self.starts, self.tolerance, threads)
+        self.integrals = Integrals(
+            self.rows, self.starts, self.time, self.tolerance, threads, **kept
+        )
         self.penalty = np.zeros(problem.n_slopes) if problem.penalty is None else problem.penalty
         self.fine = float(np.clip(1e-8 * len(codes), 5e-4, 3e-3))  # as _ROUGH, for variances
         # Room that each Curvature takes over from the one before.
-        size = problem.n_categories + 1
-        self.B, self.W = (np.empty((size, problem.n_slopes + 1)) for _ in range(2))
+        size, width = problem.n_categories + 1, problem.n_slopes + (1 if time is None else 3)
+        self.B, self.W = (np.empty((size, width + 1)) for _ in range(2))
         self.directions = Directions(size, threads)
 
     def cost(self, beta: Floats) -> float:
@@ -70,50 +80,50 @@ class Barrier(NamedTuple):
 class Curvature:
     """The derivatives at the point that was evaluated last, with the cuts eliminated.
 
-    `g` and `S` are what is left for the slopes and sd: the gradient and the Schur complement."""
+    `g` and `S` are what is left for the slopes and the `axes` of L: the gradient and the Schur
+    complement. The cuts' gradient is solved for as one more column of B, and so of W and VB."""
 
-    def __init__(self, likelihood: Likelihood, point: Point, barrier: Barrier | None = None):
-        rows, integrals, p = likelihood.rows, likelihood.integrals, len(point.beta)
-        self.threads = threads = likelihood.threads
-        terms, size = integrals.terms(), len(point.cut)
-        self.g_cut = np.asarray(np.bincount(rows.first, terms.g_low, size), np.float64)
-        self.g_cut[1:] += np.bincount(rows.last, terms.g_high, size - 1)
-        springs = Springs.of(rows, terms)
+    def __init__(
+        self, likelihood: Likelihood, point: Point, axes: Axes, barrier: Barrier | None = None
+    ) -> None:
+        integrals, p = likelihood.integrals, len(point.beta)
+        self.threads, self.axes = likelihood.threads, axes
+        self.B, self.W, self.directions = likelihood.B, likelihood.W, likelihood.directions
+        self._g, self._D = integrals.border(self.B, axes.moves)
+        self._g[:p] -= likelihood.penalty * point.beta
+        self._D[range(p), range(p)] += likelihood.penalty
+
+        terms = integrals.terms()
+        springs = Springs.of(likelihood.rows, terms)
         if barrier is not None:
             gaps = barrier.gaps(point.cut)
-            self.g_cut[barrier.soft] -= barrier.mu / gaps
-            self.g_cut[barrier.soft + 1] += barrier.mu / gaps
+            self.B[barrier.soft, -1] -= barrier.mu / gaps
+            self.B[barrier.soft + 1, -1] += barrier.mu / gaps
             springs.c[barrier.soft] += barrier.stiffness / gaps**2
         self.A, self._exact = _definite(springs)
         # The variance with which an average group's rows would measure its effect.
         total = abs(terms.e_low.sum() + terms.e_high.sum())
         self.noise = (len(likelihood.starts) - 1) / max(total, 1e-300)
 
-        self.B, self.W, self.directions = likelihood.B, likelihood.W, likelihood.directions
-        g, D = integrals.border(self.B)
-        g[:p] -= likelihood.penalty * point.beta
-        D[range(p), range(p)] += likelihood.penalty
         self.W[:] = self.B
         self.A.solve(self.W)
-        self._BW = inner(self.B.T, self.W, threads)
-        self.g_slopes, self._D = g, D
-        self._g = g + inner(self.g_cut[None], self.W, threads)[0]
-        # Lead with sd's force and with the gradient, which shows what the last step left out.
-        g_square = inner(self.g_cut[None], self.A.solve(self.g_cut[:, None].copy()), threads).item()
-        lead = self.B[:, -1] / np.sqrt(abs(self._BW[-1, -1]) + 1e-300)
-        self.directions.restart(self.A, lead + self.g_cut / np.sqrt(abs(g_square) + 1e-300))
+        self._BW = inner(self.B.T, self.W, self.threads)
+        # Lead with L's force and with the gradient, which shows what the last step left out.
+        lead = 1 / np.sqrt(np.abs(self._BW.diagonal()) + 1e-300)
+        lead[:p] = 0.0
+        self.directions.restart(self.A, times(self.B, lead))
         self.directions.extend(integrals.covariance_times, _ROUGH, 4)
         self._eliminate()
 
     def _eliminate(self) -> None:
-        V = self.directions.V
         self.shares, self.turn = self.directions.eigen()
         gains = self.shares / np.maximum(np.abs(1 - self.shares), 1e-12)
         self.F = (self.turn * gains) @ self.turn.T
-        self.VB = inner(V, self.B, self.threads)
-        self.S = self._D - self._BW - self.VB.T @ self.F @ self.VB
-        self.S = (self.S + self.S.T) / 2
-        self.g = self._g + self.VB.T @ self.F @ inner(V, self.g_cut, self.threads)
+        self.VB = inner(self.directions.V, self.B, self.threads)
+        taken = self._BW + self.VB.T @ self.F @ self.VB
+        taken = (taken + taken.T) / 2
+        self.S, self.g = self._D - taken[:-1, :-1], self._g + taken[-1, :-1]
+        self.cuts_decrement = float(taken[-1, -1])  # of a step that moved the cuts alone
 
     @property
     def cuts_definite(self) -> bool:
@@ -129,25 +139,22 @@ class Curvature:
         values, vectors = np.linalg.eigh(self.S)
         if values[0] > 0:
             root = vectors / np.sqrt(values)
-            magnified = np.linalg.norm(root.T @ (self._BW - self.VB.T @ self.VB) @ root, 2)
+            outside = (self._BW - self.VB.T @ self.VB)[:-1, :-1]
+            magnified = np.linalg.norm(root.T @ outside @ root, 2)
             if magnified > 1:
                 self.directions.extend(C, max(likelihood.fine / float(magnified), 1e-7), 0)
                 self._eliminate()
 
     def release(self) -> None:
         """Let go of what only further steps would need."""
-        del self.B, self.g_cut, self.directions.R
+        del self.B, self.directions.R
 
-    def cut_step(self, d_slopes: Floats, with_gradient: bool = True) -> Floats:
-        """Where the cuts go, given where the slopes and sd do."""
-        force = np.einsum("jk,k->j", self.B, d_slopes)
-        if with_gradient:
-            force += self.g_cut
-        V = self.directions.V
-        along = self.F @ inner(V, force, self.threads)
-        step = self.A.solve(force[:, None])[:, 0]
-        add_to(step, V, along, self.threads)
-        return step
+    def move(self, d_border: Floats, with_gradient: bool = True) -> Point:
+        """Where everything goes, given where the slopes and the axes of L do."""
+        forces, p = np.append(d_border, with_gradient), len(d_border) - len(self.axes.moves)
+        d_cut = times(self.W, forces)
+        add_to(d_cut, self.directions.V, self.F @ (self.VB @ forces), self.threads)
+        return Point(d_cut, d_border[:p], self.axes.move(d_border[p:]))
 
 
 def _definite(springs: Springs) -> tuple[Information, bool]:

@@ -1,27 +1,40 @@
-"""A fit's random intercepts: the one object that answers whatever needs the marginal likelihood."""
+"""A fit's random effects: the one object that answers whatever needs the marginal likelihood."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import erfc, sqrt
-from typing import Any
+from math import erfc, exp, sqrt
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpmcore import _solver as solver
 from cpmcore._core.problem import Problem, Status
 from cpmcore._covariance import Covariance
-from cpmcore._errors import ConvergenceWarning, InputError, listed
-from cpmcore._groups import maximum, spread
+from cpmcore._errors import ConvergenceWarning, InputError
+from cpmcore._groups import identification, maximum, spread
 from cpmcore._groups.ascent import MOST_SD
 from cpmcore._groups.curvature import Point
+from cpmcore._groups.effects import Members, extent, spreads
+from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
 from cpmcore._groups.maximum import Maximum
-from cpmcore._groups.mixtures import Law, Nodes
-from cpmcore._groups.posteriors import SAVED_LEVEL, Findings, Rows
+from cpmcore._groups.mixtures import Effects, Law, Nodes
 from cpmcore._typing import Array, Floats, Ints
 
 _MOST_LEFT_OUT = 0.02  # of a variance, for want of room for directions
+
+
+class Slope(NamedTuple):
+    """The variable in which each group has a slope of its own. It is called time here."""
+
+    name: str | None  # of its column
+    centre: float
+    scale: float
+
+    def scaled(self, time: Floats) -> Floats:
+        return (time - self.centre) / self.scale
 
 
 def fit(
@@ -31,40 +44,51 @@ def fit(
     names: Sequence[Any],
     *,
     name: str | None = None,
+    time: Floats | None = None,
+    time_name: str | None = None,
     cluster: Ints | None = None,
     threads: int = 1,
     max_iter: int = solver.MAX_ITER,
 ) -> tuple[solver.Optimum, Groups]:
-    """Add a random intercept to `plain`, the optimum without one. `codes` index `names`."""
+    """Add random effects to `plain`, the optimum without them. `codes` index `names`."""
     codes, present = _renumbered(codes)
     names = tuple(names if len(present) == len(names) else (names[k] for k in present.tolist()))
-    label = "groups=" if name is None else f"(1 | {name})"
-    spread.require_identified(problem, codes, label)
+    members, slope, label = Members(codes), None, _label(name)
+    identification.require_identified(problem, codes, label)
+    if time is not None:
+        label = f"(1 + {time_name} | {name})" if name and time_name else "random_slope="
+        identification.require_slope_identified(problem, codes, time, label)
+        slope = Slope(time_name, float(time.mean()), float(time.std()))
+        members = Members(codes, slope.scaled(time))
     if cluster is not None:
-        _require_nested(codes, cluster, names, label)
+        identification.require_nested(codes, cluster, names, label)
 
-    found = maximum.from_plain(problem, codes, plain, threads, max_iter)
+    found = maximum.from_plain(problem, members, plain, threads, max_iter)
     found, cov = _with_covariance(found, bool(plain.separating))
     if found.rows is not None:
-        problem, codes = problem.take(found.rows), codes[found.rows]
+        problem, members = problem.take(found.rows), members.take(found.rows)
     point, objective, _, status, *_ = found.summit
-    sd, converged = point.sd, status == Status.CONVERGED
-    rows = Rows(found.problem, problem, found.kept, codes, threads, point, objective)
-    findings = Findings(sd, np.bincount(codes).astype(np.int64), _gain(found, plain), rows)
-    groups = Groups(problem.link, names, name, findings, problem.n_slopes)
+    converged, p = status == Status.CONVERGED, problem.n_slopes
+    rows = Rows(found.problem, problem, found.kept, members, threads, point, objective)
+    findings = Findings(point.L, np.bincount(codes).astype(np.int64), _gain(found), rows)
+    groups = Groups(problem.link, names, name, findings, p, slope)
     if not plain.separating:
-        if sd >= MOST_SD / 2 and not converged:
-            groups.fault = _runaway(sd, label)
+        if extent(point.L) >= MOST_SD / (2 * len(point.L) ** 2) and not converged:
+            groups.fault = _runaway(float(np.linalg.norm(point.L, 2)), label)
         elif found.likelihood.directions.left_out > _MOST_LEFT_OUT:
             groups.fault = _short_of_room(label)
     if converged:
         findings.keep(found, cov)
-    return found.optimum(cov[:-1, :-1].copy(), plain.separating), groups
+    return found.optimum(cov[:p, :p].copy(), plain.separating), groups
+
+
+def _label(name: str | None) -> str:
+    return "groups=" if name is None else f"(1 | {name})"
 
 
 def _with_covariance(found: Maximum, separated: bool) -> tuple[Maximum, Floats]:
-    """The inverse information of the slopes and sd. Without one, the fit has not converged."""
-    summit, size = found.summit, found.problem.n_slopes + 1
+    """The inverse information of the slopes and L. Without one, the fit has not converged."""
+    summit = found.summit
     status, curvature = Status.OUT_OF_STEPS if separated else summit.status, summit.curvature
     if curvature is not None and status == Status.CONVERGED:
         curvature.sharpen(found.likelihood)
@@ -72,31 +96,22 @@ def _with_covariance(found: Maximum, separated: bool) -> tuple[Maximum, Floats]:
             root = np.linalg.cholesky(np.linalg.inv(curvature.S))
             return found, root @ root.T
         status = Status.SINGULAR
+    size = found.problem.n_slopes + 2 * len(summit.point.L) - 1
     return found._replace(summit=summit._replace(status=status)), np.full((size, size), np.nan)
 
 
-def _gain(found: Maximum, plain: solver.Optimum) -> float:
-    """Twice the objective's gain over the fit without groups."""
-    if not found.summit.status == plain.solution.status == Status.CONVERGED:
+def _gain(found: Maximum) -> float:
+    """Twice the objective's gain over the fit with one effect fewer."""
+    if found.summit.status != Status.CONVERGED:
         return np.nan
-    flat = plain.solution.loglik - found.likelihood.cost(plain.solution.beta)
-    return max(2 * (found.summit.objective - flat), 0.0) * (found.summit.point.sd > 0)
+    gain = 2 * (found.summit.objective - found.nested)
+    return float(np.maximum(gain, 0.0) * found.summit.point.L.any())
 
 
 def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
     """Codes without gaps, and the old code of each."""
     present = np.bincount(codes) > 0
     return (np.cumsum(present, dtype=np.int64) - 1)[codes], np.flatnonzero(present)
-
-
-def _require_nested(codes: Ints, cluster: Ints, names: Sequence[Any], label: str) -> None:
-    units = np.empty(len(names), np.int64)
-    units[codes] = cluster
-    if len(split := np.unique(codes[units[codes] != cluster])):
-        raise InputError(
-            f"With cluster= and {label}, each group must lie within one cluster, since clusters "
-            f"are taken as independent. These do not: {listed(names[k] for k in split.tolist())}."
-        )
 
 
 def _runaway(sd: float, label: str) -> Warning:
@@ -116,60 +131,179 @@ def _short_of_room(label: str) -> Warning:
 
 @dataclass(eq=False)
 class Groups:
+    """Effect 0 is the intercept, at a time of zero, and effect 1 is any slope, per unit of time."""
+
     link: str
     names: tuple[Any, ...]  # the labels of the groups that have rows
     name: str | None  # of their column
     findings: Findings
-    place: int  # of sd in the border
+    place: int  # in the border, of the first move of L
+    slope: Slope | None = None
     fault: Warning | None = None
 
     def arrays(self, covariance: Covariance) -> dict[str, Array]:
-        self.sd_interval(SAVED_LEVEL, covariance)
+        for effect in range(self.n_effects):
+            self.sd_interval(SAVED_LEVEL, covariance, effect)
         return self.findings.arrays()
-
-    @property
-    def sd(self) -> float:
-        return float(self.findings.sd)
 
     @property
     def count(self) -> int:
         return len(self.names)
 
     @property
+    def n_effects(self) -> int:
+        return len(self.findings.L)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.findings.moves)
+
+    @property
     def codes(self) -> Ints | None:
-        return None if self.findings.rows is None else self.findings.rows.codes
+        return None if self.findings.rows is None else self.findings.rows.members.codes
+
+    @property
+    def time(self) -> Floats | None:
+        """Of each fitted row, on the user's scale."""
+        rows = self.findings.rows
+        if rows is None or rows.members.time is None or self.slope is None:
+            return None
+        return rows.members.time * self.slope.scale + self.slope.centre
+
+    def require_no_slope(self, purpose: str, instead: str = "") -> None:
+        if self.slope is not None:
+            raise InputError(f"{purpose} is not offered with a random slope. {instead}".strip())
+
+    # The covariance of the effects
+
+    @property
+    def _users(self) -> Floats:
+        """(d, d): the user's effects, as combinations of the solver's."""
+        if self.slope is None:
+            return np.ones((1, 1))
+        return np.array([[self.slope.scale, -self.slope.centre], [0.0, 1.0]]) / self.slope.scale
+
+    @property
+    def cov(self) -> Floats:
+        root = self._users @ self.findings.L
+        return root @ root.T
+
+    @property
+    def sd(self) -> float:
+        return float(np.linalg.norm(self._users[0] @ self.findings.L))
+
+    def parameters(self) -> tuple[Floats, Floats]:
+        """The standard deviations and then any correlation, and their derivatives along the moves
+        of L. Beside a standard deviation of 0 the correlation is given as 0."""
+        L, moves = self.findings.L, self.findings.moves
+        if self.slope is None:
+            return L[0].copy(), np.ones((1, 1))
+        sds, by_move = spreads(L, moves, self._users)
+        if not sds.all():
+            return np.append(sds, 0.0), np.vstack([by_move, np.zeros(3)])
+        # It is the cosine of the angle between the effects' loadings on z.
+        a, b = self._users @ L / sds[:, None]
+        correlation = float(np.clip(a @ b, -1.0, 1.0))
+        across = np.array([b - correlation * a, a - correlation * b]) / sds[:, None]
+        own = np.einsum("ja,kab,jb->k", self._users, moves, across)
+        return np.append(sds, correlation), np.vstack([by_move, own])
+
+    def _sd_errors(self, covariance: Covariance, effect: int) -> tuple[float, float]:
+        """The standard error of an effect's standard deviation, and that by the information."""
+        findings, combination = self.findings, self._users[effect]
+        sd, (gradient,) = spreads(findings.L, findings.moves, combination[None])
+        if not sd:  # every group's score for it vanishes, and a sandwich of them says nothing
+            loadings = combination @ findings.moves
+            error = float(np.sqrt(np.trace(loadings.T @ findings.moves_cov @ loadings)))
+            return error, error
+        own = slice(self.place, self.place + len(gradient))
+        blocks = covariance.border[own, own], findings.moves_cov
+        error, by_information = (float(np.sqrt(gradient @ V @ gradient)) for V in blocks)
+        return error, by_information
 
     def sd_se(self, covariance: Covariance) -> float:
-        # At zero every group's score for sd vanishes, and a sandwich of them says nothing.
-        own = covariance.border[self.place, self.place] if self.sd else self.findings.sd_variance
-        return float(np.sqrt(own))
+        return self._sd_errors(covariance, 0)[0]
+
+    def level_on_offer(self, wanted: float) -> float:
+        """For `sd_interval`, which a loaded model knows at one level only."""
+        return SAVED_LEVEL if self.findings.rows is None else wanted
+
+    def sd_interval(
+        self, level: float, covariance: Covariance, effect: int = 0
+    ) -> tuple[float, float]:
+        """From the profile likelihood. Robust errors stretch it as they do the standard error."""
+        findings, key = self.findings, (effect, level)
+        if key not in findings.intervals and findings.rows and not np.isnan(findings.noise):
+            from scipy.special import stdtrit
+
+            tail, df = (1 + level) / 2, covariance.units_df
+            z = NormalDist().inv_cdf(tail) if df == np.inf else stdtrit(df, tail)
+            error, by_information = self._sd_errors(covariance, effect)
+            gain = findings.gain if effect == self.n_effects - 1 else np.nan
+            findings.intervals[key] = findings.profiled(
+                self._users[effect], z * (error / by_information), gain
+            )
+        return findings.intervals.get(key, (np.nan, np.nan))
+
+    def correlation(self, sd: float) -> float:
+        """Between two rows of a group, on the scale of the link's error."""
+        return 1.0 if sd == np.inf else sd**2 / (sd**2 + spread.ERROR_VARIANCE[self.link])
+
+    def boundary_test(self) -> tuple[float, float]:
+        """The likelihood ratio against the fit without the last effect, and its p-value. If there
+        is no such effect, its variance is held at a bound half of the time. The ratio is
+        chi-squared on as many df as the effect has parameters, or then on one fewer."""
+        gain = self.findings.gain
+        on_one = erfc(sqrt(gain / 2))
+        if self.slope is not None:
+            return gain, (on_one + exp(-gain / 2)) / 2
+        return gain, 1.0 if gain == 0 else on_one / 2
+
+    # The groups' own effects
+
+    def effects(self, covariance: Covariance) -> dict[str, Array]:
+        """Each group's posterior means and its rows. An error adds, to the posterior's variance,
+        that of the mean as the estimates vary, which in large groups is the greater part."""
+        findings, columns = self.findings, {}
+        names = ("estimate", "std_error"), ("slope", "slope_std_error")
+        for combination, (estimate, error) in zip(self._users, names, strict=False):
+            mean = np.einsum("gb,b->g", findings.moments.mean, combination @ findings.L)
+            doubt = np.einsum("a,gab,b->g", combination, findings.doubt, combination)
+            loadings = np.einsum("a,gak->gk", combination, findings.moments.loadings)
+            columns[estimate] = mean + 0.0  # never -0.0
+            columns[error] = np.sqrt(doubt + covariance.of_border(loadings))
+        return {**columns, "n_obs": findings.sizes.copy()}
+
+    @property
+    def posterior_means(self) -> Floats:
+        self.require_no_slope("given='group'", "Use given='typical'.")
+        return self.sd * self.findings.moments.mean[:, 0] + 0.0
 
     # Predictions
+
+    def spread(self, time: Floats) -> tuple[Floats, Floats]:
+        """The standard deviation of what the effects add to eta at each time, and its derivatives
+        (m, 3) along the moves of L."""
+        assert self.slope is not None
+        design = np.column_stack([np.ones(len(time)), self.slope.scaled(time)])
+        return spreads(self.findings.L, self.findings.moves, design)
 
     def law(self, given: str, codes: Ints | None = None) -> Law:
         """`codes` are the new rows' groups, for given="group"."""
         link, sd, findings = self.link, self.sd, self.findings
+        if given != "typical":
+            self.require_no_slope(f"given={given!r}", "Use given='typical'.")
         if given != "group":
             spread_out = given == "population" and sd > 0
             nodes = Nodes.normal(link, sd) if spread_out else Nodes.points(np.zeros(1))
             return Law(link, sd, nodes)
-        shared = codes, findings.effects
-        band = Law(link, sd, Nodes.points(findings.moments[0]), *shared)
-        return Law(link, sd, findings.posteriors, *shared, band)
+        own, shared = findings.posteriors, (codes, self._uncertainty)
+        band = Law(link, sd, Nodes.points(findings.moments.mean[:, 0]), *shared)
+        nodes = Nodes(own.first[:, 0], own.steps[:, 0, 0], own.bounds(), own.weights)
+        return Law(link, sd, nodes, *shared, band)
 
-    @property
-    def posterior_means(self) -> Floats:
-        return self.sd * self.findings.moments[0] + 0.0  # never -0.0
-
-    def effects(self, covariance: Covariance) -> dict[str, Array]:
-        """Each group's posterior mean and its rows. The error adds, to the posterior's variance,
-        that of the mean as the estimates vary, which in large groups is the greater part."""
-        doubt, loadings = self.findings.effects()
-        return {
-            "estimate": self.posterior_means,
-            "std_error": np.sqrt(doubt + covariance.of_border(loadings)),
-            "n_obs": self.findings.sizes.copy(),
-        }
+    def _uncertainty(self) -> Effects:
+        return Effects(self.findings.doubt[:, 0, 0], self.findings.moments.loadings[:, 0])
 
     # Other fits
 
@@ -179,33 +313,13 @@ class Groups:
         rows, unknown = self.findings.rows, np.full((problem.n_slopes,) * 2, np.nan)
         assert rows is not None
         if start is not None and problem.soft is None:
-            point = Point(start[0].copy(), start[1].copy(), self.sd)
-            found = maximum.find(problem, rows.codes, point, rows.threads, 30)
+            point = Point(start[0].copy(), start[1].copy(), self.findings.L)
+            found = maximum.find(problem, rows.members, point, rows.threads, 30)
             if found.summit.status == Status.CONVERGED:
                 return found.optimum(unknown, [])
         plain = solver.solve(problem, rows.threads)
-        found = maximum.from_plain(problem, rows.codes, plain, rows.threads, solver.MAX_ITER)
+        found = maximum.from_plain(problem, rows.members, plain, rows.threads, solver.MAX_ITER)
         # Under separation the climb goes as far as it can, and so comes close to the supremum.
-        near_supremum = found.summit.status != Status.BAD_START and found.summit.point.sd < MOST_SD
+        point, _, _, status, *_ = found.summit
+        near_supremum = status != Status.BAD_START and extent(point.L) < MOST_SD
         return found.optimum(unknown, plain.separating if near_supremum else [])
-
-    # The spread
-
-    def level_on_offer(self, wanted: float) -> float:
-        """For `sd_interval`, which a loaded model knows at one level only."""
-        return SAVED_LEVEL if self.findings.rows is None else wanted
-
-    def sd_interval(self, level: float, covariance: Covariance) -> tuple[float, float]:
-        """From the profile likelihood. Robust errors stretch it as they do the standard error."""
-        error, units = float(np.sqrt(self.findings.sd_variance)), covariance.units_df
-        return self.findings.interval(level, error, self.sd_se(covariance) / error, units)
-
-    def correlation(self, sd: float) -> float:
-        """Between two rows of a group, on the scale of the link's error."""
-        return 1.0 if sd == np.inf else sd**2 / (sd**2 + spread.ERROR_VARIANCE[self.link])
-
-    def boundary_test(self) -> tuple[float, float]:
-        """The likelihood ratio against no random intercept, and its p-value. If there is none, the
-        estimate is zero half of the time, and otherwise the ratio is chi-squared on 1 df."""
-        gain = self.findings.gain
-        return gain, 1.0 if gain == 0 else erfc(sqrt(gain / 2)) / 2

@@ -1,10 +1,7 @@
 """Passes over the groups: the marginal likelihood, and the two parts of its information.
 
-`evaluate` leaves, for each group, a matrix S with a column for each node and two lines for each of
-its rows: the scores for the row's low and high cuts, less their posterior means, times the root of
-the node's weight. The posterior covariance of the group's scores is then S S', and the other passes
-multiply by it. A row's score for eta is minus the sum of those two. Two more lines follow: the
-score for the standard deviation, treated likewise, and the roots of the weights themselves.
+`evaluate` leaves each row's posterior means, and for each group the factor S of moments.pyx: the
+posterior covariance of its scores is S S'. The other passes multiply by those.
 
 Groups are dealt into chunks by the data alone, and the chunks' sums are added in order, so the
 number of threads changes no bit. Chunks run a batch at a time, with a look for Ctrl-C in between.
@@ -14,16 +11,18 @@ import numpy as np
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
-from libc.stdlib cimport calloc, free, realloc
-from libc.string cimport memset
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy, memset
 
 from cpmcore._threads.buffers cimport doubles, integers
-from cpmcore._core.links cimport BLOCK, Block, kernels, padded
-from cpmcore._threads.parallel cimport parallel_for, Task
+from cpmcore._core.links cimport GroupRows, kernels, padded
+from cpmcore._threads.parallel cimport parallel_for
+from cpmcore._groups.moments cimport (
+    E_HIGH, E_LOW, G_ETA, G_HIGH, G_LOW, Moments, take_moments, Z_E)
 from cpmcore._groups.quadrature cimport (
-    find_posterior, Grid, KEPT_BLOCKS, MOST_NODES, Nodes, Rows, Rule, terms_from)
+    find_posterior, Grid, like, Nodes, reserve, Room, Rule, some_rows)
 
 from cpmcore._core.links import LINKS, Terms
 
@@ -31,105 +30,126 @@ from cpmcore._core.links import LINKS, Terms
 cdef extern from "compiler.h" nogil:
     void cpm_prefetch(const void*)
 
-# The longest step in sd z that resolves each link's own shape.
+# The longest step in eta that resolves each link's own shape.
 WIDEST = {"logit": 1.0, "probit": 0.9, "loglog": 0.5, "cloglog": 0.5, "cauchit": 0.35}
 
 cdef enum:
-    CHUNK_ROWS = 1024
+    CHUNK_ROWS = 1024  # or with two effects, a quarter of that
     AHEAD = 32  # rows, when fetching the cuts that they will need
 
-cdef enum:  # the posterior means kept for each row; the last two are of z e
-    G_HIGH, G_LOW, G_ETA, E_HIGH, E_LOW, C, ZE_HIGH, ZE_LOW, N_MEANS
+cdef enum Pass:
+    EVALUATE, MULTIPLY, BORDER
 
 
 cdef struct Chunk:
     int64_t first, stop  # groups
-    double* S  # of each group in turn
-    int64_t room
-    bint out_of_memory
-    double loglik, e_sd
+    Room S  # of each group in turn
+    Room weights  # of its nodes, if they are kept
+    double loglik
+    double zz_stiffness[9]
+
+cdef struct Desk:  # a thread's own memory
+    Nodes nodes[3]
+    Room basis
 
 
 @cython.final
 cdef class Integrals:
-    """For a problem with dense X, in which group g has the rows starts[g] : starts[g + 1]."""
+    """For a problem with dense X, in which group g has the rows starts[g] : starts[g + 1]. With
+    `time` there are two effects. `posteriors` adds z to the scores, and `weights` keeps the nodes'
+    weights."""
 
     cdef Rule rule
     cdef int64_t n, p, n_cuts, n_groups, n_chunks, batch, batch_rows
-    cdef int threads
+    cdef int threads, leads
+    cdef bint keeps_weights
     cdef const double* X
     cdef const double* weights
     cdef const double* offset
+    cdef const double* time
     cdef const int64_t* first
     cdef const int64_t* last
     cdef const int64_t* starts
     cdef Grid* grids
+    cdef int64_t* ranks
     cdef Chunk* chunks
-    cdef Nodes* nodes  # two for each thread
-    cdef double* means[N_MEANS]
-    cdef double* g_sd
-    cdef readonly object sd_scores  # (groups,)
+    cdef Desk* desks
+    cdef double* means
+    cdef double* by_group
+    cdef readonly object lead_means  # (groups, leads): the scores for L's entries, and then any z
     cdef object owners, row_means
-    # The pass under way: its first chunk, its input, and room for each row and chunk of the batch.
-    cdef int64_t at, width, sums_width
+    # The pass under way: its first chunk, its input and its output.
+    cdef Pass kind
+    cdef int64_t at, n_axes, width, n_columns, sums_width
     cdef const double* by_cut
     cdef const double* beta
-    cdef double* by_row
-    cdef double* sums
-    cdef double* scratch
-    cdef int64_t scratch_width
-    cdef object room
+    cdef const double* axes
+    cdef double* result  # (cuts, n_columns)
+    cdef double* sums  # for each chunk of the batch
+    cdef Room by_row  # two lines of `width` for each row of this batch, and of the one before
 
-    def __cinit__(self, problem, starts, double tolerance, int threads):
+    def __cinit__(self, problem, starts, time, double tolerance, int threads,
+                  bint posteriors=False, bint weights=False):
         self.n, self.p = problem.X.shape
         self.n_cuts, self.n_groups = problem.n_categories + 1, len(starts) - 1
         self.X, self.starts = doubles(problem.X, self.n * self.p), integers(starts, len(starts))
         self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
-        self.weights = doubles(problem.weights, self.n)
+        self.weights, self.time = doubles(problem.weights, self.n), doubles(time, self.n)
         self.offset = doubles(problem.offset, self.n)
-        self.rule = Rule(
-            kernels(), LINKS.index(problem.link), 0.0, tolerance, 0.0, problem.link != "cauchit")
-        self.owners, self.row_means = (problem, starts), np.empty((N_MEANS, self.n))
-        for k in range(N_MEANS):
-            self.means[k] = doubles(self.row_means[k], self.n)
-        self.sd_scores = np.empty(self.n_groups)
-        self.g_sd = doubles(self.sd_scores, self.n_groups)
+        cdef int d = 1 if time is None else 2
+        self.rule.kernel, self.rule.link = kernels(), LINKS.index(problem.link)
+        self.rule.effects, self.rule.tolerance = d, tolerance
+        self.rule.widest, self.rule.concave = WIDEST[problem.link], problem.link != "cauchit"
+        self.rule.earliest, self.rule.latest = INFINITY, -INFINITY
+        if weights and time is not None:
+            self.rule.earliest, self.rule.latest = time.min(), time.max()
+        self.leads, self.keeps_weights = d * d + d * posteriors, weights
+        self.owners, self.row_means = (problem, starts, time), np.empty((Z_E + 2 * d, self.n))
+        self.means = doubles(self.row_means, self.row_means.size)
+        self.lead_means = np.empty((self.n_groups, self.leads))
+        self.by_group = doubles(self.lead_means, self.lead_means.size)
 
-        bounds = np.unique(starts.searchsorted(np.append(np.arange(0, self.n, CHUNK_ROWS), self.n)))
+        edges = np.append(np.arange(0, self.n, CHUNK_ROWS // (d * d)), self.n)
+        bounds = np.unique(starts.searchsorted(edges))
         self.n_chunks = len(bounds) - 1
         self.threads = max(1, min(threads, self.n_chunks))
-        self.batch = min(32 * self.threads, self.n_chunks)
+        self.batch = min(8 * self.threads, self.n_chunks)
         self.batch_rows = np.diff(np.append(starts[bounds[:: self.batch]], self.n)).max()
         self.grids = <Grid*>calloc(self.n_groups, sizeof(Grid))
+        self.ranks = <int64_t*>calloc(self.n_groups, sizeof(int64_t))
         self.chunks = <Chunk*>calloc(self.n_chunks, sizeof(Chunk))
-        self.nodes = <Nodes*>realloc(NULL, 2 * self.threads * sizeof(Nodes))
-        if not (self.grids and self.chunks and self.nodes):
+        self.desks = <Desk*>calloc(self.threads, sizeof(Desk))
+        if not (self.grids and self.ranks and self.chunks and self.desks):
             raise MemoryError
         for k in range(self.n_chunks):
             self.chunks[k].first, self.chunks[k].stop = bounds[k], bounds[k + 1]
-        self.room = np.empty(self.batch_rows * max(2 * padded(self.p + 1), 3))
-        self.by_row = doubles(self.room, len(self.room))
 
     def __dealloc__(self):
-        cdef int64_t k
+        cdef int64_t k, j
         for k in range(self.n_chunks if self.chunks else 0):
-            free(self.chunks[k].S)
+            free(self.chunks[k].S.at)
+            free(self.chunks[k].weights.at)
+        for k in range(self.threads if self.desks else 0):
+            free(self.desks[k].basis.at)
+            for j in range(3):
+                free(self.desks[k].nodes[j].room.at)
+        free(self.by_row.at)
         free(self.grids)
+        free(self.ranks)
         free(self.chunks)
-        free(self.nodes)
+        free(self.desks)
 
-    def evaluate(self, cut, beta, double sd):
+    def evaluate(self, cut, beta, L):
         """The log-likelihood; -inf where it is out of range, or a group's cannot be integrated."""
         beta = np.append(beta, np.zeros(padded(self.p) - self.p))
         self.by_cut, self.beta = doubles(cut, self.n_cuts), doubles(beta, padded(self.p))
-        self.rule.sd = sd
-        self.rule.widest = 1.0 / max(sd / WIDEST[self.owners[0].link], 0.9)
-        cdef double loglik = 0.0
         cdef int64_t at, k
+        for k in range(self.rule.effects ** 2):
+            self.rule.L[k // 2][k % 2] = L[k // 2, k % 2]
+        self.begin(EVALUATE, 2, None)
+        cdef double loglik = 0.0
         for at in range(0, self.n_chunks, self.batch):
-            for k in range(at, self.run(_evaluate, at)):
-                if self.chunks[k].out_of_memory:
-                    raise MemoryError("There is no room for the quadrature's nodes.")
+            for k in range(at, self.run(at)):
                 loglik += self.chunks[k].loglik
             if not loglik > -INFINITY:
                 return -INFINITY
@@ -137,291 +157,340 @@ cdef class Integrals:
 
     def terms(self):
         """The posterior means of each row's derivatives, which the next `evaluate` overwrites."""
-        return Terms(None, *self.row_means[:ZE_HIGH])
+        return Terms(None, *self.row_means[:Z_E])
 
     def covariance_times(self, d_cut, result):
         """result = C d_cut, for the block of C that belongs to the cuts."""
-        result.fill(0.0)
-        self.by_cut, self.width = doubles(d_cut, self.n_cuts), 1
+        self.by_cut = doubles(d_cut, self.n_cuts)
+        self.begin(MULTIPLY, 1, result)
         cdef int64_t at
-        for at in range(0, self.n_chunks, self.batch):
-            self.scatter(at, self.run(_multiply, at), 1, doubles(result, self.n_cuts))
+        for at in range(0, self.n_chunks + self.batch, self.batch):
+            self.run(at)
 
-    def border(self, B):
-        """With the standard deviation as one more slope, the information is [[., -B], [-B', D]].
-        Fill B, and return the slopes' gradient and D."""
-        cdef int64_t p = self.p, P = padded(p + 1), narrow = padded(p), most = 0, at, stop, k
-        for k in range(self.n_groups):
-            most = max(most, self.grids[k].count)
-        self.width, self.sums_width = P, 2 * P * (P + 1)
-        self.scratch_width = (P + 1) * padded(most) + 16
+    def border(self, B, axes):
+        """With L's moves along `axes` (k, d, d) as further slopes, the information is
+        [[., -B], [-B', D]]. Fill B, with the cuts' gradient as a last column, and return the
+        slopes' gradient and D."""
+        cdef int64_t p = self.p, q = p + len(axes), P = padded(q + 1), narrow = padded(p), at, k
+        cdef int d = self.rule.effects
+        self.n_axes, self.axes = len(axes), doubles(axes, len(axes) * d * d)
+        self.sums_width = P * (4 + 2 * P)
         sums, total = np.empty((self.batch, self.sums_width)), np.zeros(self.sums_width)
-        scratch = np.empty(self.threads * self.scratch_width)
-        B.fill(0.0)
-        self.sums, self.scratch = doubles(sums, sums.size), doubles(scratch, scratch.size)
-        cdef double e_sd = 0.0
-        for at in range(0, self.n_chunks, self.batch):
-            stop = self.run(_border, at)
-            self.scatter(at, stop, p + 1, doubles(B, self.n_cuts * (p + 1)))
-            for k in range(at, stop):
+        self.sums = doubles(sums, sums.size)
+        self.begin(BORDER, P, B)
+        zz_stiffness = np.zeros(9)
+        for at in range(0, self.n_chunks + self.batch, self.batch):
+            for k in range(at, self.run(at)):
                 total += sums[k - at]
-                e_sd += self.chunks[k].e_sd
-        g, with_sd, covariance, squares = np.split(total, [P, 2 * P, P * (P + 2)])
-        D = -covariance.reshape(P, P)[: p + 1, : p + 1]
+                zz_stiffness += self.chunks[k].zz_stiffness
+        g, with_L, covariance, squares = np.split(total, [P, 4 * P, P * (P + 4)])
+        D = -covariance.reshape(P, P)[:q, :q]
         D[:p, :p] += squares[: narrow * narrow].reshape(narrow, narrow)[:p, :p]
-        D[:, p] += np.append(with_sd[:p], e_sd)
-        return np.append(g[:p], self.sd_scores.sum()), np.triu(D) + np.triu(D, 1).T
+        D[:p, p:] += with_L.reshape(3, P)[: q - p, :p].T
+        pairs = np.add.outer(np.arange(d), np.arange(d))
+        by_entry = zz_stiffness.reshape(3, 3)[pairs][:, :, pairs]
+        D[p:, p:] += np.einsum("iab,jce,beac->ij", axes, axes, by_entry)
+        g_L = axes.reshape(-1, d * d) @ self.lead_means[:, : d * d].sum(axis=0)
+        return np.append(g[:p], g_L), np.triu(D) + np.triu(D, 1).T
 
-    def posteriors(self):
-        """Each group's first node, step and count of nodes; all the nodes' weights; and the
-        posterior covariances of z with each row's two scores, and with each group's for sd."""
-        cdef int64_t G = self.n_groups, at = 0, k, g, q, m, Q
-        cdef double[::1] start = np.empty(G), step = np.empty(G), with_sd = np.empty(G)
-        cdef int64_t[::1] count = np.empty(G, np.int64)
-        for g in range(G):
-            start[g], step[g] = self.grids[g].start, self.grids[g].step
-            count[g] = self.grids[g].count
-        cdef double[::1] weights = np.empty(np.sum(count))
-        cdef double[:, ::1] with_cuts = np.empty((self.n, 2))
-        cdef double* z = self.nodes.weight
+    def with_z(self):
+        """The posterior covariances of z: with each group's leads (groups, leads, d), and with each
+        row's two scores (n, 2, d)."""
+        cdef int d = self.rule.effects, leads = self.leads
+        with_leads, with_rows = np.zeros((self.n_groups, leads, d)), np.zeros((self.n, 2, d))
+        cdef double* by_lead = doubles(with_leads, with_leads.size)
+        cdef double* by_row = doubles(with_rows, with_rows.size)
+        cdef double* to
         cdef const double* S
+        cdef int64_t k, g, i, b, lines
         for k in range(self.n_chunks):
-            S = self.chunks[k].S
+            S = self.chunks[k].S.at
             for g in range(self.chunks[k].first, self.chunks[k].stop):
-                m, Q = self.starts[g + 1] - self.starts[g], count[g]
-                memset(z, 0, padded(Q) * sizeof(double))
-                for q in range(Q):
-                    weights[at + q] = S[(2 * m + 1) * Q + q] ** 2
-                    z[q] = S[(2 * m + 1) * Q + q] * step[g] * (q - 0.5 * Q)
-                self.rule.kernel.predict(2 * m, Q, S, z, &with_cuts[self.starts[g], 0])
-                self.rule.kernel.predict(1, Q, S + 2 * m * Q, z, &with_sd[g])
-                S, at = S + (2 * m + 2) * Q, at + Q
-        return tuple(map(np.asarray, (start, step, count, weights, with_cuts, with_sd)))
+                lines = leads + 2 * (self.starts[g + 1] - self.starts[g])
+                for _ in range(self.ranks[g]):
+                    for i in range(lines):
+                        to = by_lead + (g * leads + i) * d if i < leads else (
+                            by_row + (2 * self.starts[g] + i - leads) * d)
+                        for b in range(d):
+                            to[b] += S[i] * S[d * d + b]
+                    S += lines
+        return with_leads, with_rows
 
-    cdef int64_t run(self, Task task, int64_t at) except -1:
-        """Run the batch that starts at a chunk, and return the chunk after it."""
-        cdef int64_t count = min(self.batch, self.n_chunks - at)
+    def nodes(self):
+        """Each group's first node (groups, d), its axes' steps in z (groups, d, d), and their
+        counts of nodes (groups, d); and all the nodes' weights."""
+        cdef int64_t G = self.n_groups, at = 0, k, g, size
+        first, steps = np.empty((G, 2)), np.empty((G, 2, 2))
+        counts = np.empty((G, 2), np.int64)
+        cdef double* z = doubles(first, 2 * G)
+        cdef double* step = doubles(steps, 4 * G)
+        cdef int64_t* count = integers(counts, 2 * G)
+        cdef Grid grid
+        for g in range(G):
+            grid = self.grids[g]
+            z[2 * g] = grid.axes[0].start * grid.cos - grid.axes[1].start * grid.sin
+            z[2 * g + 1] = grid.axes[0].start * grid.sin + grid.axes[1].start * grid.cos
+            step[0], step[1] = grid.axes[0].step * grid.cos, grid.axes[0].step * grid.sin
+            step[2], step[3] = -grid.axes[1].step * grid.sin, grid.axes[1].step * grid.cos
+            count[2 * g], count[2 * g + 1], step = grid.axes[0].count, grid.axes[1].count, step + 4
+        weights = np.empty(counts.prod(axis=1).sum())
+        cdef double* to = doubles(weights, len(weights))
+        for k in range(self.n_chunks):
+            size = 0
+            for g in range(self.chunks[k].first, self.chunks[k].stop):
+                size += count[2 * g] * count[2 * g + 1]
+            memcpy(to + at, self.chunks[k].weights.at, size * sizeof(double))
+            at += size
+        d = self.rule.effects
+        return first[:, :d].copy(), steps[:, :d, :d].copy(), counts[:, :d].copy(), weights
+
+    # Running a pass
+
+    cdef int begin(self, Pass kind, int64_t width, result) except -1:
+        self.kind, self.width, self.result = kind, width, NULL
+        if not reserve(&self.by_row, 4 * self.batch_rows * width):
+            raise MemoryError
+        if result is not None:
+            result.fill(0.0)
+            self.n_columns = result.size // self.n_cuts
+            self.result = doubles(result, result.size)
+        return 0
+
+    cdef int64_t run(self, int64_t at) except -1:
+        """Run the batch that starts at a chunk, beside the scatter of the batch before. Return the
+        chunk after it."""
+        cdef int64_t count = max(min(self.batch, self.n_chunks - at), 0), k
+        cdef Desk* desk
         self.at = at
         with nogil:
-            parallel_for(task, <void*>self, count, self.threads)
+            parallel_for(_work, <void*>self, 1 + count, self.threads)
         PyErr_CheckSignals()
+        cdef bint exhausted = False
+        for k in range(at, at + count):
+            exhausted |= self.chunks[k].S.exhausted | self.chunks[k].weights.exhausted
+        for k in range(3 * self.threads):
+            desk = &self.desks[k // 3]
+            exhausted |= desk.basis.exhausted | desk.nodes[k % 3].room.exhausted
+        if exhausted:
+            raise MemoryError("There is no room for the quadrature's nodes.")
         return at + count
 
     cdef inline int64_t first_row(self, int64_t chunk) noexcept nogil:
         return self.starts[self.chunks[chunk].first] if chunk < self.n_chunks else self.n
 
-    cdef inline void fetch_cut(self, int64_t row) noexcept nogil:
-        cpm_prefetch(self.by_cut + self.first[min(row, self.n - 1)])
+    cdef inline double* lines_of(self, int64_t k) noexcept nogil:
+        """Chunk k's part of `by_row`."""
+        cdef int64_t row = self.first_row(k) - self.first_row(k - k % self.batch)
+        return self.by_row.at + 2 * self.width * (row + k // self.batch % 2 * self.batch_rows)
 
-    cdef void scatter(self, int64_t at, int64_t stop, int64_t q, double* B) noexcept:
-        """Add what a batch has left for each row's two cuts to those lines of B."""
-        cdef int64_t start = self.first_row(at), end = self.first_row(stop), i, k
-        cdef const double* line = self.by_row
+    cdef void gather(self, int64_t k, double* low, double* high, int64_t stride) noexcept nogil:
+        """What `by_cut` has at the two cuts of each row of a chunk."""
+        cdef int64_t start = self.first_row(k), i
+        cdef const int64_t* first = self.first + start
+        cdef const int64_t* last = self.last + start
+        for i in range(self.first_row(k + 1) - start):
+            cpm_prefetch(self.by_cut + first[min(i + AHEAD, self.n - 1 - start)])
+            low[stride * i], high[stride * i] = self.by_cut[first[i]], self.by_cut[last[i] + 1]
+
+    cdef void scatter(self, int64_t at) noexcept nogil:
+        """Add what a batch has left for each row's two cuts to those lines of the result."""
+        cdef int64_t end = self.first_row(at + self.batch), q = self.n_columns, width = self.width
+        cdef int64_t i, k
+        cdef const double* line = self.lines_of(at)
         cdef double* to
-        with nogil:
-            if q == 1:
-                for i in range(start, end):
-                    cpm_prefetch(B + self.first[min(i + AHEAD, end - 1)])
-                    B[self.first[i]] += line[0]
-                    B[self.last[i] + 1] += line[self.width]
-                    line += 2 * self.width
-                return
-            for i in range(start, end):
-                to = B + self.first[min(i + AHEAD, end - 1)] * q
-                for k in range(0, 2 * q + 7, 8):
-                    cpm_prefetch(to + min(k, 2 * q - 1))
-                to = B + self.first[i] * q
-                for k in range(q):
-                    to[k] += line[k]
-                to = B + (self.last[i] + 1) * q
-                for k in range(q):
-                    to[k] += line[self.width + k]
-                line += 2 * self.width
+        for i in range(self.first_row(at), end):
+            to = self.result + self.first[min(i + AHEAD, end - 1)] * q
+            for k in range(0, 2 * q + 7 if q > 1 else 1, 8):
+                cpm_prefetch(to + min(k, 2 * q - 1))
+            _add(q, line, self.result + self.first[i] * q)
+            _add(q, line + width, self.result + (self.last[i] + 1) * q)
+            line += 2 * width
 
-    cdef void evaluate_chunk(self, int64_t k, Nodes* nodes) noexcept nogil:
+    # A chunk's part in each pass
+
+    cdef void evaluate_chunk(self, int64_t k, Desk* desk) noexcept nogil:
         cdef Chunk* chunk = &self.chunks[k]
-        cdef int64_t start = self.first_row(k), size = self.first_row(k + 1) - start, used = 0, i, g
-        cdef double* high = self.by_row + 3 * (start - self.first_row(self.at))
+        cdef int64_t start = self.first_row(k), size = self.first_row(k + 1) - start, kept = 0, i, g
+        cdef double* high = self.lines_of(k)
         cdef double* low = high + size
         cdef double* eta = low + size
-        cdef int64_t own
-        cdef double loglik = 0.0, e_sd = 0.0
-        cdef Rows rows
-        cdef Grid* grid
+        cdef double loglik = 0.0
+        cdef double zz_stiffness[9]
+        cdef GroupRows rows, every = GroupRows(size, high, low, eta, self.weights, self.time)
+        cdef Moments out = Moments(
+            NULL, self.n, self.leads, NULL, &zz_stiffness[0], &chunk.S, 0, &desk.basis)
+        memset(zz_stiffness, 0, sizeof(zz_stiffness))
         self.rule.kernel.predict(size, self.p, self.X + start * self.p, self.beta, eta)
-        chunk.out_of_memory = False
-        for i in range(size):
-            self.fetch_cut(start + i + AHEAD)
-            low[i] = self.by_cut[self.first[start + i]]
-            high[i] = self.by_cut[self.last[start + i] + 1]
-            eta[i] += self.offset[start + i] if self.offset else 0.0
+        if self.offset:
+            _add(size, self.offset + start, eta)
+        self.gather(k, low, high, 1)
+        if self.weights:
+            every.weight += start
+        if self.time:
+            every.time += start
 
+        chunk.loglik = -INFINITY
+        if not reserve(&chunk.S, 10 * size):  # about enough, which spares it the moves of growing
+            return
         for g in range(chunk.first, chunk.stop):
-            i, grid = self.starts[g] - start, &self.grids[g]
-            rows.count = self.starts[g + 1] - self.starts[g]
-            rows.high, rows.low, rows.eta = high + i, low + i, eta + i
-            rows.weight = self.weights + start + i if self.weights else NULL
-            if not find_posterior(&self.rule, &rows, grid[0], nodes, nodes + 1):
-                chunk.loglik, grid.count = -INFINITY, 0
+            i = self.starts[g] - start
+            rows = some_rows(&every, i, self.starts[g + 1] - self.starts[g])
+            if self.grids[g].axes[0].count == 0 and g > chunk.first:
+                self.grids[g] = like(&self.rule, self.grids[g - 1])
+            if not find_posterior(&self.rule, &rows, self.grids[g], desk.nodes):
+                self.grids[g].axes[0].count = 0
                 return
-            grid.start = nodes.grid.start + nodes.first * nodes.grid.step
-            grid.step, grid.count = nodes.grid.step, nodes.stop - nodes.first
-            own = (2 * rows.count + 2) * grid.count
-            if not _make_room(chunk, used + own, i + rows.count, size):
+            self.grids[g] = _trimmed(desk.nodes)
+            if self.keeps_weights and not _keep_weights(desk.nodes, &chunk.weights, &kept):
                 return
-            loglik += nodes.log_mass
-            e_sd += self.take_moments(&rows, g, nodes, chunk.S + used)
-            used += own
-        chunk.loglik, chunk.e_sd = loglik, e_sd
+            out.means, out.lead_means = self.means + start + i, self.by_group + g * self.leads
+            self.ranks[g] = take_moments(&self.rule, &rows, desk.nodes, &out)
+            if self.ranks[g] < 0:
+                return
+            out.used += self.ranks[g] * (self.leads + 2 * rows.count)
+            loglik += desk.nodes[0].log_mass
+        chunk.loglik = loglik
+        memcpy(chunk.zz_stiffness, zz_stiffness, sizeof(zz_stiffness))
 
-    cdef double take_moments(self, const Rows* rows, int64_t g, Nodes* nodes,
-                             double* S) noexcept nogil:
-        """Fill a group's S and its rows' means, and return the mean of z^2 times their e."""
-        cdef int64_t Q = nodes.stop - nodes.first, total = nodes.grid.count, held = -1
-        cdef int64_t i, q, k, place, run, at
-        cdef double* low = S
-        cdef double* high
-        cdef double* for_sd = S + 2 * rows.count * Q
-        cdef double* root = for_sd + Q
-        cdef const double* weight = nodes.weight + nodes.first
-        cdef double* weight_z = nodes.height  # which is done with
-        cdef double z, w, g_high, g_low, g_eta, e_high, e_low, c, ze_high, ze_low
-        cdef double g_sd = 0.0, e_sd = 0.0
-        cdef Block* block
-        for q in range(Q):
-            z = nodes.grid.start + (nodes.first + q) * nodes.grid.step
-            root[q], weight_z[q] = sqrt(weight[q]), weight[q] * z
-            for_sd[q] = z * nodes.pull[nodes.first + q]
-            g_sd += weight[q] * for_sd[q]
-            e_sd += weight_z[q] * z * nodes.stiffness[nodes.first + q]
-        _centre(Q, for_sd, g_sd, root)
-        self.g_sd[g] = g_sd
-
-        for i in range(rows.count):
-            g_high = g_low = g_eta = e_high = e_low = c = ze_high = ze_low = 0.0
-            high, q = low + Q, 0
-            while q < Q:
-                place = i * total + nodes.first + q
-                at = place % BLOCK
-                if rows.count * total > KEPT_BLOCKS * BLOCK and place - at != held:
-                    held = place - at
-                    terms_from(&self.rule, rows, nodes, held)
-                block, run = &nodes.blocks[place // BLOCK % KEPT_BLOCKS], min(Q - q, BLOCK - at)
-                for k in range(at, at + run):
-                    w, low[q], high[q] = weight[q], block.g_low[k], block.g_high[k]
-                    g_high += w * block.g_high[k]
-                    g_low += w * block.g_low[k]
-                    g_eta += w * block.g_eta[k]
-                    e_high += w * block.e_high[k]
-                    e_low += w * block.e_low[k]
-                    c += w * block.c[k]
-                    ze_high += weight_z[q] * block.e_high[k]
-                    ze_low += weight_z[q] * block.e_low[k]
-                    q += 1
-            _centre(Q, low, g_low, root)
-            _centre(Q, high, g_high, root)
-            low, k = high + Q, self.starts[g] + i
-            self.means[<int>G_HIGH][k], self.means[<int>G_LOW][k] = g_high, g_low
-            self.means[<int>E_HIGH][k], self.means[<int>E_LOW][k] = e_high, e_low
-            self.means[<int>ZE_HIGH][k], self.means[<int>ZE_LOW][k] = ze_high, ze_low
-            self.means[<int>G_ETA][k], self.means[<int>C][k] = g_eta, c
-        return e_sd
-
-    cdef void multiply_chunk(self, int64_t k, double* by_node) noexcept nogil:
-        cdef int64_t start = self.first_row(k), i, g, lines, Q
-        cdef double* d = self.by_row + 2 * (start - self.first_row(self.at))
-        cdef const double* S = self.chunks[k].S
-        for i in range(self.first_row(k + 1) - start):
-            self.fetch_cut(start + i + AHEAD)
-            d[2 * i] = self.by_cut[self.first[start + i]]
-            d[2 * i + 1] = self.by_cut[self.last[start + i] + 1]
+    cdef void multiply_chunk(self, int64_t k, Desk* desk) noexcept nogil:
+        cdef int64_t i, j, g, lines, rank, leads = self.leads
+        cdef double* d = self.lines_of(k)
+        cdef double* along
+        cdef const double* S = self.chunks[k].S.at + leads
+        cdef const double* column
+        cdef double low, high
+        self.gather(k, d, d + 1, 2)
         for g in range(self.chunks[k].first, self.chunks[k].stop):
-            lines, Q = 2 * (self.starts[g + 1] - self.starts[g]), self.grids[g].count
-            memset(by_node, 0, padded(Q) * sizeof(double))
-            self.rule.kernel.add_rows(lines, Q, S, Q, d, by_node)
-            self.rule.kernel.predict(lines, Q, S, by_node, d)
-            S, d = S + (lines + 2) * Q, d + lines
+            lines, rank = 2 * (self.starts[g + 1] - self.starts[g]), self.ranks[g]
+            if rank > desk.basis.size and not reserve(&desk.basis, rank):
+                return
+            along = desk.basis.at
+            for j in range(rank):
+                column, low, high = S + j * (leads + lines), 0.0, 0.0
+                for i in range(0, lines, 2):
+                    low += column[i] * d[i]
+                    high += column[i + 1] * d[i + 1]
+                along[j] = low + high
+            for i in range(0, lines, 2):
+                column, low, high = S + i, 0.0, 0.0
+                for j in range(rank):
+                    low += column[0] * along[j]
+                    high += column[1] * along[j]
+                    column += leads + lines
+                d[i], d[i + 1] = low, high
+            S, d = S + rank * (leads + lines), d + lines
 
-    cdef void border_chunk(self, int64_t k, double* scratch) noexcept nogil:
-        cdef int64_t p = self.p, P = self.width, start = self.first_row(k), g, i, j, m, Q, row
-        cdef int64_t size = self.first_row(k + 1) - start
+    cdef void border_chunk(self, int64_t k, Desk* desk) noexcept nogil:
+        """The sums are the slopes' gradient, M between them and each axis, C, and their own M."""
+        cdef int64_t p = self.p, P = self.width, n = self.n, start = self.first_row(k), g, i, j
+        cdef int64_t size = self.first_row(k + 1) - start, lines
         cdef double* sums = self.sums + (k - self.at) * self.sums_width
-        cdef double* out = self.by_row + 2 * P * (start - self.first_row(self.at))
-        cdef const double* S = self.chunks[k].S
+        cdef double* out = self.lines_of(k)  # which is free until the rows' lines are written
+        cdef const double* S = self.chunks[k].S.at
         cdef const double* X = self.X + start * p
-        cdef double* T  # (Q, P): the slopes' scores, treated as in S
+        cdef const double* means = self.means + start
         memset(sums, 0, self.sums_width * sizeof(double))
-        self.rule.kernel.add_rows(size, p, X, p, self.means[<int>G_ETA] + start, sums)
-        _sum(size, self.means[<int>ZE_HIGH] + start, self.means[<int>ZE_LOW] + start, out)
-        self.rule.kernel.add_rows(size, p, X, p, out, sums + P)
-        _sum(size, self.means[<int>E_HIGH] + start, self.means[<int>E_LOW] + start, out)
-        self.rule.kernel.add_squares(size, p, X, p, out, sums + P * (P + 2))
+        self.rule.kernel.add_rows(size, p, X, p, means + G_ETA * n, sums)
+        for j in range(self.n_axes):
+            for i in range(size):
+                out[i] = self.along_axis(j, start + i, 0) + self.along_axis(j, start + i, 1)
+            self.rule.kernel.add_rows(size, p, X, p, out, sums + (1 + j) * P)
+        for i in range(size):
+            out[i] = means[E_HIGH * n + i] + means[E_LOW * n + i]
+        self.rule.kernel.add_squares(size, p, X, p, out, sums + P * (P + 4))
 
         for g in range(self.chunks[k].first, self.chunks[k].stop):
-            row, m, Q = self.starts[g], self.starts[g + 1] - self.starts[g], self.grids[g].count
-            X, T = self.X + row * p, scratch + padded(Q)
-            memset(T, 0, Q * P * sizeof(double))
-            for j in range(Q):
-                for i in range(m):  # the rows' room is free until they are written
-                    out[i] = -(S[2 * i * Q + j] + S[(2 * i + 1) * Q + j])
-                self.rule.kernel.add_rows(m, p, X, p, out, T + j * P)
-                T[j * P + p], scratch[j] = S[2 * m * Q + j], 1.0
-            self.rule.kernel.add_squares(Q, p + 1, T, P, scratch, sums + 2 * P)
-            for i in range(row, row + m):
-                _start_line(p, P, self.means[<int>E_LOW][i], X, self.means[<int>ZE_LOW][i], out)
-                _start_line(p, P, self.means[<int>E_HIGH][i], X, self.means[<int>ZE_HIGH][i],
-                            out + P)
-                self.rule.kernel.add_rows(Q, P, T, P, S, out)
-                self.rule.kernel.add_rows(Q, P, T, P, S + Q, out + P)
-                X, S, out = X + p, S + 2 * Q, out + 2 * P
-            S += 2 * Q
+            if not reserve(&desk.basis, self.ranks[g] * (P + 1) + 1):
+                return
+            self.border_group(g, S, desk.basis.at, sums + 4 * P, out)
+            lines = 2 * (self.starts[g + 1] - self.starts[g])
+            S, out = S + self.ranks[g] * (self.leads + lines), out + lines * P
+
+    cdef void border_group(self, int64_t g, const double* S, double* T, double* covariance,
+                           double* out) noexcept nogil:
+        """T (rank, P) is to the slopes' scores what S' is to the rows'."""
+        cdef int64_t p = self.p, P = self.width, row = self.starts[g], rank = self.ranks[g], i, j, a
+        cdef int64_t m = self.starts[g + 1] - row, lines = self.leads + 2 * m
+        cdef int64_t entries = self.rule.effects ** 2, side, at
+        cdef const double* X = self.X + row * p
+        cdef const double* column
+        cdef double* along = T + rank * P
+        cdef double e
+        memset(T, 0, rank * P * sizeof(double))
+        for j in range(rank):
+            column, along[j] = S + j * lines, 1.0
+            for i in range(m):
+                out[i] = -(column[self.leads + 2 * i] + column[self.leads + 2 * i + 1])
+            self.rule.kernel.add_rows(m, p, X, p, out, T + j * P)
+            for a in range(self.n_axes):
+                for i in range(entries):
+                    T[j * P + p + a] += self.axes[a * entries + i] * column[i]
+        self.rule.kernel.add_squares(rank, P, T, P, along, covariance)
+        for i in range(2 * m):
+            at, side = row + i // 2, i % 2
+            X, e = self.X + at * p, self.means[(E_HIGH if side else E_LOW) * self.n + at]
+            for j in range(p):
+                out[j] = e * X[j]
+            for a in range(self.n_axes):
+                out[p + a] = self.along_axis(a, at, side)
+            out[p + self.n_axes] = self.means[(G_HIGH if side else G_LOW) * self.n + at]
+            for j in range(p + self.n_axes + 1, P):
+                out[j] = 0.0
+            for j in range(rank):
+                along[j] = S[j * lines + self.leads + i]
+            self.rule.kernel.add_rows(rank, P, T, P, along, out)
+            out += P
+
+    cdef inline double along_axis(self, int64_t axis, int64_t row, int64_t side) noexcept nogil:
+        """The posterior mean of a row's e at one cut, times its covariate for an axis of L."""
+        cdef const double* z_e = self.means + (Z_E + side) * self.n + row
+        if not self.time:
+            return self.axes[axis] * z_e[0]
+        cdef const double* E = self.axes + 4 * axis
+        cdef double time = self.time[row]
+        return (E[0] + time * E[2]) * z_e[0] + (E[1] + time * E[3]) * z_e[2 * self.n]
+
+    cdef void work(self, int64_t item, Desk* desk) noexcept nogil:
+        if item == 0:
+            if self.result and self.at:
+                self.scatter(self.at - self.batch)
+        elif self.kind == EVALUATE:
+            self.evaluate_chunk(self.at + item - 1, desk)
+        elif self.kind == MULTIPLY:
+            self.multiply_chunk(self.at + item - 1, desk)
+        else:
+            self.border_chunk(self.at + item - 1, desk)
 
 
-cdef void _evaluate(void* owner, int64_t item, int thread) noexcept nogil:
-    (<Integrals>owner).evaluate_chunk(
-        (<Integrals>owner).at + item, (<Integrals>owner).nodes + 2 * thread)
+cdef void _work(void* owner, int64_t item, int thread) noexcept nogil:
+    (<Integrals>owner).work(item, (<Integrals>owner).desks + thread)
 
 
-cdef void _multiply(void* owner, int64_t item, int thread) noexcept nogil:
-    (<Integrals>owner).multiply_chunk(
-        (<Integrals>owner).at + item, (<Integrals>owner).nodes[2 * thread].weight)
+cdef Grid _trimmed(const Nodes* nodes) noexcept nogil:
+    """The nodes that carry weight, from which the next evaluation starts."""
+    cdef Grid grid = nodes.grid
+    cdef int axis
+    for axis in range(2):
+        grid.axes[axis].start += nodes.first[axis] * grid.axes[axis].step
+        grid.axes[axis].count = nodes.stop[axis] - nodes.first[axis]
+    return grid
 
 
-cdef void _border(void* owner, int64_t item, int thread) noexcept nogil:
-    (<Integrals>owner).border_chunk(
-        (<Integrals>owner).at + item,
-        (<Integrals>owner).scratch + thread * (<Integrals>owner).scratch_width)
+cdef bint _keep_weights(const Nodes* nodes, Room* room, int64_t* used) noexcept nogil:
+    cdef int64_t along = nodes.stop[0] - nodes.first[0], j
+    if not reserve(room, used[0] + along * (nodes.stop[1] - nodes.first[1])):
+        return False
+    for j in range(nodes.first[1], nodes.stop[1]):
+        memcpy(room.at + used[0], nodes.weight + j * nodes.grid.axes[0].count + nodes.first[0],
+               along * sizeof(double))
+        used[0] += along
+    return True
 
 
-cdef bint _make_room(Chunk* chunk, int64_t needed, int64_t done, int64_t rows) noexcept nogil:
-    """Let S hold `needed` numbers, and what the chunk's other rows will need if they are alike."""
-    if needed <= chunk.room:
-        return True
-    cdef int64_t room = <int64_t>(needed * min(1.1 * rows / done, 4.0))
-    cdef double* S = <double*>realloc(chunk.S, room * sizeof(double))
-    chunk.out_of_memory = S == NULL
-    if S:
-        chunk.S, chunk.room = S, room
-    return S != NULL
-
-
-cdef inline void _centre(int64_t Q, double* line, double mean, const double* root) noexcept nogil:
-    cdef int64_t q
-    for q in range(Q):
-        line[q] = (line[q] - mean) * root[q]
-
-
-cdef inline void _sum(int64_t n, const double* a, const double* b, double* out) noexcept nogil:
-    cdef int64_t i
-    for i in range(n):
-        out[i] = a[i] + b[i]
-
-
-cdef inline void _start_line(int64_t p, int64_t P, double e, const double* x, double ze,
-                             double* out) noexcept nogil:
-    cdef int64_t j
-    for j in range(p):
-        out[j] = e * x[j]
-    out[p] = ze
-    for j in range(p + 1, P):
-        out[j] = 0.0
+cdef inline void _add(int64_t n, const double* values, double* to) noexcept nogil:
+    cdef int64_t k
+    if n == 1:
+        to[0] += values[0]
+        return
+    for k in range(n):
+        to[k] += values[k]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._core import links
-from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem, Solution, Status
 from cpmcore._groups.ascent import MOST_SD, Summit, climb
 from cpmcore._groups.curvature import Barrier, Likelihood, Point
+from cpmcore._groups.effects import Members, extent, rounded
 from cpmcore._groups.mixtures import Nodes
 from cpmcore._intervals import support
 from cpmcore._solver import Optimum
@@ -27,6 +27,7 @@ class Maximum(NamedTuple):
     summit: Summit
     kept: Bools | None = None
     rows: Ints | None = None
+    nested: float = np.nan  # the objective with one effect fewer, if that fit converged
 
     def optimum(self, beta_cov: Floats, separating: list[int]) -> Optimum:
         (cut, beta, _), objective, n_iter, status, _, step = self.summit
@@ -39,36 +40,79 @@ class Maximum(NamedTuple):
 
 
 def from_plain(
-    problem: Problem, codes: Ints, plain: Optimum, threads: int, max_iter: int
+    problem: Problem, members: Members, plain: Optimum, threads: int, max_iter: int
 ) -> Maximum:
-    """Climb from the fit without groups. That is itself the answer if nothing is higher."""
-    cut, beta = plain.solution.cut, plain.solution.beta
-    own_codes = codes if plain.rows is None else codes[plain.rows]
+    """Climb from the fit without groups, by way of the one with an intercept alone."""
+    found = _with_intercept(problem, Members(members.codes), plain, threads, max_iter)
+    if members.time is None:
+        flat = plain.solution.loglik - found.likelihood.cost(plain.solution.beta)
+        return found._replace(nested=flat if plain.solution.status == Status.CONVERGED else np.nan)
+
+    nested = found.summit.objective if found.summit.status == Status.CONVERGED else np.nan
+    cut, beta, ((sd,),) = untied(found.summit.point, found.kept)
+    share = _share_of_slopes(
+        found.likelihood, members.take(found.rows).take(found.likelihood.order)
+    )
+    del found
+    stretch = 1 / np.sqrt(1 - share)
+    L = stretch * np.diag([max(sd, 0.1), np.sqrt(share * _SCATTER[problem.link])])
+    wider = np.sqrt(
+        (stretch**2 * (sd**2 + (1 + share) * _SCATTER[problem.link]))
+        / (sd**2 + _SCATTER[problem.link])
+    )
+    found = find(problem, members, Point(wider * cut, stretch * beta, L), threads, max_iter)
+    if found.summit.status == Status.BAD_START or found.summit.objective < nested - 1e-6:
+        found = find(problem, members, Point(cut, beta, np.diag([sd, 0.0])), threads, max_iter)
+    point = found.summit.point
+    summit = found.summit._replace(point=point._replace(L=rounded(point.L)))
+    return found._replace(summit=summit, nested=nested)
+
+
+def _with_intercept(
+    problem: Problem, members: Members, plain: Optimum, threads: int, max_iter: int
+) -> Maximum:
+    """The fit without groups is itself the answer if nothing is higher."""
+    cut, beta, own = plain.solution.cut, plain.solution.beta, members.take(plain.rows)
 
     def from_correlation(correlation: float) -> Maximum:
         start = _stretched(problem.link, cut, beta, correlation)
-        found = find(problem, codes, untied(start, plain.kept), threads, max_iter)
+        found = find(problem, members, untied(start, plain.kept), threads, max_iter)
         if found.summit.status != Status.BAD_START:
             return found
         # Stretching took a row out of the range of floats.
-        return find(problem, codes, untied(Point(cut, beta, 0.1), plain.kept), threads, max_iter)
+        start = Point(cut, beta, np.full((1, 1), 0.1))
+        return find(problem, members, untied(start, plain.kept), threads, max_iter)
 
-    found = from_correlation(_correlation(plain.problem, own_codes, cut, beta))
-    if found.summit.status == Status.CONVERGED and _few_dominate(problem, codes):
-        small = found.summit.point.sd**2 < 0.1 * _SCATTER[problem.link]
+    found = from_correlation(_correlation(plain.problem, own.codes, cut, beta))
+    if found.summit.status == Status.CONVERGED and _few_dominate(problem, members.codes):
+        small = found.summit.point.L.item() ** 2 < 0.1 * _SCATTER[problem.link]
         other = from_correlation(0.5 if small else 0.005)
         higher = other.summit.objective > found.summit.objective + 1e-6
         found = other if higher and other.summit.status == Status.CONVERGED else found
 
     summit, flat = found.summit, plain.solution.loglik - found.likelihood.cost(beta)
-    if summit.status != Status.CONVERGED or (summit.point.sd > 0 and summit.objective > flat):
+    if summit.status != Status.CONVERGED or (summit.point.L.any() and summit.objective > flat):
         return found
-    likelihood = Likelihood(plain.problem, own_codes, threads)
-    at_zero = climb(likelihood, Point(cut, beta, 0.0), 1, tolerance=np.inf)
+    likelihood, zero = Likelihood(plain.problem, own, threads), Point(cut, beta, np.zeros((1, 1)))
+    at_zero = climb(likelihood, zero, 1, tolerance=np.inf)
     if at_zero.status != Status.CONVERGED:  # sd is over zero, by less than the integrals can show
         return found
-    at_zero = at_zero._replace(point=Point(cut, beta, 0.0), objective=flat, n_iter=summit.n_iter)
+    at_zero = at_zero._replace(point=zero, objective=flat, n_iter=summit.n_iter)
     return Maximum(plain.problem, likelihood, at_zero, plain.kept, plain.rows)
+
+
+def _share_of_slopes(likelihood: Likelihood, members: Members) -> float:
+    """Of the scatter within groups. It makes the residuals' trends larger than chance would."""
+    (codes, time), residuals = members, likelihood.integrals.terms().g_eta
+    assert time is not None
+    weights = likelihood.rows.row_weights()
+    within = time - (np.bincount(codes, weights * time) / np.bincount(codes, weights))[codes]
+    squares = np.bincount(codes, weights * within**2)
+    with np.errstate(all="ignore"):
+        chance = ((residuals * within) ** 2 / weights).sum()
+        excess = (np.bincount(codes, residuals * within) ** 2).sum() / chance - 1
+        share = excess * squares.sum() / (squares**2).sum()
+    return float(np.clip(np.nan_to_num(share), 0.03, 0.8))
 
 
 def untied(point: Point, kept: Bools | None) -> Point:
@@ -80,7 +124,7 @@ def _few_dominate(problem: Problem, codes: Ints) -> bool:
     """Near zero a group's say in sd goes with the square of its size, and further out all have the
     same. So a few large groups can make a second mode, apart from the one that the rest make."""
     say = np.bincount(codes, problem.weights) ** 2.0
-    return bool(say.sum() ** 2 / (say @ say) < min(10, len(say) / 2))
+    return bool(say.sum() ** 2 / (say**2).sum() < min(10, len(say) / 2))
 
 
 def _correlation(problem: Problem, codes: Ints, cut: Floats, beta: Floats) -> float:
@@ -100,33 +144,35 @@ def _stretched(link: str, cut: Floats, beta: Floats, correlation: float) -> Poin
     sd = float(stretch * np.sqrt(correlation * _SCATTER[link]))
     z, weights = Nodes.normal(link, sd).padded(np.zeros(1, np.int64))
     t = stretch * np.linspace(-16, 16, 321)
-    under = links.cdf(link, t[:, None] - sd * z) @ weights[0]
+    under = (links.cdf(link, t[:, None] - sd * z) * weights).sum(axis=1)
     usable = (under > 1e-9) & (under < 1 - 1e-9)
     plain = links.quantile(link, under[usable])
-    return Point(cut + np.interp(cut, plain, t[usable] - plain), stretch * beta, sd)
+    return Point(
+        cut + np.interp(cut, plain, t[usable] - plain), stretch * beta, np.full((1, 1), sd)
+    )
 
 
 def find(
     problem: Problem,
-    codes: Ints,
+    members: Members,
     start: Point,
     threads: int,
     max_iter: int,
-    hold_sd: bool = False,
+    held: Floats | None = None,
 ) -> Maximum:
     """Where some categories are soft: a barrier that is lowered, as in `_core.barrier`,
     and then rounds that drop and restore categories until the optimality conditions hold."""
-    whole = Likelihood(problem, codes, threads)
+    whole = Likelihood(problem, members, threads)
     if problem.soft is None:
-        return Maximum(problem, whole, climb(whole, start, max_iter, hold_sd=hold_sd))
-    point, kept = _under_barrier(whole, problem.soft, start, hold_sd)
+        return Maximum(problem, whole, climb(whole, start, max_iter, held=held))
+    point, kept = _under_barrier(whole, problem.soft, start, held)
     for _ in range(_MOST_ROUNDS):
         reduced, rows = support.reduced(problem, kept)
         likelihood, cut = (
-            Likelihood(reduced, codes[rows], threads),
+            Likelihood(reduced, members.take(rows), threads),
             point.cut[np.append(kept, True)],
         )
-        summit = climb(likelihood, point._replace(cut=cut), min(max_iter, 15), hold_sd=hold_sd)
+        summit = climb(likelihood, point._replace(cut=cut), min(max_iter, 15), held=held)
         found, point = Maximum(reduced, likelihood, summit, kept, rows), untied(summit.point, kept)
         if summit.status == Status.CONVERGED:
             whole.objective(point)
@@ -148,7 +194,7 @@ def find(
 
 
 def _under_barrier(
-    whole: Likelihood, soft: Ints, start: Point, hold_sd: bool
+    whole: Likelihood, soft: Ints, start: Point, held: Floats | None
 ) -> tuple[Point, Bools]:
     """The estimates at the least mu, and the categories whose mass has stopped falling."""
     point = start._replace(cut=start.cut + np.linspace(-0.1, 0.1, len(start.cut)))
@@ -156,17 +202,10 @@ def _under_barrier(
     for _ in range(8):
         barrier = Barrier(soft, mu, before)
         gaps = barrier.gaps(point.cut)
-        summit = climb(whole, point, 50, hold_sd=hold_sd, tolerance=0.1 * mu, barrier=barrier)
+        summit = climb(whole, point, 50, held=held, tolerance=0.1 * mu, barrier=barrier)
         point, mu, before = summit.point, mu / 10, mu
-        if summit.status != Status.CONVERGED or point.sd > MOST_SD:
+        if summit.status != Status.CONVERGED or extent(point.L) > MOST_SD:
             break
     kept = np.ones(whole.rows.n_categories, dtype=bool)
     kept[soft] = barrier.gaps(point.cut) > 0.6 * gaps
     return point, support.covering(whole.rows, kept)
-
-
-def row_terms(likelihood: Likelihood) -> Terms:
-    """The posterior means of the rows' derivatives, in the problem's own order."""
-    place = np.empty_like(likelihood.order)
-    place[likelihood.order] = np.arange(len(place))
-    return Terms(np.empty(0), *(term[place] for term in likelihood.integrals.terms()[1:]))

@@ -1,1 +1,1 @@
-# Used from Cython only: grids.pxd is its interface.
+# Used from Cython only: quadrature.pxd is its interface.

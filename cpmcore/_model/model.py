@@ -227,7 +227,9 @@ class Model:
         Which categories come out empty is chance, and no economy of one model over another. So
         every intercept that the data could have asked for counts."""
         shrunk = 0.0 if self.penalty is None else float(self.bread.diagonal() @ self.penalty)
-        count = self.n_intercepts + len(self.beta) + (self.groups is not None)
+        count = (
+            self.n_intercepts + len(self.beta) + (self.groups.n_parameters if self.groups else 0)
+        )
         return 2 * (count - shrunk - self.loglik)
 
 

@@ -26,7 +26,7 @@ def _further(model: Model) -> tuple[Floats, Floats]:
     """The parameters after the slopes, and their derivatives by the border's entries there."""
     if model.groups is None:
         return np.empty(0), np.empty((0, 0))
-    return np.array([model.groups.sd]), np.eye(1)
+    return model.groups.parameters()
 
 
 class Jacobian:

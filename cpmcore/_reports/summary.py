@@ -109,7 +109,7 @@ def _groups(model: Model) -> Facts:
 def _spread(model: Model, level: float) -> Facts:
     if (groups := model.groups) is None:
         return []
-    if np.isnan(groups.findings.sd_variance):
+    if np.isnan(groups.findings.moves_cov).any():
         return [("Group SD", f"{groups.sd:.4g}")]
     level = groups.level_on_offer(level)
     ends, interval = groups.sd_interval(level, model.covariance), f"{100 * level:g}% interval"

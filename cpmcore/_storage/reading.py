@@ -131,12 +131,17 @@ def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
 def _groups(document: dict[str, Any], arrays: dict[str, Array]) -> Any:
     if (record := document["groups"]) is None:
         return None
-    from cpmcore._groups import Groups
-    from cpmcore._groups.posteriors import Findings
+    from cpmcore._groups import Groups, Slope
+    from cpmcore._groups.findings import Findings
 
     names, width = tuple(record["names"]), len(arrays["share"])
-    findings = Findings.loaded(_under("groups/", arrays), len(names), width)
-    return Groups(document["link"], names, record["column"], findings, len(arrays["beta"]))
+    slope = record["slope"] and Slope(
+        record["slope"]["name"], float(record["slope"]["centre"]), float(record["slope"]["scale"])
+    )
+    if slope and not (np.isfinite(slope.centre) and 0 < slope.scale < np.inf):
+        raise ValueError("the random slope's scale is out of range")
+    findings = Findings.loaded(_under("groups/", arrays), len(names), 2 if slope else 1, width)
+    return Groups(document["link"], names, record["column"], findings, len(arrays["beta"]), slope)
 
 
 def _covariance(document: dict[str, Any], arrays: dict[str, Array]) -> Saved:

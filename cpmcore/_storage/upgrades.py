@@ -37,7 +37,8 @@ def _from_2(document: Document, arrays: Arrays) -> None:
     document["members"] = [*document["members"], "cut_border_cov"]
     if document["groups"] is not None:
         _groups_from_2(arrays)
-        document["members"].append("groups/sd_variance")
+        document["members"] += _effects_from_2(arrays)
+        document["groups"]["slope"] = None
 
 
 def _groups_from_2(arrays: Arrays) -> None:
@@ -45,7 +46,7 @@ def _groups_from_2(arrays: Arrays) -> None:
     directions among the cuts, and then mixtures of the slopes and sd."""
     parameters, L = arrays["groups/L_slopes"], arrays["groups/L"]
     count, width = parameters.shape
-    arrays["groups/sd_variance"] = np.asarray(parameters[-1] @ parameters[-1])
+    arrays["groups/moves_cov"] = parameters[-1:] @ parameters[-1:].T
     if np.isnan(parameters).any():  # the fit did not converge
         arrays["share"] = np.ones(count)
         for name in ("border_cov", "cut_border_cov", "groups/loadings"):
@@ -58,3 +59,30 @@ def _groups_from_2(arrays: Arrays) -> None:
     arrays["border_cov"] = border @ arrays.get("groups/factor_cov", np.eye(width)) @ border.T
     arrays["cut_border_cov"] = arrays.get("groups/with_factors", L) @ border.T
     arrays["groups/loadings"] = np.linalg.solve(border.T, arrays["groups/loadings"].T).T
+
+
+def _effects_from_2(arrays: Arrays) -> list[str]:
+    """There was one effect, so no array had an axis for them. Return the arrays that are new."""
+    start, step, bounds, weights = (
+        arrays[f"groups/{name}"] for name in ("start", "step", "bounds", "weights")
+    )
+    counts, firsts = np.diff(bounds), bounds[:-1]
+    if bounds[0] != 0 or bounds[-1] != len(weights) or (counts < 1).any():
+        raise ValueError("the groups' nodes are out of order")
+    place = np.arange(len(weights)) - np.repeat(firsts, counts)
+    mean = np.add.reduceat(weights * place, firsts)
+    variance = np.add.reduceat(weights * (place - np.repeat(mean, counts)) ** 2, firsts)
+    new = {
+        "root": arrays["groups/sd"].reshape(1, 1),
+        "moves": np.ones((1, 1, 1)),
+        "excess": arrays["groups/excess"].reshape(1),
+        "intervals": arrays["groups/interval"][None],
+        "first": start[:, None],
+        "steps": step[:, None, None],
+        "counts": counts[:, None],
+        "mean": (start + step * mean)[:, None],
+        "cov": (step**2 * variance)[:, None, None],
+        "loadings": arrays["groups/loadings"][:, None],
+    }
+    arrays |= {f"groups/{name}": array for name, array in new.items()}
+    return [f"groups/{name}" for name in (*new, "moves_cov")]

@@ -68,7 +68,11 @@ def _document_of(model: Model) -> dict[str, Any]:
             "n_categories": list(map(len, strata.anchors)),
         }
     if groups is not None:
-        document["groups"] = {"column": design.groups_name, "names": _plain(groups.names)}
+        document["groups"] = {
+            "column": design.groups_name,
+            "names": _plain(groups.names),
+            "slope": groups.slope and groups.slope._asdict(),
+        }
     return document
 
 

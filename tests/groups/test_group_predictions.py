@@ -37,7 +37,7 @@ def posterior_variance(brute):
     """Of each effect, with the allowance for a spread near zero."""
     posterior = brute.posterior(brute.theta)
     of_z = posterior @ brute.z**2 - (posterior @ brute.z) ** 2
-    return brute.theta[-1] ** 2 * of_z + brute.model.groups.findings.excess * of_z**2
+    return brute.theta[-1] ** 2 * of_z + brute.model.groups.findings.excess[0] * of_z**2
 
 
 def test_estimates_and_effects(link):

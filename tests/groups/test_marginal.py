@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 import cpmcore
 from cpmcore._groups import curvature, lanczos
+from cpmcore._groups.effects import Members
 from cpmcore._intervals import support
 
 SIZES = [1, 2, 3, 4, 6] * 5
@@ -146,8 +147,8 @@ def test_the_cauchit_finds_both_modes():
     assert_is_the_maximum(result, nodes=601, reach=7.0)
     # One row for each half of such a group, weighted until a deep valley lies between the modes.
     rows = result._model.groups.findings.rows
-    weights = np.where(rows.codes == 25, 3.0, 1.0)
-    likelihood = curvature.Likelihood(rows.problem._replace(weights=weights), rows.codes, 1)
+    weights = np.where(rows.members.codes == 25, 3.0, 1.0)
+    likelihood = curvature.Likelihood(rows.problem._replace(weights=weights), rows.members, 1)
     brute = BruteForce(result, nodes=2001, reach=7.0)
     brute.members *= weights
     posterior = brute.posterior(brute.theta)[25]
@@ -245,12 +246,13 @@ def test_threads_change_no_bit():
 def test_ctrl_c_stops_a_pass(ctrl_c):
     data = simulate(14, [5] * 40_000, link="cauchit")
     sample = cpmcore.fit(**data | {"groups": None})._model
-    likelihood = curvature.Likelihood(sample.sample.problem, data["groups"][sample.sample.rows], 1)
-    scores = likelihood.integrals.sd_scores
+    members = Members(data["groups"][sample.sample.rows])
+    likelihood = curvature.Likelihood(sample.sample.problem, members, 1)
+    scores = likelihood.integrals.lead_means[:, 0]
     scores.fill(np.nan)
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
-        likelihood.objective(curvature.Point(sample.cut, sample.beta, 2.0))
+        likelihood.objective(curvature.Point(sample.cut, sample.beta, np.full((1, 1), 2.0)))
     assert np.isnan(scores[-1])
 
 
