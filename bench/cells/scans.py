@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse, special
 
+import cpmcore
 from cells import Study, asked, detects, rejects
 from cells._records import OTHER_LINKS, fitted
 
@@ -58,6 +59,29 @@ def common_variants(rng, n, effect, **setting):
     )
 
 
+def carriers_in_a_batch(rng, effect):
+    """A tenth of 2,000 rows are a batch whose limit hides 92% of its results, and it holds all 40
+    carriers of each variant. The other rows' limit hides 10%. One variant acts."""
+    batch, x = np.arange(2000) < 200, rng.normal(size=2000)
+    G = np.zeros((2000, 51), np.int8)
+    G[:200] = rng.permuted(np.tile(np.arange(200)[:, None] < 40, 51), axis=0)
+    latent = x + effect * G[:, 0] + rng.logistic(size=2000)
+    y = cpmcore.Outcome.from_limits(latent, lower=np.where(batch, 2.85, -2.55))
+    fits = {
+        "the batch left out": (x, None),
+        "the batch as a covariate": (np.c_[x, batch], None),
+        "the batch as strata": (x, batch),
+    }
+    for name, (X, strata) in fits.items():
+        result, refit = (cpmcore.fit(own, y, strata=strata) for own in (X, np.c_[X, G[:, 0]]))
+        p = result.score_scan(G, n_jobs=1)["p_value"].to_numpy()
+        by_refitting = special.chdtrc(1, 2 * (refit.loglik - result.loglik))
+        yield f"{name}, at 0.001", detects(p[0], 1e-3)
+        yield f"{name}, at 0.001, by refitting", detects(by_refitting, 1e-3)
+        if not effect:
+            yield f"{name}, no effect, at 0.05", rejects(p)
+
+
 STUDIES = [
     *(
         Study(rare_variants, {"n": n, "censored": share}, 20, 2 if (n, share) == (200, 0.5) else 0)
@@ -79,4 +103,6 @@ STUDIES = [
         Study(common_variants, {"n": 2000, "effect": effect, "censored": share}, 300)
         for effect, share in ((0.3, 0), (0.65, 0.95))
     ),
+    Study(carriers_in_a_batch, {"effect": 0.0}, 40),
+    Study(carriers_in_a_batch, {"effect": 2.0}, 300),
 ]
