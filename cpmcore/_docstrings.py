@@ -69,13 +69,16 @@ def explained(like: Any = None) -> Callable[[T], T]:
     """Complete the Parameters of a function, or of each public method of a class.
 
     An argument with no entry of its own takes that of the function `like`, or of the method with
-    the same name if `like` is a class, or else the shared one.
+    the same name if `like` is a class, or else the shared one. Given a function, a class completes
+    its own Parameters too.
     """
 
     def decorate(item: Any) -> Any:
         if not isinstance(item, type):
             _complete(item, like)
             return item
+        if isinstance(like, FunctionType):
+            _complete(item, like)
         for name, member in vars(item).items():
             if isinstance(member, FunctionType) and not name.startswith("_"):
                 _complete(member, getattr(like, name, None))
