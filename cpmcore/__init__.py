@@ -22,6 +22,7 @@ from cpmcore import datasets
 from cpmcore._batch.bootstrap import Bootstrap
 from cpmcore._batch.many import cpm_many, fit_many
 from cpmcore._checks.constant_slopes import SlopeCheck
+from cpmcore._docstrings import explained as _explained
 from cpmcore._errors import (
     ConvergenceWarning,
     DataWarning,
@@ -39,8 +40,12 @@ from cpmcore._runtime import runtime_info
 from cpmcore._version import __version__
 
 if TYPE_CHECKING:
-    import cpmcore.plots as plots  # noqa: F401
+    import cpmcore.plots as plots
+    import cpmcore.sklearn as sklearn
     from cpmcore._tables.reader import read_table
+
+_explained(like=fit)(fit_many)  # here, since their module may not import these two
+_explained(like=cpm)(cpm_many)
 
 __all__ = [
     "Bootstrap",
@@ -66,6 +71,8 @@ __all__ = [
     "read_table",
     "runtime_info",
 ]
+if TYPE_CHECKING:  # at run time, `import *` would load them and need their extras
+    __all__ += ["plots", "sklearn"]
 
 
 def __getattr__(name: str) -> object:

@@ -15,6 +15,13 @@ def runtime_info(n_threads: int | None = None) -> dict[str, Any]:
 
     Also gives the `version`, and `openmp`, which is False: cpmcore has threads of its own.
 
+    Parameters
+    ----------
+    n_threads
+        As it would be passed to that fit.
+
+    Examples
+    --------
     >>> cpmcore.runtime_info()["instruction_set"] in ("avx2", "neon", "portable")
     True
     """

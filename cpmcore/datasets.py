@@ -36,6 +36,15 @@ def viral_load(n: int = 5000, seed: int = 0) -> pd.DataFrame:
     -0.05 for the square root of `cd4`, 0.4 for `baseline_log10` and -0.1 for `year`, and with
     effects of `site` and `regimen`.
 
+    Parameters
+    ----------
+    n
+        The number of patients, each with one row.
+    seed
+        Which simulated data to draw. The same seed gives the same rows.
+
+    Examples
+    --------
     >>> cohort = cpmcore.datasets.viral_load()
     >>> len(cohort), sorted(set(cohort["limit"]))
     (5000, [20.0, 40.0, 50.0, 80.0, 400.0])
@@ -94,6 +103,15 @@ def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
     with a random intercept of standard deviation 2 for each patient, and the slopes -0.1 for
     `month`, 0 for `treated`, -0.08 for their product and -0.02 for `age`.
 
+    Parameters
+    ----------
+    n_patients
+        The number who enter the trial.
+    seed
+        Which simulated data to draw. The same seed gives the same rows.
+
+    Examples
+    --------
     >>> visits = cpmcore.datasets.repeated_loads()
     >>> visits["patient"].nunique(), sorted(set(visits["month"]))
     (300, [0, 3, 6, 9, 12, 15, 18])

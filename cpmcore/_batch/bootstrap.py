@@ -15,6 +15,7 @@ from cpmcore import _tidy as tidy
 from cpmcore._batch import statistics, workers
 from cpmcore._columns import Labels, as_count, frozen
 from cpmcore._core.problem import Coded
+from cpmcore._docstrings import explained
 from cpmcore._errors import InferenceWarning, InputError, SeparationWarning, warn
 from cpmcore._estimation import Settings
 from cpmcore._hypotheses import small_samples
@@ -70,7 +71,7 @@ class Bootstrap:
     beta: Floats
     at: Floats
     alpha: Floats
-    statistic: Floats | None
+    statistic: Floats | Any  # or None, which a caller who asked for one need not rule out
     status: tuple[str, ...]
     statistic_names: tuple[str, ...] = ()
     statistic_estimate: Floats | None = None
@@ -81,14 +82,22 @@ class Bootstrap:
         """The number of resamples that gave no fit."""
         return len(self.status) - self.status.count("ok")
 
+    @explained()
     def tidy(
         self, level: float = 0.95, exponentiate: bool = False, *, statistic: bool = False
     ) -> pd.DataFrame:
         """By term: `estimate`, and the resamples' `std_error`, `conf_low` and `conf_high`.
 
-        The interval is between percentiles of the resamples that did not fail. With `statistic`,
-        the rows are the numbers of the `statistic` function, named as in the Series that it gave.
+        The interval is between percentiles of the resamples that did not fail.
 
+        Parameters
+        ----------
+        statistic
+            Whether the rows are the numbers of the `statistic` function, named as in the Series
+            that it gave.
+
+        Examples
+        --------
         >>> x = np.arange(30.0)
         >>> draws = cpmcore.fit(x, x % 7).bootstrap(20, seed=1, statistic=lambda r: 10 * r.beta)
         >>> list(draws.tidy(statistic=True).columns)

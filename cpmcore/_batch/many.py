@@ -59,8 +59,6 @@ def fit_many(
 ) -> pd.DataFrame:
     """Fit each column of Y on the same covariates, and go on past any that fails.
 
-    The options are those of `fit`, except for these.
-
     Parameters
     ----------
     Y
@@ -69,17 +67,15 @@ def fit_many(
         Flags in the shape of Y.
     limit
         One number, one per outcome, or one per entry of Y.
-    n_jobs
-        joblib's number of workers. ``joblib.parallel_config`` chooses the backend.
-    progress
-        Whether to show a bar. By default, when a person may be watching and tqdm is installed.
 
     Returns
     -------
-    A row for each outcome and column of X: `outcome`, `term`, the columns of `CPMResult.tidy`,
-    `p_adjusted` (Benjamini and Hochberg's, for that term across the outcomes that fitted),
-    `n_obs`, `n_censored`, `status` ("ok", "separation", "not converged" or "error") and `message`,
-    which also holds what a single fit would warn of. A random intercept adds `group_sd`.
+    pandas.DataFrame
+        A row for each outcome and column of X: `outcome`, `term`, the columns of `CPMResult.tidy`,
+        `p_adjusted` (Benjamini and Hochberg's, for that term across the outcomes that fitted),
+        `n_obs`, `n_censored`, `status` ("ok", "separation", "not converged" or "error") and
+        `message`, which also holds what a single fit would warn of. A random intercept adds
+        `group_sd`.
 
     Examples
     --------
@@ -178,7 +174,7 @@ def cpm_many(
     """Fit a formula to each analyte of long or wide data, and return the table of `fit_many`.
 
     Each fit is what `cpm` gives on that analyte alone, with its own limits, units, knots and
-    levels. One that fails does not stop the rest. The other options are those of `cpm`.
+    levels. One that fails does not stop the rest.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ from cpmcore._columns.dates import MOMENT
 from cpmcore._columns.decimals import widen
 from cpmcore._columns.texts import factorize
 from cpmcore._errors import InputError
-from cpmcore._typing import Array, Bools, Ints
+from cpmcore._typing import Array, Bools, DecimalMark, Ints
 
 _NUMPY_ALONE = (np.ndarray, list, tuple, range, dict, str, bytes, int, float, np.generic, Column)
 _KINDS: dict[str, Kind] = {"i": "integer", "u": "integer", "b": "flag"}
@@ -319,7 +319,7 @@ def index_of(item: Any) -> Any:
     return item.index if is_a(item, "pandas.core.generic", "NDFrame") else None
 
 
-def decimal_of(item: Any) -> str | None:
+def decimal_of(item: Any) -> DecimalMark | None:
     """The decimal mark that `read_table` left on a frame, and pandas on each of its columns."""
     return item.attrs.get("decimal") if is_a(item, "pandas.core.generic", "NDFrame") else None
 

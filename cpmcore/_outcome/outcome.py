@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,18 +12,26 @@ from cpmcore import _censoring as censoring
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED
 from cpmcore._columns import Column, as_flags, decimal_of, frozen, read, require_same_order
 from cpmcore._errors import InputError, listed, rows_at
-from cpmcore._typing import Array, Bools, Codes, Floats
+from cpmcore._typing import Array, Bools, Codes, DecimalMark, Floats
 
 RECORD = np.dtype([("value", "f8"), ("kind", "i1"), ("high", "f8")])
 
 
 class Outcome:
     """Results of which some are only known to lie below, above or between limits.
-
-    `below` and `above` are true where the value is a limit. Limits are strict, so ``<2``
-    excludes a measured 2, except where `inclusive` is true. A NaN value is a missing result.
     An outcome is immutable, and is indexed like a vector.
 
+    Parameters
+    ----------
+    values
+        One number for each row: the result, or its limit. NaN is a missing result.
+    below, above
+        True where the value is a limit that the result lies below, or above.
+    inclusive
+        True where the result may equal its limit. Otherwise ``<2`` excludes a measured 2.
+
+    Examples
+    --------
     >>> cpmcore.Outcome([20, 35, 1000], below=[True, False, False], above=[False, False, True])
     Outcome([<20, 35, >1000])
     """
@@ -91,9 +99,15 @@ class Outcome:
     ) -> Outcome:
         """Censor the values that lie under `lower` or over `upper`.
 
-        Each limit is one number, or one per row with NaN or an infinity where a row has none.
-        A value equal to its limit is measured.
+        Parameters
+        ----------
+        values
+            One number for each row. A value equal to its limit is measured.
+        lower, upper
+            One limit for all, or one for each row, with NaN or an infinity where a row has none.
 
+        Examples
+        --------
         >>> cpmcore.Outcome.from_limits([3, 20, 70, 900], lower=20, upper=500)
         Outcome([<20, 20, 70, >500])
         """
@@ -113,8 +127,13 @@ class Outcome:
     def from_intervals(cls, low: ArrayLike, high: ArrayLike) -> Outcome:
         """Results known to satisfy ``low <= Y < high``. Equal ends mean a measured value.
 
-        An open end is an infinity. A row with NaN at both ends is missing.
+        Parameters
+        ----------
+        low, high
+            Each row's ends. An open end is an infinity. A row with NaN at both ends is missing.
 
+        Examples
+        --------
         >>> cpmcore.Outcome.from_intervals([-np.inf, 20, 73, 500], [20, 50, 73, np.inf])
         Outcome([<20, [20, 50), 73, >=500])
         """
@@ -141,13 +160,13 @@ class Outcome:
         cls,
         texts: Any,
         *,
-        limit: ArrayLike | None = None,
-        upper_limit: ArrayLike | None = None,
-        quantitation_limit: ArrayLike | None = None,
+        limit: ArrayLike | Sequence[float | None] | None = None,
+        upper_limit: ArrayLike | Sequence[float | None] | None = None,
+        quantitation_limit: ArrayLike | Sequence[float | None] | None = None,
         remarks: Any = None,
         units: Any = None,
         unit: str | None = None,
-        decimal: str | None = None,
+        decimal: DecimalMark | None = None,
         vocabulary: Mapping[str, str] | None = None,
         negative: Literal["below"] | None = None,
     ) -> Outcome:

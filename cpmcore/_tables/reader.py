@@ -16,6 +16,7 @@ from cpmcore._tables.grid import Grid
 from cpmcore._tables.layout import find_table
 from cpmcore._tables.table import GridTable, Request, Table
 from cpmcore._tables.text import TextGrid
+from cpmcore._typing import DecimalMark
 
 
 def read_table(
@@ -25,7 +26,7 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     header_row: int | None = None,
     skip_rows: Iterable[int] | None = None,
 ) -> pd.DataFrame:

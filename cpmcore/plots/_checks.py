@@ -10,11 +10,13 @@ from matplotlib.axes import Axes
 
 from cpmcore._checks.constant_slopes import SlopeCheck
 from cpmcore._core import links
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError, listed
 from cpmcore._result import CPMResult
 from cpmcore.plots import _canvas as canvas
 
 
+@explained()
 def qq(result: CPMResult, *, seed: Any = None, ax: Axes | None = None) -> Axes:
     """Randomised quantile residuals against the normal. Under a right model they follow the line.
 
@@ -42,11 +44,21 @@ def qq(result: CPMResult, *, seed: Any = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@explained()
 def slopes(check: SlopeCheck, term: str, *, ax: Axes | None = None) -> Axes:
     """A slope at each cut-point of `CPMResult.check_slopes`, beside the fit's one slope, dashed.
 
-    `term` is a term of the formula, or one of its columns. The cut-points are evenly spaced.
+    The cut-points are evenly spaced.
 
+    Parameters
+    ----------
+    check
+        What `cpmcore.CPMResult.check_slopes` returned.
+    term
+        A term of the formula, or one of its columns.
+
+    Examples
+    --------
     >>> cpmcore.plots.slopes(result.check_slopes(), "age").get_ylabel()
     'Slope of age'
     """

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpmcore._columns import Frame
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
@@ -23,6 +24,7 @@ from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 _MOST_CURVES = 200
 
 
+@explained()
 def cdf(
     result: CPMResult,
     new: Any = None,
@@ -37,9 +39,15 @@ def cdf(
 ) -> Axes:
     """The CDF of each row of `new`, or of the typical row, with pointwise intervals.
 
-    Up to ten curves are named by the variables in which they differ. `log` is as in `quantile`,
-    and the other options as in `CPMResult.cdf`: ``average=True`` draws one curve for all the rows.
+    Up to ten curves are named by the variables in which they differ.
 
+    Parameters
+    ----------
+    new
+        New rows, as `cpmcore.CPMResult.cdf` takes them. By default, the typical row.
+
+    Examples
+    --------
     >>> ax = cpmcore.plots.cdf(result, result.grid(age=[20, 70]))
     >>> ax.get_legend_handles_labels()[1]
     ['age = 20', 'age = 70']
@@ -82,6 +90,7 @@ def cdf(
     return ax
 
 
+@explained()
 def transformation(result: CPMResult, *, log: bool | None = None, ax: Axes | None = None) -> Axes:
     """The intercepts against the outcome: the transformation under which the model is linear.
 

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpmcore._columns import Frame, as_vector, several
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
@@ -24,6 +25,7 @@ from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import OutcomeAxis, outcome_wants_log, shared
 
 
+@explained()
 def quantile(
     result: CPMResult,
     variable: str,
@@ -45,13 +47,12 @@ def quantile(
 
     Parameters
     ----------
+    variable
+        The covariate on the horizontal axis.
     at
         Values of variables, as for `CPMResult.grid`; the rest stay at their median or mode.
         Several values give a curve each, and values of `variable` itself replace its range.
         Each stratum has a curve, unless `at` chooses among them.
-    log
-        Whether the outcome's axis is logarithmic. By default it is if the outcome is positive and
-        spans two orders of magnitude.
     offset
         For a fit whose offset was not a column.
     given
@@ -97,6 +98,7 @@ def quantile(
     return ax
 
 
+@explained(like=quantile)
 def exceedance(
     result: CPMResult,
     variable: str,
@@ -110,7 +112,7 @@ def exceedance(
     weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """P(Y > y) against a covariate, for one or more y. The options are those of `quantile`.
+    """P(Y > y) against a covariate, for one or more y.
 
     Where a limit hides y there is no estimate, and only the bounds are drawn.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._reports.summary import RATIOS
@@ -21,6 +22,7 @@ _LONGEST = 48  # characters of an outcome's name
 MOST_LINES = 150  # of a table of many fits
 
 
+@explained()
 def forest(
     result: CPMResult | pd.DataFrame,
     terms: str | Sequence[str] | None = None,
@@ -30,9 +32,16 @@ def forest(
 ) -> Axes:
     """Odds ratios under the logit, hazard ratios exp(-beta) under the cloglog, and else slopes.
 
-    `terms` picks and orders terms of the formula, or single columns. In place of a result, the
-    table from `fit_many` or `cpm_many` gives a line for each outcome, with its slope and interval.
+    Parameters
+    ----------
+    result
+        A fit. Or the table from `cpmcore.fit_many` or `cpmcore.cpm_many`, which gives a line for
+        each outcome, with its slope and interval.
+    terms
+        The terms of the formula, or single columns, to draw in this order. By default all.
 
+    Examples
+    --------
     >>> ax = cpmcore.plots.forest(result)
     >>> ax.get_xlabel(), ax.get_xscale()
     ('Odds ratio (95% interval)', 'log')

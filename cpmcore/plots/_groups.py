@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpmcore import _tidy as tidy
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._result import CPMResult
 from cpmcore.plots import _canvas as canvas
@@ -13,6 +14,7 @@ from cpmcore.plots import _canvas as canvas
 _MOST_NAMES = 40
 
 
+@explained()
 def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each group's estimated effect with an interval, from the lowest to the highest.
 

@@ -11,6 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from cpmcore._columns import Frame, is_date
+from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore.plots import _canvas as canvas
 from cpmcore.plots._scales import plain_ticks, wants_log
@@ -18,6 +19,7 @@ from cpmcore.plots._scales import plain_ticks, wants_log
 _MOST_SITES = 30
 
 
+@explained()
 def limits(
     data: Any,
     limit: str,
@@ -29,10 +31,20 @@ def limits(
 ) -> Axes:
     """The most frequent limit at each time, with a line for each site.
 
-    `limit`, `time` and `site` name columns of `data`; times are numbers or dates. Rows that lack
-    one of them are left out, and a tie goes to the higher limit. The lines are set a hair apart,
-    so that none hides another. The axis is logarithmic by default if the limits are positive.
+    Rows that lack a limit, a time or a site are left out, and a tie goes to the higher limit. The
+    lines are set a hair apart, so that none hides another.
 
+    Parameters
+    ----------
+    data
+        A frame, or a dict of columns.
+    limit, time, site
+        The names of its columns. Times are numbers or dates.
+    log
+        Whether the limits' axis is logarithmic. By default it is if they are positive.
+
+    Examples
+    --------
     >>> ax = cpmcore.plots.limits(cohort, "limit", "year", "site")
     >>> ax.get_legend_handles_labels()[1]
     ['central', 'east', 'north', 'south', 'west']
