@@ -119,6 +119,7 @@ METHODS = {
     ),
     "contrast": lambda r, _: r.contrast(NEW, OTHER),
     "prob_index": lambda r, _: r.prob_index(same_lab(NEW), same_lab(OTHER)),
+    "averaged prob_index": lambda r, _: r.prob_index(same_lab(NEW), same_lab(OTHER), average=True),
     "anova wald": lambda r, _: r.anova("wald", by="variable"),
     "anova lr": lambda r, _: r.anova("lr"),
     "anova score": lambda r, _: r.anova("score"),

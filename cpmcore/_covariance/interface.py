@@ -15,6 +15,8 @@ from cpmcore._covariance.derivatives import Derivatives
 from cpmcore._covariance.leverage import Leverage
 from cpmcore._typing import Floats, Ints, MaybeSparse
 
+_MOST_SHARED = 2048  # cuts whose covariances with each other are written out
+
 
 class Pivots(NamedTuple):
     """The variance of cut - x border for any cut, in a few multiplications: for answer i it is
@@ -92,24 +94,30 @@ class Covariance(ABC):
             used, single = np.unique(h.indices), bool((np.diff(h.indptr) < 2).all())
             if single and (self.with_border is not None or len(used) > len(self.border)):
                 return self._of_single_cuts(h, x)
-            if len(used) < m:
-                return self.spanned(one_hot(used, self.size), h[:, used], x)
+            if len(used) < min(m, _MOST_SHARED):
+                return self.spanned(self.products(one_hot(used, self.size)), h[:, used], x)
         found = np.empty(m)
         for some in blocks(m, self.size):
             found[some] = self.quadratic(dense(h[some]).T, -padded(x[some], len(self.border)).T)
         return found
 
-    def spanned(self, H: MaybeSparse, w: MaybeSparse, x: MaybeSparse) -> Floats:
-        """`variance(w @ H, x)`, at the cost of a pass for each row of H (r, J)."""
+    def products(self, H: MaybeSparse) -> tuple[Floats, Floats]:
+        """The covariances of H cut with itself (r, r) and with the border (r, k), at the cost of a
+        pass for each row of H."""
         r, k = H.shape[0], len(self.border)
         among, across = np.empty((r, r)), np.empty((r, k))
         for some in blocks(r, self.size):
             h = dense(H[some]).T
             d_cut, d_border = self.times(h, np.zeros((k, h.shape[1])))
             among[:, some], across[some] = H @ d_cut, d_border.T
-        found = _quadratic_forms(w, among) + self.of_border(x)
-        for some in blocks(len(found), r):
-            found[some] -= 2 * row_dots(dense(w[some]), x[some] @ across[:, : x.shape[1]].T)
+        return among, across
+
+    def spanned(self, products: tuple[Floats, Floats], w: MaybeSparse, x: MaybeSparse) -> Floats:
+        """`variance(w @ H, x)`, from the `products` of H."""
+        (among, across), found = products, self.of_border(x)
+        for some in blocks(len(found), 16 * len(among)):  # that stay in the cache
+            partners = w[some] @ among - 2 * (x[some] @ across[:, : x.shape[1]].T)
+            found[some] += row_dots(partners, dense(w[some]))
         return found
 
     def _of_single_cuts(self, h: MaybeSparse, x: MaybeSparse) -> Floats:

@@ -96,6 +96,16 @@ class Law:
     def band(self) -> Law:
         return self._band or self
 
+    @property
+    def common(self) -> Law | None:
+        """The law that all the rows share, up to their `shifts`. None if there is no such law."""
+        return self if self._codes is None else Law(self.link, self.sd, Nodes.points(np.zeros(1)))
+
+    def shifts(self, rows: Ints) -> tuple[Floats, Floats]:
+        """(rows, Q): where it is not `common`, what a row adds to eta, and with what chances."""
+        z, weights = self._nodes.padded(self._laws(rows))
+        return self.sd * z, weights
+
     def cdf(self, t: Any, rows: Any = 0) -> Floats:
         return self._probability(links.cdf, t, rows)
 

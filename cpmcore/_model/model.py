@@ -27,6 +27,7 @@ from cpmcore._covariance import (
     inverse,
 )
 from cpmcore._errors import InputError, listed
+from cpmcore._model.at_risk import tabulate
 from cpmcore._model.sample import Sample, Weighting
 from cpmcore._model.strata import Strata
 from cpmcore._outcome import Anchors, tally_limits
@@ -183,6 +184,11 @@ class Model:
         problem = self.rows("The count of each category").problem
         exact = problem.row_weights() * (problem.first == problem.last)
         return np.bincount(problem.first, exact, problem.n_categories).astype(np.float64)
+
+    @cached_property
+    def at_risk(self) -> Floats | None:
+        """The rows at risk in the gaps between limits. None in a file of version 1 or 2."""
+        return tabulate(self)
 
     @cached_property
     def loglik_null(self) -> float:

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cpmcore import _tidy as tidy
-from cpmcore._columns import require_same_order
+from cpmcore._columns import as_vector, require_same_order
 from cpmcore._core import links
-from cpmcore._covariance import dense
+from cpmcore._covariance import blocks, dense
 from cpmcore._errors import InputError
 from cpmcore._model import Model
+from cpmcore._predictions.chebyshev import Curve, Panels
 from cpmcore._predictions.newrows import (
+    About,
+    NewRows,
     as_frame,
     dot_rows,
+    doubt_groups,
+    require_average,
     require_given,
     require_pairs,
 )
-from cpmcore._typing import Floats, MaybeSparse
+from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,37 +40,121 @@ _DIFFERENCES = {
 
 def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
     Z, _ = _between(model, a, b)
+    doubt_groups(model, a, b, _is_zero(Z))
     estimate = dot_rows(Z, model.beta)
     columns = tidy.with_interval(estimate, *_error_and_critical(model, Z, level))
     shown = tidy.exponentiated(columns) if exponentiate else columns
     return tidy.frame({"row": np.arange(len(estimate))} | shown)
 
 
-def prob_index(model: Model, a: Any, b: Any, level: Any, given: str) -> pd.DataFrame:
-    """In the population, a and b come from two groups, whose effects differ by sd * apart."""
-    require_given(model, given)
-    if given == "group":
-        raise InputError(
-            "prob_index does not take given='group'. Use 'typical' for two rows of one group, "
-            "or 'population' for rows of two."
-        )
-    Z, shift = _between(model, a, b)
-    sd = model.groups.sd if model.groups is not None and given == "population" else 0.0
-    z = np.linspace(-8, 8, 2 * int(16 + 32 * sd) + 1) if sd else np.zeros(1)
-    apart, weights = 2**0.5 * z, np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+class Index:
+    """The index as a function of eta_b - eta_a, with its derivatives by that and by sd. In the
+    population, a and b come from two groups, whose effects differ by sd * `apart`."""
 
-    def at(delta: Floats) -> tuple[Floats, ...]:
-        index, slope = index_of(model.link, delta[:, None] + sd * apart)
-        return index @ weights, slope @ weights, slope @ (weights * apart)
+    def __init__(self, model: Model, given: str) -> None:
+        require_given(model, given)
+        if given == "group":
+            raise InputError(
+                "prob_index does not take given='group'. Use 'typical' for two rows of one group, "
+                "or 'population' for rows of two."
+            )
+        self.link = model.link
+        self.sd = model.groups.sd if model.groups is not None and given == "population" else 0.0
+        z = np.linspace(-8, 8, 2 * int(16 + 32 * self.sd) + 1) if self.sd else np.zeros(1)
+        self.apart, weights = 2**0.5 * z, np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+        self.value = Curve(lambda delta: self._over_groups(delta, 0, weights))
+        self.slope = Curve(lambda delta: self._over_groups(delta, 1, weights))
+        self.by_sd = Curve(lambda delta: self._over_groups(delta, 1, weights * self.apart))
 
-    delta = dot_rows(Z, model.beta) + shift
-    index, slope, by_sd = at(delta)
-    x = np.column_stack([dense(Z), by_sd / np.maximum(slope, 1e-300)]) if sd else Z
+    def _over_groups(self, delta: Floats, derivative: int, weights: Floats) -> Floats:
+        found = np.empty(len(delta))
+        for some in blocks(len(delta), len(weights)):
+            each = index_of(self.link, delta[some, None] + self.sd * self.apart)[derivative]
+            found[some] = each @ weights
+        return found
+
+
+def prob_index(model: Model, a: Any, b: Any, level: Any, about: About) -> pd.DataFrame:
+    index = Index(model, about.given)
+    require_average(about)
+    at, x, slope, by_sd = (_of_mixtures if about.average else _of_pairs)(model, a, b, about, index)
+    if index.sd:
+        x = np.column_stack([dense(x), by_sd / np.maximum(slope, 1e-300)])
     error, critical = _error_and_critical(model, x, level)
-    reach = critical * error
-    ends = {"conf_low": at(delta - reach)[0], "conf_high": at(delta + reach)[0]}
-    columns = {"row": np.arange(len(index)), "estimate": index, "std_error": slope * error}
-    return tidy.frame(columns | ends)
+    estimate, low, high = (
+        at(way * critical * error if way else 0.0).clip(0, 1) for way in (0, -1, 1)
+    )
+    columns = {"row": np.arange(len(slope)), "estimate": estimate, "std_error": slope * error}
+    return tidy.frame(columns | {"conf_low": low, "conf_high": high})
+
+
+class _Linear(NamedTuple):
+    """Indices, to first order. They rise with x beta as they do with a common rise of eta_b."""
+
+    at: Callable[[Any], Floats]  # the indices after such a rise
+    x: MaybeSparse
+    slope: Floats
+    by_sd: Floats
+
+
+def _of_pairs(model: Model, a: Any, b: Any, about: About, index: Index) -> _Linear:
+    Z, shift = _between(model, a, b)
+    if about.offset is not None:  # it serves both, in place of their own
+        shift = 0 * as_vector(about.offset, "offset", Z.shape[0], scalar=True)
+    doubt_groups(model, a, b, _is_zero(Z) & (shift == 0))
+    delta = dot_rows(Z, model.beta) + shift
+    by_sd = index.by_sd(delta) if index.sd else 0 * delta
+    return _Linear(lambda rise: index.value(delta + rise), Z, index.slope(delta), by_sd)
+
+
+def _of_mixtures(model: Model, a: Any, b: Any, about: About, index: Index) -> _Linear:
+    """The mean over all pairs of a row of a and a row of b, for which nodes of eta stand in."""
+    require_same_order(a=a, b=b)
+    if model.strata is not None:
+        if len({k for codes in _strata(model, a, b) for k in np.unique(codes)}) > 1:
+            raise InputError(
+                f"a and b have rows in several strata of {model.design.strata_name!r}, which no "
+                "slope compares. Ask within each stratum, or use difference()."
+            )
+        about = about._replace(strata=model.strata.names[0])  # it is the same in all
+    sets = NewRows.of(model, a, about, "a"), NewRows.of(model, b, about, "b")
+    doubt_groups(model, a, b, sets[0].same_as(sets[1]))
+    panels = [Panels(new.eta) for new in sets]
+    in_a, in_b = (own.gather(np.asarray(new.share)) for own, new in zip(panels, sets, strict=True))
+
+    def sums(curve: Curve, rise: Any = 0.0) -> tuple[Floats, Floats]:
+        """At each node of a, the mean over b; and at each node of b, the mean over a."""
+        over_b, over_a = np.empty(len(in_a)), np.zeros(len(in_b))
+        for some in blocks(len(in_a), len(in_b)):
+            pairs = curve(panels[1].nodes + rise - panels[0].nodes[some, None])
+            over_b[some], over_a = pairs @ in_b, over_a + in_a[some] @ pairs
+        return over_b, over_a
+
+    def mean(curve: Curve, rise: Any = 0.0) -> Floats:
+        return np.array([sums(curve, rise)[0] @ in_a])
+
+    slopes = sums(index.slope)
+    slope = np.array([slopes[0] @ in_a])
+    of_a, of_b = (
+        (own.spread(each) * np.asarray(new.share)) @ new.Z
+        for own, each, new in zip(panels, slopes, sets, strict=True)
+    )
+    x = (of_b - of_a)[None] / np.maximum(slope, 1e-300)
+    by_sd = mean(index.by_sd) if index.sd else 0 * slope
+    return _Linear(lambda rise: mean(index.value, rise), x, slope, by_sd)
+
+
+def _is_zero(Z: MaybeSparse) -> Bools:
+    return np.ravel(abs(Z).sum(axis=1)) == 0
+
+
+def _strata(model: Model, a: Any, b: Any) -> list[Ints]:
+    """Those of the rows, for each of a and b that has their column."""
+    column = model.design.strata_name
+    if model.strata is None or column is None:
+        return []
+    frames, names = (as_frame(a, "a"), as_frame(b, "b")), list(model.strata.names)
+    return [f.column(column).among(names) for f in frames if f is not None and column in f]
 
 
 def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
@@ -72,14 +162,11 @@ def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
     require_same_order(a=a, b=b)
     (A, offset_a), (B, offset_b) = model.design.coded(a, "a"), model.design.coded(b, "b")
     require_pairs(A.shape[0], B.shape[0])
-    if model.strata is not None and (column := model.design.strata_name) is not None:
-        frames, names = (as_frame(a, "a"), as_frame(b, "b")), list(model.strata.names)
-        codes = [f.column(column).among(names) for f in frames if f is not None and column in f]
-        if len(codes) == 2 and (codes[0] != codes[1]).any():
-            raise InputError(
-                f"a and b lie in different strata of {column!r}, which no slope compares. "
-                "Put them in one stratum, or use difference()."
-            )
+    if len(codes := _strata(model, a, b)) == 2 and (codes[0] != codes[1]).any():
+        raise InputError(
+            f"a and b lie in different strata of {model.design.strata_name!r}, which no slope "
+            "compares. Put them in one stratum, or use difference()."
+        )
     shift = 0.0 if offset_a is None or offset_b is None else offset_b - offset_a
     A, B = model.scaled(A), model.scaled(B)
     if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):

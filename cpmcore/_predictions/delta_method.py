@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +11,37 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._covariance import Covariance, dense
 from cpmcore._covariance.arrays import one_hot
+from cpmcore._model import Model
 from cpmcore._predictions.newrows import NewRows
 from cpmcore._typing import Floats, Ints, MaybeSparse
+
+
+@dataclass(eq=False)
+class Basis:
+    """A few gradients in the cuts, of which those of many predictions are combinations. Each takes
+    one pass over the cuts or the fitted rows, however many variances rest on it."""
+
+    model: Model
+    H: Floats  # (r, J)
+
+    @cached_property
+    def products(self) -> tuple[Floats, Floats]:
+        return self.model.covariance.products(self.H)
+
+    @cached_property
+    def sums(self) -> Floats:
+        """(r, strata): over the cuts of each."""
+        return np.add.reduceat(self.H, self.model.bounds[:-1], axis=1)
+
+    def variance(self, h: Floats, x: MaybeSparse) -> Floats:
+        """Var(h H cut - x border)"""
+        return self.model.covariance.spanned(self.products, h, x)
+
+    def lumped(self, h: Floats) -> MaybeSparse:
+        """h H, with all that falls in a stratum on one of its cuts."""
+        from scipy.sparse import csr_array
+
+        return csr_array(h @ self.sums) @ one_hot(self.model.bounds[:-1] + 1, self.H.shape[1])
 
 
 class Gradient(NamedTuple):
@@ -18,9 +49,10 @@ class Gradient(NamedTuple):
     and standard normal: what is not known of each group's own effect."""
 
     covariance: Covariance
-    h: MaybeSparse  # (q, J)
+    h: MaybeSparse  # (q, J); with a basis (q, r), the coefficients of its rows
     x: MaybeSparse  # (q, at most k)
     effects: MaybeSparse | None  # (q, groups), sparse
+    basis: Basis | None = None
 
     @classmethod
     def at(cls, new: NewRows, cuts: Ints, t: Floats) -> Gradient:
@@ -51,14 +83,16 @@ class Gradient(NamedTuple):
     def times(self, factor: Floats) -> Gradient:
         D = one_hot(np.arange(len(factor)), len(factor), factor)
         effects = None if self.effects is None else D @ self.effects
-        return Gradient(self.covariance, D @ self.h, D @ self.x, effects)
+        return self._replace(h=D @ self.h, x=D @ self.x, effects=effects)
 
     def minus(self, other: Gradient) -> Gradient:
         effects = None if self.effects is None else self.effects - other.effects
-        return Gradient(self.covariance, self.h - other.h, self.x - other.x, effects)
+        return self._replace(h=self.h - other.h, x=self.x - other.x, effects=effects)
 
     def density(self) -> Floats:
         """How fast each prediction changes when all the cuts rise together."""
+        if self.basis is not None:
+            return self.h @ self.basis.sums.sum(axis=1)
         return np.ravel(self.h.sum(axis=1))
 
     def doubt(self) -> Floats:
@@ -68,8 +102,9 @@ class Gradient(NamedTuple):
         return np.ravel((self.effects * self.effects).sum(axis=1))
 
     def error(self) -> Floats:
-        return tidy.root(self.covariance.variance(self.h, self.x) + self.doubt())
+        return tidy.root((self.basis or self.covariance).variance(self.h, self.x) + self.doubt())
 
     def critical(self, level: Any) -> Floats:
         """The multiple of the standard error that an interval takes."""
-        return tidy.critical_values(level, self.covariance.df(self.x, self.h))
+        h = self.basis.lumped(self.h) if self.basis and self.covariance.student else self.h
+        return tidy.critical_values(level, self.covariance.df(self.x, h))

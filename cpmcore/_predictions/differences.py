@@ -7,10 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmcore import _tidy as tidy
+from cpmcore._columns import require_same_order
 from cpmcore._errors import InputError, listed
-from cpmcore._predictions import link_intervals, masses, means, probabilities, quantiles
+from cpmcore._model import Model
+from cpmcore._predictions import link_intervals, masses, means, probabilities, quantiles, unseen
 from cpmcore._predictions.delta_method import Gradient
-from cpmcore._predictions.newrows import NewRows, doubt_units, outcome_values, require_pairs
+from cpmcore._predictions.newrows import (
+    About,
+    NewRows,
+    doubt_groups,
+    doubt_units,
+    outcome_values,
+    require_pairs,
+)
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -20,14 +29,22 @@ Columns = dict[str, Any]
 
 
 def difference(
-    a: NewRows, b: NewRows, asked: dict[str, Any], clip: Any, ratio: bool, level: Any
+    model: Model,
+    rows_a: Any,
+    rows_b: Any,
+    about: About,
+    asked: dict[str, Any],
+    clip: Any,
+    ratio: bool,
+    level: Any,
 ) -> pd.DataFrame:
     """`asked` holds the arguments exceedance, cdf, quantile and mean."""
     tidy.critical_or_nan(level)
     if not isinstance(ratio, (bool, np.bool_)):
         raise InputError(f"ratio must be True or False, not {ratio!r}.")
     name, value = _quantity(asked, clip)
-    a, b = _paired(a, b)
+    require_same_order(a=rows_a, b=rows_b)
+    a, b = _paired(NewRows.of(model, rows_a, about, "a"), NewRows.of(model, rows_b, about, "b"))
     if (a.stratum[: a.n_answers] != b.stratum[: a.n_answers]).any():
         doubt_units(a.model, "difference")
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -40,6 +57,8 @@ def difference(
             y = _one(outcome_values(a.model, value)[0], name)
             columns = _of_probabilities(a, b, y, name == "exceedance", ratio, level)
     if (same := a.same_as(b)).any():
+        if about.given != "group":
+            doubt_groups(model, rows_a, rows_b, same)
         columns = _without_change(columns, same, ratio, level)
     return tidy.frame({"row": np.arange(a.n_answers)} | columns)
 
@@ -88,18 +107,28 @@ def _columns(found: Floats, ratio: bool) -> Columns:
     return tidy.exponentiated(columns) if ratio else columns
 
 
-def _of_means(a: NewRows, b: NewRows, clip: Any, ratio: bool, level: Any) -> Columns:
-    steps = means.Steps.of([a, b], clip)
+def _of_means(a: NewRows, b: NewRows, asked: Any, ratio: bool, level: Any) -> Columns:
+    clip = means.Clip.of([a, b], asked)
     found, lacking = np.empty((4, a.n_answers)), np.zeros(a.n_answers)
-    for (answers, left), (_, right) in zip(means.parts(a), means.parts(b), strict=True):
-        A, B = (means.smooth(part, steps, level) for part in (left, right))
+    for answers, sets in means.parts([a, b]):
+        A, B = means.smooth(sets, clip, level)
         if ratio:
             _require_positive([A.value, B.value], "means")
-        found[:, answers] = link_intervals.compared(A, B, ratio, level)
-        for sign, part, side in ((-1, left, A), (1, right, B)):
-            lacking[answers] += sign * means.shortfall(part, steps) / (side.value if ratio else 1)
-    means.caution(b, lacking, found[1])
+        found[:, answers] = link_intervals.compared(A, B, ratio, level, _separate(*sets))
+        for sign, part, side in zip((-1, 1), sets, (A, B), strict=True):
+            lacking[answers] += sign * means.shortfall(part, clip) / (side.value if ratio else 1)
+    if level is not None and (open_ := means.unbounded([a, b], clip)).any():
+        found[2:] = np.where(open_.any(axis=0), [[-np.inf], [np.inf]], found[2:])
+    else:
+        means.caution(b, lacking, found[1])
     return _columns(found, ratio)
+
+
+def _separate(a: NewRows, b: NewRows) -> Bools:
+    """For each answer, whether its two sides lie in different strata."""
+    if a.share is None:
+        return a.stratum != b.stratum
+    return np.array([not np.array_equal(np.unique(a.stratum), np.unique(b.stratum))])
 
 
 def _require_positive(values: Any, what: str) -> None:
@@ -111,7 +140,7 @@ def _of_probabilities(
     a: NewRows, b: NewRows, y: Floats, upper: bool, ratio: bool, level: Any
 ) -> Columns:
     A, B = (_probability(new, y, upper, level) for new in (a, b))
-    found = link_intervals.compared(A, B, ratio, level)
+    found = link_intervals.compared(A, B, ratio, level, _separate(a, b))
     # Inside a limit or beyond the data a side has no standard error, but it has bounds.
     bounded = ~((np.minimum(A.value, B.value) > 0) & (np.maximum(A.value, B.value) < 1))
     if level is not None and bounded.any():
@@ -122,16 +151,16 @@ def _of_probabilities(
 
 
 def _probability(new: NewRows, y: Floats, upper: bool, level: Any) -> link_intervals.Smooth:
-    places, rows = probabilities.Places.of(new, y, None).pick(new.stratum), np.arange(len(new))
+    places, rows = probabilities.Places.of(new, y, level).pick(new.stratum), np.arange(len(new))
     t = np.where(places.least == places.most, new.model.cut[places.least] - new.eta, np.nan)
 
-    def at(rise: Any) -> Floats:
-        each = (new.law.survival if upper else new.law.cdf)(t + rise, rows)
-        return new.answers(each)
+    def at(rise: Any, lean: float = 0.0) -> Floats:
+        room = lean and lean * (places.up if lean > 0 else places.down)
+        return new.answers((new.law.survival if upper else new.law.cdf)(t + room + rise, rows))
 
-    return link_intervals.Smooth(
-        at, at(0.0), None if level is None else _gradient(new, places.least)
-    )
+    gradient = None if level is None else _gradient(new, places.least)
+    leans = frozenset(way for way, room in ((-1, places.down), (1, places.up)) if room.any())
+    return link_intervals.Smooth(at, at(0.0), gradient, leans=leans)
 
 
 def _gradient(new: NewRows, cuts: Ints) -> Gradient:
@@ -150,26 +179,26 @@ def _of_quantiles(a: NewRows, b: NewRows, p: Floats, ratio: bool, level: Any) ->
     least, most = B[1] - A[2], B[2] - A[1]
     low = high = error = np.full(len(least), np.nan)
     if level is not None:
-        rho = _correlation(a, b, found)
+        rho = _correlation(a, b, found, level)
         low = least - _combined(B[1] - B[0], A[3] - A[2], rho)
         high = most + _combined(B[3] - B[2], A[1] - A[0], rho)
         low, high = np.where(np.isinf(least), least, low), np.where(np.isinf(most), most, high)
         error = _combined(B[3] - B[0], A[3] - A[0], rho) / (2 * tidy.critical_value(level))
     scale = np.exp if ratio else np.asarray
 
-    def text(value: float) -> str:
-        return quantiles.number_label(float(scale(value)))
+    def text(values: Floats) -> list[str]:
+        return quantiles.number_labels(scale(values))
 
-    shown = [quantiles.shown(*ends, text) for ends in zip(least, most, strict=True)]
+    estimate, side, label = quantiles.shown(least, most, text)
     return {
-        "estimate": scale([value for value, _, _ in shown]),
+        "estimate": scale(estimate),
         "std_error": np.where((least == most) & np.isfinite(error), error, np.nan),
         "conf_low": scale(low),
         "conf_high": scale(high),
-        "estimate_side": np.array([side for _, side, _ in shown], np.int64),
+        "estimate_side": side,
         "conf_low_side": -np.isinf(low).astype(np.int64),
         "conf_high_side": np.isinf(high).astype(np.int64),
-        "label": [label for _, _, label in shown],
+        "label": label.tolist(),
     }
 
 
@@ -187,24 +216,28 @@ def _combined(x: Floats, y: Floats, rho: Floats) -> Floats:
     return np.where(np.isinf(x) | np.isinf(y), np.inf, total)
 
 
-def _correlation(a: NewRows, b: NewRows, found: list[quantiles.Quantiles]) -> Floats:
+def _correlation(a: NewRows, b: NewRows, found: list[quantiles.Quantiles], level: Any) -> Floats:
     """That of the CDFs at the two estimates. A quantile that moves in jumps does not follow its
     CDF smoothly, so there a positive correlation is not counted on."""
-    (of_a, smooth_a), (of_b, smooth_b) = map(_standardised, (a, b), found)
+    (of_a, smooth_a), (of_b, smooth_b) = map(_standardised, (a, b), found, (level, level))
     rho = np.clip(1 - of_b.minus(of_a).error() ** 2 / 2, -1, 1)
     return np.where(smooth_a & smooth_b, rho, np.minimum(rho, 0))
 
 
-def _standardised(new: NewRows, found: quantiles.Quantiles) -> tuple[Gradient, Array]:
+def _standardised(new: NewRows, found: quantiles.Quantiles, level: Any) -> tuple[Gradient, Array]:
     """The gradient of the CDF at each estimate, of variance 1, and whether the values around the
-    estimate are all light."""
+    estimate are all light, and clear of gaps with few rows at risk."""
     at = np.nan_to_num(np.where(np.isinf(found.least), found.most, found.least))
     at, low, high = (np.broadcast_to(v, len(new)) for v in (at, found.conf_low, found.conf_high))
     cuts, smooth = np.empty(len(new), np.int64), np.empty(len(new), bool)
     for rows, model, span in new.chains():
         values, K = model.anchors.values, len(model.anchors)
         cuts[rows] = span.start + values.searchsorted(at[rows], "right").clip(1, K - 1)
-        heavy = np.append(0, np.cumsum(masses.heaviness(model) > 1))
+        jumps = masses.heaviness(model) > 1
+        for gaps in unseen.gaps(model, level):
+            beside = gaps.cuts[gaps.room > 0]
+            jumps[beside] = jumps[beside - 1] = True
+        heavy = np.append(0, np.cumsum(jumps))
         start, stop = values.searchsorted(low[rows]), values.searchsorted(high[rows], "right")
         smooth[rows] = (heavy[start] == heavy[stop]) & (not model.anchors.discrete)
     gradient = _gradient(new, cuts)

@@ -79,6 +79,6 @@ class Mixture:
 
     def _gradient(self, t: float) -> Gradient:
         """Of the quantile, if it lies at t."""
-        any_cut = np.full(len(self.new), next(self.new.chains()).span.start + 1, np.int64)
+        any_cut = np.full(len(self.new), self.new.chains()[0].span.start + 1, np.int64)
         gradient = Gradient.at(self.new, any_cut, t - self.new.eta)
         return gradient.times(1 / np.maximum(gradient.density(), 1e-300))

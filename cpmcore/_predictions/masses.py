@@ -1,4 +1,4 @@
-"""How much of the sample each category holds, which says what may lie between and beyond them."""
+"""How much of the sample each category holds, which says where values may be interpolated."""
 
 from __future__ import annotations
 
@@ -16,12 +16,15 @@ _HEAVINESS: WeakKeyDictionary[Model, Floats] = WeakKeyDictionary()
 def counts(model: Model) -> Floats:
     """The number of rows known to lie in each category. Weights count as rows, but for sampling
     weights and proportions, which are shares of the rows that there are."""
-    if model.counts is None:
-        return _recovered(model)
+    return _recovered(model) if model.counts is None else model.counts / row_weight(model)
+
+
+def row_weight(model: Model) -> float:
+    """The weight that counts as one row."""
     if model.weighting is None:
-        return model.counts
+        return 1.0
     mean_weight = model.weighting.total / model.whole.n_obs
-    return model.counts / mean_weight if model.robust or mean_weight < 1 else model.counts
+    return mean_weight if model.robust or mean_weight < 1 else 1.0
 
 
 def _recovered(model: Model) -> Floats:
@@ -52,21 +55,3 @@ def heaviness(model: Model) -> Floats:
             found = np.maximum(found, 2.0)
         _HEAVINESS[model] = found
     return _HEAVINESS[model]
-
-
-def room_beyond(model: Model, level: float) -> tuple[float, float]:
-    """How far past the first and the last finite cut one must go to leave only as much
-    probability as could lie beyond the data unseen.
-
-    Of c rows in the outermost category or past it, none was past it. So at most a share
-    1 - ((1 - level) / 2)^(1 / c) of that tail lies past it, by the binomial bound."""
-    count = counts(model)
-    units = model.n_clusters or (model.n_obs if model.robust else count.sum())
-    if model.groups is not None:
-        units = min(units, model.groups.count)
-    c = np.maximum(count[[0, -1]] * min(1.0, units / max(count.sum(), 1.0)), 1.0)
-    share, (first, last) = -np.expm1(np.log((1 - level) / 2) / c), model.cut[[1, -2]]
-    lowest = links.quantile(model.link, links.cdf(model.link, first) * share[0])
-    highest = links.quantile(model.link, 1 - links.survival(model.link, last) * share[1])
-    room = np.nan_to_num([first - lowest, highest - last], posinf=0.0).clip(0)
-    return float(room[0]), float(room[1])

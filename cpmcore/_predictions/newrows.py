@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ class NewRows:
         elif model.offset_centre is not None:
             _no_offset(model.design, name)
         stratum, group = source.strata(model, about.strata), source.groups(model, about)
-        share = source.shares(about)
+        share = source.shares(model, about)
         rows = cls(model, Z, eta, stratum, about.given, group, share)
         if share is None:
             return rows
@@ -96,9 +96,9 @@ class NewRows:
         per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
         return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
 
-    def shifted(self, rise: Any) -> NewRows:
-        """As if every cut rose by this much, for each answer."""
-        return replace(self, eta=self.eta - rise)
+    def in_stratum(self) -> NewRows:
+        """Rows that all lie in one stratum, as rows of that stratum's own model."""
+        return replace(self, model=self.chains()[0].model, stratum=np.zeros_like(self.stratum))
 
     def same_as(self, other: NewRows) -> Bools:
         """For each answer, whether the other's rests on the very same rows."""
@@ -110,21 +110,25 @@ class NewRows:
         return same if self.share is None else same.all(keepdims=True)
 
     def average(self, values: Floats) -> float:
-        """Exact where every value is 0, or 1."""
-        assert self.share is not None
-        return float((self.share * values).sum() / self.share.sum())
+        return self.answers(values).item()
 
     def answers(self, values: Floats) -> Floats:
-        """Each row's own value, or the one average of them."""
-        return values if self.share is None else np.array([self.average(values)])
+        """Each row's own value, or the one average of them, along the last axis. That is exact
+        where every value is 0, or 1."""
+        if self.share is None:
+            return values
+        return (self.share * values).sum(axis=-1, keepdims=True) / self.share.sum()
 
-    def chains(self) -> Iterator[Chain]:
-        strata = self.model.strata
+    def chains(self) -> list[Chain]:
+        return self._chains
+
+    @cached_property
+    def _chains(self) -> list[Chain]:
+        model, strata = self.model, self.model.strata
         if strata is None:
-            yield Chain(np.arange(len(self), dtype=np.int64), self.model, slice(0, None))
-            return
-        for k in np.flatnonzero(np.bincount(self.stratum)).tolist():
-            yield Chain(np.flatnonzero(self.stratum == k), self.model.stratum(k), strata.cuts(k))
+            return [Chain(np.arange(len(self), dtype=np.int64), model, slice(0, None))]
+        numbered = ((int(self.stratum[rows[0]]), rows) for rows in members(self.stratum))
+        return [Chain(rows, model.stratum(k), strata.cuts(k)) for k, rows in numbered]
 
     @cached_property
     def law(self) -> Any:
@@ -153,6 +157,11 @@ class LinkLaw:
     @property
     def band(self) -> LinkLaw:
         """The law from which intervals are made."""
+        return self
+
+    @property
+    def common(self) -> LinkLaw:
+        """The law that all the rows share."""
         return self
 
     def cdf(self, t: Floats, rows: Ints) -> Floats:
@@ -232,21 +241,68 @@ class _Source(NamedTuple):
             )
         return frame.column(column).among(list(names))
 
-    def shares(self, about: About) -> Floats | None:
-        if not isinstance(about.average, (bool, np.bool_)):
-            raise InputError(f"average must be True or False, not {about.average!r}.")
+    def shares(self, model: Model, about: About) -> Floats | None:
+        require_average(about)
         if not about.average:
-            if about.weights is not None:
-                raise InputError("weights= weighs the rows of an average. Add average=True.")
             return None
         given = about.weights
         if isinstance(given, str):
             given = Frame(self.new, self.name).raw(given)
-        weights = np.ones(self.n) if given is None else as_weights(given, self.n)
+        if given is None:
+            _doubt_weights(model, self.name, self.n)
+        if given is None or isinstance(given, Real):
+            given = np.full(self.n, 1.0 if given is None else given)
+        weights = as_weights(given, self.n)
         if not weights.any():
             raise InputError(f"{self.name} has no rows to average, or none that has any weight.")
         weights = weights / weights.max()
         return weights / weights.sum()
+
+
+def members(codes: Ints) -> list[Ints]:
+    """The positions of each code that occurs, in the order of the codes."""
+    if not len(codes):
+        return []
+    small = codes.astype(np.min_scalar_type(codes.max()))  # which a radix sort takes
+    order = np.argsort(small, kind="stable").astype(np.int64, copy=False)
+    return np.split(order, np.flatnonzero(np.diff(small[order])) + 1)
+
+
+def _doubt_weights(model: Model, name: str, n: int) -> None:
+    """For an average that is given no weights. Counts concern only the fitted rows themselves."""
+    weighting, whole = model.weighting, model.whole
+    if (
+        weighting is None
+        or n == 1
+        or np.isclose(weighting.inflation * whole.n_obs, weighting.total)
+    ):
+        return
+    if model.robust or not weighting.whole or n in (whole.n_obs, whole.n_obs + whole.n_dropped):
+        warn(
+            f"The fit has weights, but this average counts every row of {name} alike, so it is not "
+            "that of the population which they stand for. Pass the rows' weights=, or weights=1 "
+            "if alike is what you mean.",
+            DataWarning,
+        )
+
+
+def doubt_groups(model: Model, a: Any, b: Any, same: Bools) -> None:
+    """For a comparison that takes no group's own effect. `same` marks the pairs of rows that are
+    alike in all that it does take; or for two averages, it says whether they are."""
+    column = model.design.groups_name
+    if model.groups is None or column is None or not same.any():
+        return
+    frames = [as_frame(a, "a"), as_frame(b, "b")]
+    coded = [f.column(column).labels() for f in frames if f is not None and column in f]
+    if len(coded) < 2:
+        return
+    of_a, of_b = (np.array([*map(str, names), ""], object)[codes] for codes, names in coded)
+    if (len(of_a) == len(of_b) or 1 in (len(of_a), len(of_b))) and (same & (of_a != of_b)).any():
+        warn(
+            f"a and b differ only in {column!r}, and this comparison leaves out the groups' own "
+            "effects, so it finds none. Use difference() with given='group', or group_effects().",
+            DataWarning,
+        )
 
 
 def doubt_units(model: Model, what: str) -> None:
@@ -263,6 +319,13 @@ def doubt_units(model: Model, what: str) -> None:
 def require_rows(model: Model, new: Any, name: str) -> None:
     if new is None and model.design.names:
         raise InputError(f"{name} is None. Give rows: the data, say, or result.grid().")
+
+
+def require_average(about: About) -> None:
+    if not isinstance(about.average, (bool, np.bool_)):
+        raise InputError(f"average must be True or False, not {about.average!r}.")
+    if not about.average and about.weights is not None:
+        raise InputError("weights= weighs the rows of an average. Add average=True.")
 
 
 def require_pairs(a: int, b: int) -> None:

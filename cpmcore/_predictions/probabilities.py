@@ -9,8 +9,9 @@ import numpy as np
 from cpmcore import _tidy as tidy
 from cpmcore._columns import missing_error
 from cpmcore._errors import InputError
+from cpmcore._model.at_risk import LOWER, UPPER
 from cpmcore._outcome import Outcome
-from cpmcore._predictions import masses
+from cpmcore._predictions import unseen
 from cpmcore._predictions.delta_method import Gradient
 from cpmcore._predictions.newrows import Chain, NewRows, outcome_values
 from cpmcore._typing import Floats, Ints
@@ -27,7 +28,8 @@ class Places(NamedTuple):
 
     P(Y <= y) lies between the CDF at `least` and at `most`, which differ inside a wide category.
     Its interval runs from the lower band at `low` to the upper band at `high`. These are the same
-    cuts, but for a y beyond the data: the outermost finite cut stands in, moved out by `room`."""
+    cuts, but for a y beyond the data: the outermost finite cut stands in, moved out by `room`.
+    Where few rows are at risk, the bands go further `down` and `up`."""
 
     least: Ints
     most: Ints
@@ -35,20 +37,27 @@ class Places(NamedTuple):
     high: Ints
     low_room: Floats
     high_room: Floats
+    down: Floats
+    up: Floats
 
     @classmethod
     def of(cls, new: NewRows, y: Floats, level: Any) -> Places:
-        shape = (new.stratum.max(initial=0) + 1, len(y))
-        cuts, room = np.zeros((4, *shape), np.int64), np.zeros((2, *shape))
+        """y is (values,); or (rows, 1), each row's own, and then there is nothing to `pick`."""
+        shape = (len(new),) if y.ndim == 2 else (new.stratum.max(initial=0) + 1, len(y))
+        cuts, room = np.zeros((4, *shape), np.int64), np.zeros((4, *shape))
         for rows, model, span in new.chains():
-            k, K = new.stratum[rows[:1]], len(model.anchors)
-            least, most = low, high = model.anchors.cdf_cuts(y)
-            over, under = least == K, most == 0
+            k, own = (rows, y[rows, 0]) if y.ndim == 2 else (new.stratum[rows[:1]], y)
+            least, most = low, high = model.anchors.cdf_cuts(own)
+            over, under = least == len(model.anchors), most == 0
             if level is not None and not model.anchors.discrete and (over | under).any():
-                down, up = masses.room_beyond(model, level)
                 low, high = least - over, most + under
-                room[0, k], room[1, k] = up * over, -down * under
-            cuts[:, k] = np.array([least, most, low, high])[:, None] + span.start
+                room[0, k] = over * unseen.beyond(model, level, UPPER)
+                room[1, k] = under * -unseen.beyond(model, level, LOWER)
+            if level is not None:
+                room[2, k] = unseen.Gaps.of(model, level, LOWER).at(low, own)
+                room[3, k] = unseen.Gaps.of(model, level, UPPER).at(high, own)
+            for table, places in zip(cuts, (least, most, low, high), strict=True):
+                table[k] = places + span.start
         return cls(*cuts, *room)
 
     def pick(self, strata: Ints, value: int | slice = slice(None)) -> Places:
@@ -64,10 +73,13 @@ def probability(new: NewRows, y: Any, level: Any, upper: bool) -> pd.DataFrame:
 
 
 def tails(new: NewRows, y: Floats, level: Any, upper: bool) -> Floats:
-    """(4, answers): the estimate, its standard error, and the ends of its interval."""
+    """(4, answers): the estimate, its standard error, and the ends of its interval. y is
+    (values,), or (rows, 1) for each row's own."""
     tidy.critical_or_nan(level)
     places = Places.of(new, y, level)
-    if new.share is None:
+    if y.ndim == 2:
+        found = _of_each(new, places, new.pairs(1), level, upper)
+    elif new.share is None:
         found = _of_each(new, places.pick(new.stratum), new.pairs(len(y)), level, upper)
     else:
         answers = [_of_all(new, places.pick(new.stratum, k), level, upper) for k in range(len(y))]
@@ -86,10 +98,11 @@ def _of_each(new: NewRows, at: Places, rows: Ints, level: Any, upper: bool) -> F
     z = tidy.critical_values(level, new.df())[rows]
     t_low, t_high = cut[at.low] + at.low_room - eta, cut[at.high] + at.high_room - eta
     spread = new.error(rows, at.low, t_low)
-    found[1], found[2] = law.band.density(t, rows) * spread, tail(t_low - z * spread, rows)
+    found[1] = law.band.density(t, rows) * spread
+    found[2] = tail(t_low - at.down - z * spread, rows)
     if (at.high != at.low).any():
         spread = new.error(rows, at.high, t_high)
-    found[3] = tail(t_high + z * spread, rows)
+    found[3] = tail(t_high + at.up + z * spread, rows)
     if new.group is not None:  # the band is for the group's own law, which has thinner tails
         for end, outside in zip(found[2:], (not upper, upper), strict=True):
             np.copyto(end, found[0], where=end > found[0] if outside else end < found[0])
@@ -116,13 +129,15 @@ def _of_all(new: NewRows, at: Places, level: Any, upper: bool) -> list[float]:
     if (at.low != at.high).any():
         t_low, t_high = cut[at.low] + at.low_room - new.eta, cut[at.high] + at.high_room - new.eta
         down, up = reach(at.low, t_low)[1], reach(at.high, t_high)[1]
-    ends = [new.average(tail(moved, rows)) for moved in (t_low - down, t_high + up)]
+    ends = [
+        new.average(tail(moved, rows)) for moved in (t_low - at.down - down, t_high + at.up + up)
+    ]
     return [estimate, error if known else np.nan, *ends]
 
 
 def by_category(new: NewRows) -> pd.DataFrame:
     """Each category's probability, from the tail in which it keeps its digits."""
-    chains = list(new.chains())
+    chains = new.chains()
     labels = _common_labels(chains)
     found = np.zeros((new.n_answers, len(labels)))
     for rows, model, _ in chains:

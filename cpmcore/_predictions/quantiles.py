@@ -14,7 +14,7 @@ from cpmcore._columns import require_choice
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
-from cpmcore._predictions import masses, probabilities
+from cpmcore._predictions import masses, probabilities, unseen
 from cpmcore._predictions.bands import crossings
 from cpmcore._predictions.latent import Each, Mixture
 from cpmcore._predictions.newrows import Chain, NewRows, numbers_asked
@@ -33,6 +33,7 @@ _ROUNDING = 1e-11
 # since a shift of a whole standard error would cost it its coverage.
 _LIGHT_FOR_ESTIMATES, _LIGHT_FOR_INTERVALS = 1.0, 1 / 3
 _FEW = 4  # values from an end of the data
+_STRIDE_FROM = 4  # (answers)^2 / K, from which the walks of bands.pyx cost more than its blocks
 
 
 class Found(NamedTuple):
@@ -80,22 +81,25 @@ def probabilities_asked(p: Any, name: str) -> Floats:
 
 
 def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
+    """p is (values,), or (rows, 1) for each row's own."""
     require_choice(method, "method", METHODS)
     tidy.critical_or_nan(level)
     if np.isnan(new.model.bread).any():
         level = None
-    found, chains = Quantiles.blank(new.n_answers * len(p)), list(new.chains())
+    count, chains = p.shape[-1], new.chains()
+    found = Quantiles.blank(new.n_answers * count)
     if not len(found.estimate):
         return found
     if new.share is not None and len(chains) > 1:
         return _across_strata(new, chains, p, method, level)
-    if new.share is not None or (len(chains) == 1 and isinstance(new.Z, np.ndarray)):
+    if new.share is not None or len(new) == 1:
         return _in_chain(new, chains[0], p, method, level)
     for chain in chains:
         for some in new.model.covariance.parts(new.Z[chain.rows]):
             rows = chain.rows[some]
-            places = (rows[:, None] * len(p) + np.arange(len(p))).ravel()
-            part = _in_chain(new.take(rows), chain, p, method, level)
+            rows = rows[np.argsort(new.eta[rows])]  # so that they visit the cuts in order
+            places = (rows[:, None] * count + np.arange(count)).ravel()
+            part = _in_chain(new.take(rows), chain, p[rows] if p.ndim == 2 else p, method, level)
             for column, values in zip(found, part, strict=True):
                 column[places] = values
     return found
@@ -104,7 +108,7 @@ def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
 def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any) -> Quantiles:
     model, anchors = chain.model, chain.model.anchors
     method = "step" if anchors.discrete else method  # there is nothing between two levels
-    rows, p = new.pairs(len(asked)), np.tile(asked, new.n_answers)
+    rows, p = new.pairs(asked.shape[-1]), (asked + np.zeros((new.n_answers, 1))).ravel()
 
     def read(
         law: Each | Mixture, t: Floats, curve: Callable[[Ints], Floats], j: Ints, light: float
@@ -129,15 +133,20 @@ def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any
         pivots, critical = band.pivots(t, rows, level)
         pivots = pivots.within(chain.span)
         target, start = t - _ROUNDING, category_of(t)
+        stride = len(t) ** 2 > _STRIDE_FROM * len(anchors)
 
         def bound(direction: int) -> Found:
-            z = -direction * critical
-            j = crossings(model.cut, *pivots, target, start, z)
+            z, gaps = -direction * critical, unseen.Gaps.of(model, level, -direction)
+            j = crossings(gaps.moved(model.cut), *pivots, target, start, np.nan_to_num(z), stride)
             end = read(
                 band, t, lambda at: model.cut[at] + z * pivots.error(at), j, _LIGHT_FOR_INTERVALS
             )
             if method == "auto":
                 end = _held_back(model, end, j, direction)
+            if gaps.room.any():
+                at = j + (direction > 0)
+                spare = direction * (model.cut[at] + z * pivots.error(at) - t)
+                end = _across_gap(end, gaps.reached(at, spare), direction)
             return _outermost(end, estimate, direction)
 
         low, high = _from_lower_end(anchors, bound(-1)), bound(+1)
@@ -218,6 +227,12 @@ def _held_back(model: Model, bound: Found, j: Ints, direction: int) -> Found:
     return bound._replace(value=np.where(beyond & thin, a[inner], bound.value))
 
 
+def _across_gap(bound: Found, knot: Floats, direction: int) -> Found:
+    """Where few rows are at risk, a band may reach p only at a limit inside a gap."""
+    further = direction * knot > direction * bound.value
+    return _either(further, Found(knot, np.zeros_like(bound.side), np.full(len(knot), -1)), bound)
+
+
 def _from_lower_end(anchors: Anchors, bound: Found) -> Found:
     """A lower bound that falls in a category such as [20, 50) is 20."""
     ends = np.vstack([anchors.ends, [-np.inf, np.inf]])[bound.wide]
@@ -235,15 +250,21 @@ def _opened(anchors: Anchors, bound: Found, direction: int) -> Found:
     return bound._replace(side=np.where(reaches, direction, bound.side))
 
 
-def number_label(value: float) -> str:
+def number_labels(values: Floats) -> list[str]:
     """Four digits, but whole numbers up to a billion are not turned into exponents."""
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+    labels = ("%.4g " * len(values) % tuple(values.tolist())).split()  # the quickest way
+    for k in np.flatnonzero((np.abs(values) >= 9999) & (np.abs(values) < 1e9)).tolist():
+        labels[k] = f"{values[k]:.0f}"
+    return labels
+
+
+def _texts(anchors: Anchors) -> Callable[[Floats], list[str]]:
+    return number_labels if anchors.levels is None else lambda v: list(map(anchors.text, v))
 
 
 def _labels(anchors: Anchors, found: Found) -> Array:
-    text = number_label if anchors.levels is None else anchors.text
-    labels = np.array(list(map(text, found.value.tolist())), dtype=object)
-    wide = found.wide >= 0
+    labels, wide = np.empty(len(found.wide), object), found.wide >= 0
+    labels[~wide] = _texts(anchors)(found.value[~wide])
     labels[wide] = np.array(anchors.wide_labels(), dtype=object)[found.wide[wide]]
     return labels
 
@@ -258,7 +279,10 @@ def _across_strata(
     if method not in ("auto", "step"):
         raise InputError(f"method={method!r} does not work for an average over strata. Use 'step'.")
     each = [chain.model.anchors for chain in chains]
-    values = np.unique(np.concatenate([np.append(a.values, a.ends) for a in each]))
+    marks = [np.append(a.values, a.ends) for a in each]
+    if level is not None:
+        marks += [gaps.values for chain in chains for gaps in unseen.gaps(chain.model, level)]
+    values = np.unique(np.concatenate(marks))
     values = values[np.isfinite(values)]
     grid = np.empty(2 * len(values) + 1)
     grid[1::2], grid[2:-1:2] = values, values[:-1] / 2 + values[1:] / 2
@@ -287,26 +311,32 @@ def _across_strata(
         return ends[(low + 1) // 2], ends[high // 2 + 1]
 
     found = Quantiles.blank(len(asked))
-    text = number_label if each[0].levels is None else each[0].text
     for k, p in enumerate(asked):
         least, most = found.least[k], found.most[k] = between(bounds, p)
-        found.estimate[k], found.estimate_side[k], found.label[k] = shown(least, most, text)
         if level is not None:
             low, high = between(bands, p)
             low, high = min(low, least), max(high, most)
             found.conf_low[k], found.conf_high[k] = np.clip([low, high], values[0], values[-1])
-            unseen = not each[0].discrete
-            found.conf_low_side[k] = -int(low < values[0] or (unseen and low == values[0]))
-            found.conf_high_side[k] = int(high > values[-1] or (unseen and high == values[-1]))
-    return found
+            open_ = not each[0].discrete
+            found.conf_low_side[k] = -int(low < values[0] or (open_ and low == values[0]))
+            found.conf_high_side[k] = int(high > values[-1] or (open_ and high == values[-1]))
+    estimate, side, label = shown(found.least, found.most, _texts(each[0]))
+    return found._replace(estimate=estimate, estimate_side=side, label=label)
 
 
-def shown(least: float, most: float, text: Callable[[float], str]) -> tuple[float, int, str]:
-    """The estimate, side and label of a quantity that is known to lie in this range."""
-    if least == most:
-        return least, 0, text(least)
-    if np.isfinite(least) and np.isfinite(most):
-        return np.nan, 0, f"{text(least)} to {text(most)}"
-    if np.isfinite(most):
-        return most, -1, f"<{text(most)}"
-    return (least, 1, f">{text(least)}") if np.isfinite(least) else (np.nan, 0, "unknown")
+def shown(
+    least: Floats, most: Floats, text: Callable[[Floats], list[str]]
+) -> tuple[Floats, Ints, Array]:
+    """The estimates, sides and labels of quantities that are known to lie in these ranges."""
+
+    def texts(values: Floats) -> Array:
+        return np.array(text(values), dtype=object)
+
+    exact, floor, ceiling = least == most, np.isfinite(least), np.isfinite(most)
+    under, over, both = ceiling & ~floor, floor & ~ceiling, floor & ceiling & ~exact
+    label = np.full(len(least), "unknown", object)
+    label[exact] = texts(least[exact])
+    label[under], label[over] = "<" + texts(most[under]), ">" + texts(least[over])
+    label[both] = texts(least[both]) + " to " + texts(most[both])
+    estimate = np.select([exact | over, under], [least, most], np.nan)
+    return estimate, over.astype(np.int64) - under, label

@@ -210,11 +210,9 @@ class Predictor:
            row  estimate  std_error  conf_low  conf_high
         0    0      0.06       0.01      0.05       0.08
         """
-        require_same_order(a=a, b=b)
         about = About(offset, strata, groups, given, average, weights)
-        left, right = NewRows.of(self._model, a, about, "a"), NewRows.of(self._model, b, about, "b")
         asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
-        return differences.difference(left, right, asked, clip, ratio, level)
+        return differences.difference(self._model, a, b, about, asked, clip, ratio, level)
 
     def model_matrix(self, new: Any) -> Floats:
         """The columns that the fit makes of new rows, in the order of `names`.
@@ -292,14 +290,26 @@ class Predictor:
         return contrasts.contrast(self._model, a, b, level, exponentiate)
 
     def prob_index(
-        self, a: Any, b: Any, level: float | None = 0.95, *, given: Given = "population"
+        self,
+        a: Any,
+        b: Any,
+        level: float | None = 0.95,
+        *,
+        given: Given = "population",
+        average: bool = False,
+        offset: ArrayLike | None = None,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
         intercept they come from two groups, or with ``given="typical"`` from one. Unlike
         `contrast`, it counts the offsets that the rows carry.
 
+        With ``average=True`` each outcome is that of a row drawn from all of a, or of b: the
+        Mann-Whitney effect between two populations. `offset` and `weights` serve both.
+
         >>> index = result.prob_index(result.grid(prior_aids=0), result.grid(prior_aids=1))
         >>> index["estimate"].round(2).tolist()
         [0.58]
         """
-        return contrasts.prob_index(self._model, a, b, level, given)
+        about = About(offset, None, None, given, average, weights)
+        return contrasts.prob_index(self._model, a, b, level, about)

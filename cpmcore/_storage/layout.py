@@ -49,6 +49,7 @@ OPTIONAL = {
     "Z/indices": ("<i8", "z"),
     "Z/indptr": ("<i8", "I"),
     "counts": ("<f8", "C"),
+    "at_risk": ("<f8", "n9"),
     "carriers": ("<f8", "q"),
     "leverage/whitener": ("<f8", "qq"),
     "leverage/factors": ("<f8", "rq"),

@@ -62,7 +62,7 @@ def _read(archive: zipfile.ZipFile) -> dict[str, Array]:
 def _checked(found: dict[str, Array], document: dict[str, Any]) -> dict[str, Array]:
     """The arrays that the document lists, if they have the right types and shapes."""
     p = len(document["names"])
-    arrays, sizes = {}, {"p": p, "1": 1, "2": 2, "5": 5}
+    arrays, sizes = {}, {"p": p, "1": 1, "2": 2, "5": 5, "9": 9}
     for name in [*ARRAYS, *document["members"]]:
         _require(name in found, f"{name} is missing")
         array = found[name]
@@ -193,5 +193,6 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     model.tallies = [[(str(at), int(n)) for at, n in tally] for tally in document["tallies"]]
     _require(len(model.tallies) == len(model.chains), "a stratum is missing")
     model.variables, model.counts = variables, arrays.get("counts")
+    model.at_risk = arrays.get("at_risk")
     model.weighting = document["weighting"] and Weighting(**document["weighting"])
     return model

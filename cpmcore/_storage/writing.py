@@ -96,6 +96,7 @@ def _arrays_of(model: Model) -> dict[str, Array]:
         **saved.springs._asdict(),
     }
     some = {"cut_border_cov": saved.with_border, "counts": model.counts, "carriers": saved.carriers}
+    some["at_risk"] = model.at_risk
     arrays |= {name: array for name, array in some.items() if array is not None}
     if saved.Z is not None:
         arrays |= {f"Z/{name}": getattr(saved.Z, name) for name in ("data", "indices", "indptr")}

@@ -64,6 +64,10 @@ THRESHOLDS = {
     "_covariance.leverage._MANY": 0,
     "_groups.mixtures._BLOCK": 1 << 13,
     "_groups.mixtures._TABLE_FROM": 100,
+    "_predictions.means._MANY": 0,
+    "_predictions.means._LARGE": 0,
+    "_predictions.chebyshev._SAVING": 0,
+    "_predictions.quantiles._STRIDE_FROM": 0,
 }
 N_NEW = 3
 

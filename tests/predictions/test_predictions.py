@@ -44,7 +44,10 @@ def test_cdf_at_every_anchor(link, cluster):
     assert_array_equal(table["row"], np.repeat([0, 1, 2], len(y)))
     for row, x in enumerate(NEW):
         P, t, error = curves(result, V, x)
-        found = table[table.row == row][INTERVAL].T
+        found = table[table.row == row][INTERVAL].to_numpy().T.copy()
+        # Between limits, few rows at risk may widen a band: see test_few_at_risk.py.
+        assert (found[1] <= P[1] + 1e-7).all() and (found[2] >= P[2] - 1e-7).all()
+        found[1, y < -0.3], found[2, y > 1.5] = P[1, y < -0.3], P[2, y > 1.5]
         assert_allclose(np.log(found + 1e-300), np.log(P + 1e-300), rtol=1e-7, atol=1e-7)
         assert_allclose(table[table.row == row]["std_error"], LAWS[link].pdf(t) * error, rtol=1e-6)
     assert_allclose(above[["estimate", "conf_high", "conf_low"]], 1 - table[INTERVAL], atol=1e-14)
