@@ -20,9 +20,11 @@ API = Path(__file__).parent / "api"
 project, release = "cpmcore", cpmcore.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/api/*.rst"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "bench/*.md", "docs/api/*.rst"]
 exclude_patterns = [".*", "build", "cpmcore", "tests"]
 myst_heading_anchors = 4
+highlight_language = "text"
+smartquotes = False  # which would make a dash of --limit
 
 default_role = "py:obj"
 autodoc_typehints = "none"
@@ -46,6 +48,8 @@ def add_menu(app, page, source):
             links = re.findall(r"\[(.+?)\]\((.+?)\.md\)", cell)
             entries = "".join(f"{title} <{target}>\n" for title, target in links)
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {part}\n\n{entries}```\n"
+    elif page.startswith("bench/"):  # reached from the pages that cite it
+        source[0] = f"---\norphan: true\n---\n{source[0]}"
     elif page == "docs/reference":
         source[0] += "\n## Every name\n\n```{toctree}\n:maxdepth: 1\n\n"
         source[0] += "".join(f"api/{module}\n" for module in MODULES) + "```\n"
