@@ -19,9 +19,10 @@ from cpmcore._columns import (
 from cpmcore._core import start
 from cpmcore._core.gather import gather
 from cpmcore._core.links import LINKS
-from cpmcore._core.problem import Coded, Factor, Problem, Status
+from cpmcore._core.problem import Coded, Factor, Problem, Spread, Status
+from cpmcore._core.scale_effects import FarOrigin
 from cpmcore._errors import InputError, listed
-from cpmcore._model import Model, Sample, Strata, stratified
+from cpmcore._model import Model, Sample, ScaleEffects, Strata, stratified
 from cpmcore._outcome import Anchors, Observations, Outcome, ranges_of
 from cpmcore._threads import threads
 from cpmcore._typing import Floats, Ints
@@ -88,6 +89,7 @@ class Encoded(NamedTuple):
     centre: Floats  # these three as in Model
     scale: Floats
     offset_centre: float | None
+    z_scale: Floats  # of the columns of scale effects
 
 
 def encoded(X: Floats | Coded, rows: Observations, design: Design, settings: Settings) -> Encoded:
@@ -95,6 +97,9 @@ def encoded(X: Floats | Coded, rows: Observations, design: Design, settings: Set
     count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
     problem, among_used, ordered, categories = _in_order(rows, settings.link, count)
     order = among_used if rows.used is None else rows.used[among_used]
+    if rows.scale is not None:
+        _require_room_for_scale_effects(rows, settings)
+        X = X.written_out() if isinstance(X, Coded) else X
     Z, factor, centre, scale = _sorted_copy(
         X, order if X.shape[0] == n_input else among_used, design, count
     )
@@ -109,7 +114,28 @@ def encoded(X: Floats | Coded, rows: Observations, design: Design, settings: Set
         settings.link, problem.n_categories, problem.first, problem.last, Z,
         weights, offset, penalty, problem.soft, problem.strata, factor,
     )  # fmt: skip
-    return Encoded(problem, categories, ordered, order, centre, scale, offset_centre)
+    z_scale: Floats = _NONE
+    if rows.scale is not None and design.scale is not None:
+        z, _, z_centre, z_scale = _sorted_copy(
+            rows.scale, order if len(rows.scale) == n_input else among_used, design.scale, count
+        )
+        z += z_centre / z_scale
+        penalty = None if penalty is None else np.pad(penalty, (0, len(z_scale)))
+        problem = problem._replace(spread=Spread(z), penalty=penalty)
+    return Encoded(problem, categories, ordered, order, centre, scale, offset_centre, z_scale)
+
+
+def _require_room_for_scale_effects(rows: Observations, settings: Settings) -> None:
+    if rows.groups is not None:
+        raise InputError(
+            "Scale effects (scale=) are not offered with random effects (groups=, or (1 | group)). "
+            "Use cluster= in their place."
+        )
+    if settings.jackknife:
+        raise InputError(
+            "Scale effects (scale=) are not offered with cov='jackknife'. Use cov='sandwich', or "
+            "the bootstrap."
+        )
 
 
 def estimate(
@@ -121,18 +147,23 @@ def estimate(
 ) -> Model:
     """Fit without warning: the model's `fault` says what went wrong."""
     count, n_input = threads.for_shape(X.shape, settings.n_threads), len(rows.outcome)
-    problem, categories, ordered, order, centre, scale, offset_centre = encoded(
+    problem, categories, ordered, order, centre, scale, offset_centre, z_scale = encoded(
         X, rows, design, settings
     )
-    penalty = problem.penalty
+    p = len(scale)
+    penalty = None if problem.penalty is None else problem.penalty[:p]
     begin = None
     if warm is not None:
         begin = _warm_start(warm, problem, categories, centre, scale, offset_centre or 0.0)
+    if begin is not None and problem.spread is not None:
+        begin = begin[0], np.append(begin[1], _warm_gamma(warm, z_scale))
     try:
         optimum = solver.solve(problem, count, settings.max_iter, begin)
     except solver.Collinear as error:
         within = rows.strata is not None
-        raise faults.collinearity(error.groups, design.names, within, len(order)) from None
+        raise faults.collinearity(error.groups, design.effect_names, within, len(order)) from None
+    except FarOrigin:
+        raise faults.far_origin(design.effect_names[p:]) from None
     if optimum.solution.status != Status.CONVERGED and not optimum.separating:
         faults.blame_the_input(optimum.solution.status, rows)
     groups, clusters = None, rows.cluster
@@ -151,8 +182,8 @@ def estimate(
         categories=categories,
         design=design,
         cut=solution.cut,
-        beta=solution.beta,
-        bread=solution.beta_cov,
+        beta=solution.beta[:p],
+        bread=solution.beta_cov[:p, :p],
         centre=centre,
         scale=scale,
         offset_centre=offset_centre,
@@ -166,13 +197,16 @@ def estimate(
         jackknife=settings.jackknife,
         counted=settings.counted,
         n_clusters=n_clusters,
-        fault=(groups and groups.fault) or faults.of(optimum, design.names, plain),
+        fault=(groups and groups.fault) or faults.of(optimum, design.effect_names, plain),
         groups=groups,
         saved=None,
         sample=Sample(
             optimum.problem, problem, ordered, order, n_input, cluster, settings.n_threads, groups
         ),
     )
+    if design.scale is not None:
+        units = np.arange(len(order)) if settings.robust and cluster is None else cluster
+        model.scale_effects = ScaleEffects.of(design.scale, z_scale, problem, solution, units)
     if problem.weights is None:
         model.weighting = None  # which every fit is asked for
     return model
@@ -250,6 +284,13 @@ def variances(X: Floats, weights: Floats | None, factor: Factor | None = None) -
         [np.average((x - m) ** 2, weights=weights) for x, m in zip(X.T, mean, strict=True)]
     )
     return dense if factor is None else factor.among(dense, factor.variances(weights))
+
+
+def _warm_gamma(warm: Model | Floats | None, z_scale: Floats) -> Floats:
+    old = warm.scale_effects if isinstance(warm, Model) else None
+    if old is None or len(old.gamma) != len(z_scale):
+        return np.zeros(len(z_scale))
+    return old.gamma / old.scale * z_scale
 
 
 def _warm_start(

@@ -14,6 +14,7 @@ _LIKELIHOOD_HOLDS = (
     "The likelihood-ratio tests of anova() and lr_test() still hold, and profile_intervals() "
     "gives a one-sided interval. "
 )
+_WILD = 6.0  # a scale effect, on the solver's scale, that makes one spread 400 times another
 
 
 def blame_the_input(status: Status, rows: Observations) -> None:
@@ -45,6 +46,8 @@ def collinearity(
     within, each = (" within strata", " for each stratum") if stratified else ("", "")
     *others, last = (names[k] for k in groups[0])
     advice = f"The intercepts already hold a constant{each}: drop such a column"
+    if last.startswith("scale: "):
+        advice = f"The intercepts already set a common spread{each}: drop such a column"
     if len(names) >= n_rows:
         advice = (
             f"There are {len(names):,} columns and {n_rows:,} rows: pass penalty=, or fit fewer."
@@ -58,6 +61,14 @@ def collinearity(
     return InputError(
         f"Column {'; '.join(faults)}{within}, or all but so, in the rows that carry information. "
         + advice
+    )
+
+
+def far_origin(names: Sequence[str]) -> InputError:
+    return InputError(
+        f"The slopes and intercepts are those where {listed(names)} is 0. The spread there is "
+        "too far from that of the rows for floats to hold them. Centre those columns, as in "
+        "scale='~ center(year)'."
     )
 
 
@@ -80,6 +91,16 @@ def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> W
     status, steps = optimum.solution.status, optimum.solution.n_iter
     if status == Status.CONVERGED:
         return None
+    if loose := [names[k] for k in optimum.separating if k >= optimum.problem.n_slopes]:
+        slopes = [names[k] for k in optimum.separating if k < optimum.problem.n_slopes]
+        return SeparationWarning(
+            f"The data do not bound {listed(loose, 20)}: the likelihood is level, or rises for "
+            "ever, as the spread of those rows shrinks or grows. That happens when a group's "
+            "results all lie in one category, or in the two outermost, or with no other result "
+            "among them. The estimates, standard errors and Wald tests then mean nothing. "
+            + (f"There is also separation by {listed(slopes, 20)}. " if slopes else "")
+            + "For finite estimates, merge or drop those columns."
+        )
     if optimum.separating:
         columns = [names[k] for k in optimum.separating]
         return SeparationWarning(
@@ -87,7 +108,7 @@ def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> W
             "rises for ever along these slopes, as when a whole group lies past a limit, so their "
             "estimates, standard errors and Wald tests mean nothing. "
             + _reference(columns, names)
-            + (_LIKELIHOOD_HOLDS if plain else "")
+            + (_LIKELIHOOD_HOLDS if plain and optimum.problem.spread is None else "")
             + "For finite estimates, merge or drop those columns, or pass penalty=."
         )
     reason = {
@@ -95,4 +116,7 @@ def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> W
         Status.STALLED: "no step raises the likelihood. Look for wild values in X or the offset",
         Status.SINGULAR: "the information is singular. Look for columns with little data",
     }[status]
+    effects = enumerate(optimum.solution.beta.tolist())
+    if wild := [names[k] for k, b in effects if k >= optimum.problem.n_slopes and abs(b) > _WILD]:
+        reason = f"{listed(wild, 20)} seems to be running off. Merge or drop those columns"
     return ConvergenceWarning(f"The fit did not converge in {steps} steps: {reason}.")

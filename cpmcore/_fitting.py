@@ -13,6 +13,7 @@ from cpmcore._columns import (
     Frame,
     as_count,
     as_covariates,
+    as_scale_columns,
     as_vector,
     index_of,
     missing_error,
@@ -43,6 +44,7 @@ def fit(
     link: Link = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
@@ -71,6 +73,9 @@ def fit(
         How many times each row occurred. With robust errors they act as sampling weights.
     offset
         A known part of the linear predictor.
+    scale
+        Columns z, n by q, on which the spread depends: alpha_j - x beta - offset is divided by
+        exp(z gamma). The intercepts and slopes are then those at z = 0.
     names
         The columns' names. By default a frame's own, or x1, x2, ...
     strata
@@ -100,7 +105,7 @@ def fit(
     (array([1.43]), ('<20', '25', '31'))
     """
     matrix, rows, design = checked_arrays(
-        X, y, below, above, limit, names,
+        X, y, below, above, limit, names, scale,
         weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups,
     )  # fmt: skip
     settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
@@ -108,13 +113,16 @@ def fit(
 
 
 def checked_arrays(
-    X: Any, y: Any, below: Any, above: Any, limit: Any, names: Any = None, **by_row: Any
-) -> tuple[Floats, Observations, Design]:
+    X: Any, y: Any, below: Any, above: Any, limit: Any, names: Any = None, scale: Any = None,
+    **by_row: Any,
+) -> tuple[Floats, Observations, Design]:  # fmt: skip
     """`by_row` has the options of `Observations.of`."""
-    require_same_order(X=X, y=y, below=below, above=above, limit=limit, **by_row)
+    require_same_order(X=X, y=y, below=below, above=above, limit=limit, scale=scale, **by_row)
     outcome = as_outcome(y, below, above, limit, strata=by_row.get("strata"))
     rows = Observations.of(outcome, **by_row)
     matrix, design = as_covariates(X, len(outcome), names)
+    if scale is not None:
+        rows = rows._replace(scale=as_scale_columns(scale, len(outcome), design))
     if design.index is None:
         design.index = index_of(y)
     if rows.used is not None:  # otherwise the sort and the gather find these faults for free
@@ -136,6 +144,7 @@ def cpm(
     link: Link = "logit",
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
+    scale: str | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
@@ -158,6 +167,9 @@ def cpm(
         Python.
     data
         A pandas, polars or Arrow frame, or a dict of columns.
+    scale
+        A formula with no left side, such as ``"~ lab + age"``, for the columns z on which the
+        spread exp(z gamma) depends. The intercepts and slopes are then those at z = 0.
     missing
         ``"drop"`` leaves out, and counts, rows with a missing value; ``"raise"`` refuses them.
     context
@@ -177,7 +189,7 @@ def cpm(
     options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
     frame = Frame(data, "data")
     parsed = _formula.parse(
-        formula, frame, _formula.named_columns(options), _formula.scope(context)
+        formula, frame, _formula.named_columns(options), _formula.scope(context), scale
     )
     count = threads.for_columns(
         frame.n, None if n_threads is None else as_count(n_threads, "n_threads")

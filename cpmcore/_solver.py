@@ -30,8 +30,10 @@ _FEW_SPANS = 100
 _AS_GOOD = 1e-6  # a difference of log-likelihoods
 _FAINT = 1e-11  # a ridge, as a share of the total weight, that is still far over rounding
 
-# A scale effect with a variance over this many times a row's weight is not bounded by the data.
-_BOUNDLESS = 1e3
+# These are in units of a row's weight. A scale effect that runs off stops under the light ridge,
+# which then gives it a variance of 30 or more.
+_BOUNDLESS = 1e3  # a variance that puts a converged fit in doubt
+_LIGHT_RIDGE, _LOOSE = 1e-3, 10.0
 
 Start = tuple[Floats, Floats]  # cuts and slopes
 
@@ -100,19 +102,27 @@ def _with_scale_effects(
 def _with_scale_reined_in(
     problem: Problem, unit: float, threads: int, max_iter: int
 ) -> Optimum | None:
-    """No linear programme finds the scale effects that run off. But under a faint ridge they stop,
-    within about 1e-5 of the supremum, and with variances that only the ridge keeps finite."""
-    ridge = np.zeros(problem.n_effects) if problem.penalty is None else problem.penalty.copy()
-    ridge[problem.n_slopes :] = 1e-3 * unit / _BOUNDLESS
-    held = _by_best_method(problem._replace(penalty=ridge), threads, max_iter, None)
-    solution, p = held.solution, problem.n_slopes
-    loose = p + np.flatnonzero(unit * solution.beta_cov.diagonal()[p:] > _BOUNDLESS)
-    if not (len(loose) and solution.decrement < 1e-4 * unit):
+    """No linear programme finds the scale effects that run off, so see which a ridge has to hold.
+    Then go on towards the supremum, under fainter ones."""
+
+    def under(size: float, start: Start | None) -> Optimum:
+        ridge = np.zeros(problem.n_effects) if problem.penalty is None else problem.penalty.copy()
+        ridge[problem.n_slopes :] = size * unit
+        return _by_best_method(problem._replace(penalty=ridge), threads, max_iter, start)
+
+    held, p = under(_LIGHT_RIDGE, None), problem.n_slopes
+    loose = p + np.flatnonzero(unit * held.solution.beta_cov.diagonal()[p:] > _LOOSE)
+    if not (len(loose) and held.solution.decrement < _LIGHT_RIDGE * unit):
         return None
-    return held._replace(
-        solution=solution._replace(status=Status.OUT_OF_STEPS),
-        separating=held.separating + loose.tolist(),
-    )
+    separating = held.separating + loose.tolist()
+    for size in _LIGHT_RIDGE / 30, _LIGHT_RIDGE / 1000:
+        cut, beta, _, loglik, *_ = held.solution
+        further = under(size, (cut if held.kept is None else cut[support.under(held.kept)], beta))
+        if not (further.solution.loglik > loglik and np.isfinite(further.solution.decrement)):
+            break
+        held = further
+    failed = held.solution._replace(status=Status.OUT_OF_STEPS)
+    return held._replace(solution=failed, separating=separating)
 
 
 def maximize(problem: Problem, cut: Floats, beta: Floats, max_iter: int, *rest: Any) -> Solution:

@@ -83,8 +83,9 @@ def t_columns(estimate: Floats, error: Floats, df: Floats, level: Any) -> dict[s
 
 
 def slope_columns(model: Model, level: Any) -> dict[str, Floats]:
-    """The slopes with their tests and intervals."""
-    estimate, error = model.slopes(), model.slope_errors()
+    """The slopes and any scale effects, with their tests and intervals."""
+    scale = model.effect_scale
+    estimate, error = model.effects / scale, np.sqrt(model.effect_cov.diagonal()) / scale
     if not model.covariance.student:
         return wald_columns(estimate, error, critical_value(level))
     return t_columns(estimate, error, model.covariance.df(np.eye(len(estimate))), level)
@@ -104,14 +105,14 @@ def wald_test_columns(model: Model, tested: Iterable[Sequence[int]], wald: Any) 
 
 def _caution_of_joint_tests(model: Model, tested: list[Sequence[int]]) -> None:
     """By Hotelling's law, the sandwich's 5% test of k slopes rejects 8% at about 12 k clusters."""
-    if model.fault is not None or (carriers := model.covariance.carriers) is None:
+    if model.fault is not None or (carriers := model.effect_carriers) is None:
         return
     joint = [list(own) for own in tested if len(own) > 1]
     if thin := [own for own in joint if carriers[own].mean() < 12 * len(own)]:
-        names = listed(dict.fromkeys(model.design.names[k] for own in thin for k in own))
+        names = listed(dict.fromkeys(model.design.effect_names[k] for own in thin for k in own))
         warn(
             f"Too few {'clusters' if model.n_clusters else 'rows'} carry {names} for the sandwich "
-            f"to test them jointly, so those p-values are too small. Use cov='jackknife'.",
+            f"to test them jointly, so those p-values are too small. {model.few_units_remedy}",
             InferenceWarning,
         )
 

@@ -56,6 +56,7 @@ OPTIONS = {
 PAIRS = [
     (a, b) for a, b in itertools.combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b]
 ]
+FITS = OPTIONS | {"scale": {"scale": "~ z"}}
 IMPLIED = {("cluster", "sandwich"): "sandwich"}
 
 
@@ -63,7 +64,7 @@ IMPLIED = {("cluster", "sandwich"): "sandwich"}
 def fitted(*names):
     options = {"outcome": "y", "terms": "x + z"}
     for name in names:
-        options |= OPTIONS[name]
+        options |= FITS[name]
     return cpmcore.cpm(f"{options.pop('outcome')} ~ {options.pop('terms')}", DATA, **options)
 
 
@@ -91,7 +92,7 @@ def test_each_pair_of_options(pair, tmp_path):
 
 
 def smaller(kind):
-    options = {"outcome": "y"} | OPTIONS.get(kind, {})
+    options = {"outcome": "y"} | FITS.get(kind, {})
     terms = options.pop("terms", "x + z").replace(" + z", "")
     return cpmcore.cpm(f"{options.pop('outcome')} ~ {terms}", DATA, **options)
 
@@ -137,9 +138,14 @@ METHODS = {
     "pickle": lambda r, _: answers(pickle.loads(pickle.dumps(r)))[:2],
     "pool": lambda r, _: cpmcore.pool([r, r]).cdf(NEW, threshold(r))["conf_low"],
 }
-KINDS = ["plain", *OPTIONS, "saved"]
+KINDS = ["plain", *FITS, "saved"]
 LIKELIHOOD = ["anova lr", "anova score", "lr_test", "profile_intervals", "score_scan"]
 ROWS = [*LIKELIHOOD, "compare_links", "residuals", "check_slopes", "concordance", "bootstrap"]
+NOT_WITH_SCALE = [
+    *("cdf", "exceedance", "quantile", "mean", "probabilities", "difference", "linear_predictor"),
+    *("log_likelihood", "contrast", "prob_index", "pickle", "pool"),
+    *("anova score", "score_scan", "residuals", "check_slopes", "concordance"),
+]
 
 # The kinds, the methods that they refuse, and a word that the refusal must hold.
 REFUSALS = [
@@ -151,6 +157,7 @@ REFUSALS = [
     (["strata"], ["check_slopes"], "strata"),
     (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
     (["saved"], [*ROWS, "influence"], "saved model"),
+    (["scale"], NOT_WITH_SCALE, "scale="),
     (["ordinal"], ["mean"], "levels"),
 ]
 
@@ -164,7 +171,7 @@ def test_the_table_has_every_method():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_method_on_each_kind_of_fit(kind, method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = fitted(kind) if kind in OPTIONS else fitted()
+    result = fitted(kind) if kind in FITS else fitted()
     if kind == "saved":
         result.save("saved.cpm")
         result = cpmcore.load("saved.cpm")

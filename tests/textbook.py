@@ -93,6 +93,41 @@ class Textbook:
         return bread @ totals.T @ totals @ bread
 
 
+class ScaledTextbook(Textbook):
+    """With the spread exp(Z gamma), where gamma ends theta."""
+
+    def __init__(self, X, Z, *rest):
+        super().__init__(X, *rest)
+        self.Z, self.k = Z, self.high.shape[1]
+
+    def _parts(self, theta):
+        spread, law = np.exp(self.Z @ theta[self.k :]), self.law
+        u, v = ((end @ theta[: self.k] - self.offset) / spread for end in (self.high, self.low))
+        top, bottom = np.where(self.has_high, u, np.inf), np.where(self.has_low, v, -np.inf)
+        P = np.where(bottom > 0, law.sf(bottom) - law.sf(top), law.cdf(top) - law.cdf(bottom))
+        return u, v, P, law.pdf(u) * self.has_high / P, law.pdf(v) * self.has_low / P
+
+    def _ends(self, theta):
+        """The gradients of u and v."""
+        u, v, *_ = self._parts(theta)
+        spread = np.exp(self.Z @ theta[self.k :])[:, None]
+        return [
+            np.c_[end / spread, -t[:, None] * self.Z] for end, t in ((self.high, u), (self.low, v))
+        ]
+
+    def scores(self, theta):
+        (*_, a, b), (du, dv) = self._parts(theta), self._ends(theta)
+        return self.w[:, None] * (a[:, None] * du - b[:, None] * dv)
+
+    def information(self, theta):
+        (u, v, _, a, b), scores = self._parts(theta), self.scores(theta)
+        total, z = scores.T / self.w @ scores, np.pad(self.Z, ((0, 0), (self.k, 0)))
+        for t, share, dt in zip((u, v), (self.w * a, -self.w * b), self._ends(theta), strict=True):
+            mixed = (dt + t[:, None] * z / 2).T * share @ z
+            total += mixed + mixed.T - dt.T * (share * SLOPE_OF_LOG_DENSITY[self.link](t)) @ dt
+        return total
+
+
 def theta(result):
     return np.r_[result.alpha, result.beta]
 

@@ -25,13 +25,18 @@ class Analyte(NamedTuple):
 
 
 def long(
-    formula: str, frame: Frame, by: Any, options: dict[str, Any], scope: Mapping[str, Any]
+    formula: str,
+    frame: Frame,
+    by: Any,
+    options: dict[str, Any],
+    scope: Mapping[str, Any],
+    scale: Any,
 ) -> list[Analyte]:
     if not isinstance(by, str):
         raise InputError(f"by must be the name of a column, not {type(by).__name__}.")
     if not _formula.sides(formula)[0].strip():
         raise InputError("With by=, the formula needs the column of results on its left side.")
-    parsed = _formula.parse(formula, frame, {by, *_formula.named_columns(options)}, scope)
+    parsed = _formula.parse(formula, frame, {by, *_formula.named_columns(options)}, scope, scale)
     levels = _formula.check(parsed, frame, options)
     labels = frame.column(by, coded=True).labels()
     if (blank := labels.codes < 0).any():
@@ -44,7 +49,12 @@ def long(
 
 
 def wide(
-    formula: str, frame: Frame, outcomes: Any, options: dict[str, Any], scope: Mapping[str, Any]
+    formula: str,
+    frame: Frame,
+    outcomes: Any,
+    options: dict[str, Any],
+    scope: Mapping[str, Any],
+    scale: Any,
 ) -> list[Analyte]:
     left, right = _formula.sides(formula)
     if left.strip():
@@ -69,7 +79,7 @@ def wide(
     found = []
     for label, its in zip(labels, each, strict=True):
         frame.raw(str(label))
-        parsed = _formula.parse(f"Q({str(label)!r}) ~{right}", frame, reserved, scope)
+        parsed = _formula.parse(f"Q({str(label)!r}) ~{right}", frame, reserved, scope, scale)
         found.append(Analyte(label, parsed, frame, its, _formula.check(parsed, frame, its)))
     return found
 
@@ -88,7 +98,7 @@ def fit_some(
             if one.frame.n == one.frame.n_given or not re.search(r"\brows? \d", str(error)):
                 raise
             raise InputError(f"{error} (These count among the rows of {one.label!r}.)") from None
-        doubts += _other_references(design.levels, one.levels)
+        doubts += _other_references(getattr(design.scale, "levels", {}) | design.levels, one.levels)
         columns = X if factor is None else Coded(X, factor)
         return columns, rows, design, settings(len(design.names)), doubts
 

@@ -39,7 +39,8 @@ class Bootstrap:
     Attributes
     ----------
     names, estimate
-        The columns, and the slopes of the original fit.
+        The columns, and the slopes of the original fit. Any scale effects follow the slopes, here
+        and in `beta`.
     beta
         The slopes of each resample.
     at, alpha
@@ -155,6 +156,9 @@ class _Resampler:
             sample.cluster,
             strata=_labels(problem.stratum_of(problem.first), model.strata),
             groups=_labels(model.groups and model.groups.codes, model.groups),
+            scale=None
+            if problem.spread is None
+            else problem.spread.Z * model.effect_scale[len(model.beta) :],
         )
         self.design, self.settings = copy.copy(model.design), Settings.of(model, 1)
         self.design.index = None  # a resample's rows are in another order
@@ -176,7 +180,7 @@ class _Resampler:
             extra = None if self.statistic is None else copy.copy(self.statistic(model))
         except InputError as error:
             return "error", str(error), None, None, None
-        return status, "", model.slopes(), alpha, extra
+        return status, "", model.effects / model.effect_scale, alpha, extra
 
     def _reweighted(self, rng: np.random.Generator) -> tuple[Floats | Coded, Observations]:
         rows = self.rows
@@ -249,7 +253,8 @@ def bootstrap(
 
     drawn, names, estimate = statistics.gathered(original, extra) if statistic else (None, (), None)
     return Bootstrap(
-        model.design.names, frozen(model.slopes()), statistics.stacked(beta, model.beta.shape),
+        model.design.effect_names, frozen(model.effects / model.effect_scale),
+        statistics.stacked(beta, model.effects.shape),
         frozen(at.copy()), statistics.stacked(alpha, at.shape), drawn, status, names, estimate,
         bias_corrected=model.rows("The bootstrap").unreduced.soft is not None,
     )  # fmt: skip
@@ -284,9 +289,9 @@ def _caution(model: Model) -> None:
     units = model.n_clusters or (model.groups and model.groups.count)
     if units and units < _FEW_UNITS:
         what = "clusters" if model.n_clusters else "groups"
-        remedy = "cov='jackknife'" if model.groups is None else "profile_intervals()"
+        remedy = model.few_units_remedy if model.groups is None else "Use profile_intervals()."
         warn(
-            f"With only {units} {what}, the bootstrap's intervals are too narrow. Use {remedy}.",
+            f"With only {units} {what}, the bootstrap's intervals are too narrow. {remedy}",
             InferenceWarning,
         )
     elif not model.robust:

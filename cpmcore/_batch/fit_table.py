@@ -51,7 +51,7 @@ def attempt(task: Callable[[], Task], level: float) -> Fitted:
     slopes = tidy.slope_columns(model, level)
     if model.groups is not None:
         slopes["group_sd"] = np.full(len(model.beta), model.groups.sd)
-    return Fitted(model.design.names, slopes, model.n_obs, censored, status, message)
+    return Fitted(model.design.effect_names, slopes, model.n_obs, censored, status, message)
 
 
 def table(labels: Sequence[Any], fits: list[Fitted], names: Sequence[str]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from cpmcore._columns import (
     Frame,
     Matrix,
     as_covariates,
+    as_scale_columns,
     has_rows,
     index_of,
     read,
@@ -46,6 +47,7 @@ def fit_many(
     link: Link = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
@@ -95,7 +97,9 @@ def fit_many(
     labels = outcomes.names or list(range(count))
     given = {"below": below, "above": above, "limit": limit}
     marks = {k: _like(v, k, labels, outcomes.shape) for k, v in given.items() if v is not None}
-    require_same_order(X=X, Y=Y, **common, **{k: given[k] for k in marks if marks[k].names})
+    require_same_order(
+        X=X, Y=Y, scale=scale, **common, **{k: given[k] for k in marks if marks[k].names}
+    )
     matrix, design = as_covariates(X, n, names)
     if not design.names:
         raise InputError("X has no columns, so there are no slopes to report.")
@@ -103,6 +107,8 @@ def fit_many(
     require_finite_columns(matrix, design.names, "X")
     settings = Settings.checked(len(design.names), link, cov, cluster, penalty, max_iter, 1)
     shared = Observations.of(Outcome(np.zeros(n)), **common)
+    if scale is not None:
+        shared = shared._replace(scale=as_scale_columns(scale, n, design))
 
     batches = (
         {
@@ -113,7 +119,7 @@ def fit_many(
     )
     work = partial(_fit_columns, matrix, shared, design, settings, level)
     return fit_table.table(
-        labels, workers.each(work, batches, count, n_jobs, progress), design.names
+        labels, workers.each(work, batches, count, n_jobs, progress), design.effect_names
     )
 
 
@@ -159,6 +165,7 @@ def cpm_many(
     link: Link = "logit",
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
+    scale: str | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
@@ -205,9 +212,9 @@ def cpm_many(
     options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
     frame, scope = Frame(data, "data"), _formula.scope(context)
     if by is None:
-        found = analytes.wide(formula, frame, outcomes, options, scope)
+        found = analytes.wide(formula, frame, outcomes, options, scope, scale)
     else:
-        found = analytes.long(formula, frame, by, options, scope)
+        found = analytes.long(formula, frame, by, options, scope, scale)
     settings = partial(
         Settings.checked, link=link, cov=cov, cluster=cluster, penalty=penalty, max_iter=max_iter,
         n_threads=1,

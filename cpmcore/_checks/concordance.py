@@ -18,6 +18,7 @@ def concordance(outcome: Outcome, score: Floats, weights: Floats | None) -> floa
 
 def fit_concordance(model: Model) -> float:
     """Of the fitted rows, by x beta + offset. Only rows of one stratum can be compared."""
+    model.require_no_scale_effects("The concordance", "No one score orders rows of unlike spread.")
     sample = model.rows("The concordance")
     problem = sample.problem
     eta = problem.eta(model.beta)

@@ -15,6 +15,7 @@ from cpmcore._typing import Floats
 
 def residuals(model: Model, kind: str, seed: Any) -> Floats:
     require_choice(kind, "kind", ("probability", "quantile"))
+    model.require_no_scale_effects("Computing residuals")
     sample = model.rows("Computing residuals")
     problem = sample.problem
     eta = problem.eta(model.beta)

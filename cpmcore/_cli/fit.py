@@ -19,7 +19,7 @@ from cpmcore._fitting import cpm
 from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
 
-_SETTINGS = ("link", "cov", "penalty", "max_iter", "missing")
+_SETTINGS = ("link", "scale", "cov", "penalty", "max_iter", "missing")
 
 
 def run(options: Namespace) -> None:
@@ -54,7 +54,7 @@ def run(options: Namespace) -> None:
     if options.save:
         result.save(paths["--save"])
     if options.table:
-        table = outputs.with_ratios(result.tidy(options.level).reset_index(), result.link)
+        table = outputs.with_ratios(result.tidy(options.level).reset_index(), options)
         outputs.write_table(outputs.columns_of(table), paths["--table"])
     if options.plot:
         _plot(result, rows, options, paths["--plot"])
@@ -74,6 +74,8 @@ def _check_options(options: Namespace) -> None:
         raise InputError(f"{stray} is for averages over the fitted rows. Add --average.")
     if options.by and (single := _given(options, "save", "against", "average")):
         raise InputError(f"{single} is for one model, and --by fits many. Pick one with --where.")
+    if options.scale and (stray := _given(options, "plot", "average")):
+        raise InputError(f"{stray} is not offered with --scale.")
     if options.censor and options.limit is None and options.upper_limit is None:
         raise InputError("--censor needs --limit or --upper-limit.")
 
@@ -90,7 +92,7 @@ def _check_outputs(study: Study) -> None:
                 f"{option} {name!r} is not among the formula's covariates, "
                 f"{listed(study.covariates, 12)}."
             )
-    for text, factor in study.parsed.factors.items():
+    for text, factor in study.parsed.all_factors.items():
         if options.save and (part := factor.unsafe_part()):
             raise InputError(
                 f"--save cannot keep {text!r}, since a saved formula may not use {part!r}. "

@@ -41,7 +41,7 @@ def run(
             f"There are warnings on {listed(doubted.unique())}. See the notes under the table.",
             DataWarning,
         )
-    table = outputs.with_ratios(table.assign(message=messages), options.link)
+    table = outputs.with_ratios(table.assign(message=messages), options)
     fitted = table[table["status"] == "ok"]
     console.say(_report(table, fitted, options))
     if fitted.empty:
@@ -62,7 +62,8 @@ def _report(table: pd.DataFrame, fitted: pd.DataFrame, options: Namespace) -> st
     groups = table.drop_duplicates("outcome")
     count = fitted["outcome"].nunique()
     lines = [
-        f"Cumulative probability models, {options.link} link: {options.formula}",
+        f"Cumulative probability models, {options.link} link: {options.formula}"
+        + f", with the scale {options.scale}" * bool(options.scale),
         f"{count:,} of {len(groups):,} values of {options.by} fitted. Intervals are "
         f"{100 * options.level:g}%, and p_adjusted is Benjamini and Hochberg's for each term.",
     ]

@@ -66,7 +66,7 @@ class Study:
         heads = Frame({name: np.empty(0) for name in table.names}, "data")
         try:
             reserved = {*self._named, *self._as_written, *constant}
-            self.parsed = parse(options.formula, heads, reserved, {})
+            self.parsed = parse(options.formula, heads, reserved, {}, options.scale)
         except InputError:
             table.check_text()
             raise
@@ -89,7 +89,7 @@ class Study:
         options, table = self.options, self._table
         groups = [] if self.parsed.groups is None else [self.parsed.groups]
         used = {*self.parsed.outcome.variables, *self.covariates, *self._named, *groups}
-        coded = (factor.coded for factor in self.parsed.factors.values())
+        coded = (factor.coded for factor in self.parsed.all_factors.values())
         labels = {
             options.cluster,
             options.strata,

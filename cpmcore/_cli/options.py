@@ -95,6 +95,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--link", choices=LINKS, default="logit", help="default: logit")
     add("--weights", metavar="COLUMN", help="how many times each row occurred")
     add("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    add("--scale", metavar="FORMULA", help="what the spread depends on, such as '~ lab + age'")
     add("--cluster", metavar="COLUMN", help="groups of correlated rows; gives robust errors")
     add("--cov", choices=("model", "sandwich", "jackknife"), help="the last two are robust")
     add("--strata", metavar="COLUMN", help="such as labs, each with its own intercepts")

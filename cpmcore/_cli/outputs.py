@@ -8,6 +8,7 @@ import json
 import math
 import os
 import re
+from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -70,10 +71,10 @@ def columns_of(table: pd.DataFrame) -> Columns:
     return [(name, plain(table[name])) for name in table]
 
 
-def with_ratios(table: pd.DataFrame, link: str) -> pd.DataFrame:
-    """A table of slopes, with odds or hazard ratios if the link has them."""
-    if link in RATIOS:
-        words, sign = RATIOS[link]
+def with_ratios(table: pd.DataFrame, options: Namespace) -> pd.DataFrame:
+    """A table of slopes, with odds or hazard ratios if the model has them."""
+    if options.link in RATIOS and options.scale is None:
+        words, sign = RATIOS[options.link]
         name, (low, high) = words.replace(" ", "_"), ("conf_low", "conf_high")[::sign]
         with np.errstate(over="ignore"):
             for ending, column in (("", "estimate"), ("_low", low), ("_high", high)):

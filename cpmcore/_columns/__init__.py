@@ -18,6 +18,7 @@ from cpmcore._columns.design import (
     Design,
     Variable,
     as_covariates,
+    as_scale_columns,
     number_variable,
     require_finite_columns,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "as_flags",
     "as_floats",
     "as_labels",
+    "as_scale_columns",
     "as_vector",
     "as_weights",
     "day_order",

@@ -52,6 +52,7 @@ class Design:
     variables: dict[str, Variable] | None = None
     notes: tuple[str, ...] = ()  # on how the inputs were read, for the summary
     index: Any = None  # of the rows, if they came from pandas
+    scale: Design | None = None  # of the columns of any scale effects
 
     def __init__(
         self, names: tuple[str, ...], named: bool, ranked: dict[str, list[Any]] | None = None
@@ -83,6 +84,21 @@ class Design:
     def terms(self) -> dict[str, list[int]]:
         """Each term's columns."""
         return {name: [k] for k, name in enumerate(self.names)}
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        """Those of the slopes, and then of any scale effects."""
+        if self.scale is None:
+            return self.names
+        return (*self.names, *(f"scale: {name}" for name in self.scale.names))
+
+    @property
+    def effect_terms(self) -> dict[str, list[int]]:
+        return self.terms | self.among_effects(self.scale.terms) if self.scale else self.terms
+
+    def among_effects(self, terms: dict[str, list[int]]) -> dict[str, list[int]]:
+        """Sets of the columns of `scale`, by their names and places after the slopes."""
+        return {f"scale: {term}": [len(self.names) + k for k in own] for term, own in terms.items()}
 
     @property
     def curves(self) -> dict[str, list[int]]:
@@ -155,6 +171,24 @@ def as_covariates(X: Any, n: int, names: Sequence[str] | None) -> tuple[Floats, 
     if len(matrix) != n:
         raise InputError(f"X has {len(matrix):,} rows, but y has {n:,}. Pass one row per result.")
     return matrix.numbers(), Design.of(matrix, names)
+
+
+def as_scale_columns(Z: Any, n: int, design: Design) -> Floats | None:
+    """The `scale` of an array fit as numbers. This gives `design` that of those columns."""
+    if isinstance(Z, str):
+        raise InputError(f"scale must hold numbers, as X does. For the formula {Z!r}, use cpm().")
+    matrix = Matrix(Z, "scale")
+    if len(matrix) != n:
+        raise InputError(f"scale has {len(matrix):,} rows, but y has {n:,}. Pass one per result.")
+    if not matrix.shape[1]:
+        return None
+    own = design.scale = Design.of(matrix, None)
+    if not own.named:
+        own.names = tuple(name.replace("x", "z") for name in own.names)
+        own.ranked = {name.replace("x", "z"): levels for name, levels in own.ranked.items()}
+    design.notes += tuple(f"In scale, {note}" for note in own.notes)
+    require_finite_columns(numbers := matrix.numbers(), own.names, "scale")
+    return numbers
 
 
 def require_finite_columns(X: Floats, names: Sequence[str], name: str) -> None:

@@ -26,8 +26,7 @@ class Border(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, terms: Terms, scale: ScaleTerms | None = None) -> Border:
         X, e = problem.X, terms.e_low + terms.e_high
-        Z = at_cuts(problem, terms.e_low, terms.e_high, X)
-        dense = cls(Z, inner(X, X * e[:, None]), inner(X, terms.g_eta))
+        dense = cls(ties(problem, terms, scale), inner(X, X * e[:, None]), inner(X, terms.g_eta))
         if scale is not None:
             return dense._with_scale_effects(problem, scale)
         return dense if problem.factor is None else dense._with_factor(problem, terms)
@@ -37,7 +36,7 @@ class Border(NamedTuple):
         z = problem.spread.Z
         mixed = inner(problem.X, z * (terms.z_low + terms.z_high)[:, None])
         return Border(
-            np.column_stack([self.Z, at_cuts(problem, terms.z_low, terms.z_high, z)]),
+            self.Z,
             np.block([[self.D, mixed], [mixed.T, inner(z, z * terms.d[:, None])]]),
             np.append(self.g, inner(z, terms.g)),
         )
@@ -57,6 +56,14 @@ class Border(NamedTuple):
         g = np.append(self.g, np.asarray(np.bincount(codes, terms.g_eta, levels)[1:], float))
         order = np.insert(np.arange(p), at, np.arange(p, len(g)))
         return Border(Z[:, order], D[np.ix_(order, order)], g[order])
+
+
+def ties(problem: Problem, terms: Terms, scale: ScaleTerms | None) -> Floats:
+    """Z, but for a coded factor's columns."""
+    Z = at_cuts(problem, terms.e_low, terms.e_high, problem.X)
+    if scale is None or problem.spread is None:
+        return Z
+    return np.column_stack([Z, at_cuts(problem, scale.z_low, scale.z_high, problem.spread.Z)])
 
 
 def inner(A: Floats, B: Floats) -> Floats:

@@ -20,7 +20,7 @@ of errors is then written once on top of those.
 """
 
 from cpmcore._covariance.arrays import blocks, by_unit, dense, row_dots
-from cpmcore._covariance.derivatives import Derivatives, RowDerivatives
+from cpmcore._covariance.derivatives import Derivatives, RowDerivatives, ScaleDerivatives
 from cpmcore._covariance.interface import Covariance, Pivots
 from cpmcore._covariance.jackknife import Jackknife
 from cpmcore._covariance.model_based import ModelBased
@@ -36,6 +36,7 @@ __all__ = [
     "RowDerivatives",
     "Sandwich",
     "Saved",
+    "ScaleDerivatives",
     "blocks",
     "by_unit",
     "dense",

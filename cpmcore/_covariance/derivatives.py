@@ -6,8 +6,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NoReturn, Protocol
 
+import numpy as np
+
+from cpmcore._core.border import ties
 from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
+from cpmcore._core.scale_effects import ScaleTerms
+from cpmcore._core.springs import Springs
 from cpmcore._covariance.inverse import InverseInformation
 from cpmcore._covariance.leverage import Regression
 from cpmcore._covariance.scores import Scores
@@ -55,6 +60,32 @@ class RowDerivatives:
     @property
     def regression(self) -> Regression:
         return Regression.of(self.problem, self.terms)
+
+
+class ScaleDerivatives(RowDerivatives):
+    """Of such a fit with scale effects, which follow the slopes in `beta` and in the border."""
+
+    @cached_property
+    def scale_terms(self) -> ScaleTerms:
+        found = ScaleTerms.of(self.problem, self.cut, self.beta, self.terms)
+        assert found is not None
+        return found
+
+    @cached_property
+    def inverse(self) -> InverseInformation:
+        springs, Z = (
+            Springs.of(self.problem, self.terms),
+            ties(self.problem, self.terms, self.scale_terms),
+        )
+        inverse = InverseInformation(springs, self.V, np.ones(len(self.V)))
+        inverse.M = inverse.A.solve(Z)
+        return inverse
+
+    @cached_property
+    def scores(self) -> Scores:
+        assert self.problem.spread is not None
+        further = self.problem.spread.Z * self.scale_terms.g[:, None]
+        return Scores.of_rows(self.problem, self.terms, further)
 
 
 class WithoutRows:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpmcore._columns import Column, Frame, as_floats, has_rows, read, require_same_order
-from cpmcore._core.problem import Factor
+from cpmcore._core.problem import Coded, Factor
 from cpmcore._errors import InputError, rows_at
 from cpmcore._formula import advice, factors, variables
 from cpmcore._formula.design import FormulaDesign
@@ -50,10 +50,10 @@ def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, li
     for option, value in options.items():
         if has_rows(value) is not None:
             read(value, option).per_row(frame.n)
-    dates = variables.dates_in(parsed.factors)
+    dates = variables.dates_in(parsed.all_factors)
     columns = {name: variables.in_data(frame, name, dates) for name in parsed.covariates}
     levels = {}
-    for text, factor in parsed.factors.items():
+    for text, factor in parsed.all_factors.items():
         column = columns[factor.variables[0]]
         if text == f"C({factor.coded})" or (factor.is_column and column.levels is not None):
             codes, names = column.labels()
@@ -118,12 +118,23 @@ def bind(
     X, factor = design.learn(columns, used, weights, penalised, threads)
     for text, levels in design.levels.items():
         doubts += factors.doubts(parsed.factors[text], levels, columns)
+    if parsed.scale is not None:
+        own = design.scale = _design(parsed.scale, dict.fromkeys(options), frame)
+        Z, coded = own.learn(
+            {v: columns[v] for v in parsed.scale.covariates}, used, weights, False, threads
+        )
+        rows = rows._replace(scale=Z if coded is None else Coded(Z, coded).written_out())
+        in_slopes = parsed._replace(scale=None).covariates
+        design.variables |= {v: kind for v, kind in own.variables.items() if v not in in_slopes}
+        design.notes += tuple(f"In scale: {note}" for note in own.notes)
+        for text in own.levels.keys() - design.levels.keys():
+            doubts += factors.doubts(own.factors[text], own.levels[text], columns)
     return Bound(X, factor, rows, design, doubts)
 
 
 def _covariates(parsed: Parsed, frame: Frame, threads: int) -> dict[str, Column]:
     """Only the caller's thread touches the frame itself, or reads dates, which may warn."""
-    names, dates = list(parsed.covariates), variables.dates_in(parsed.factors)
+    names, dates = list(parsed.covariates), variables.dates_in(parsed.all_factors)
     for name in names:
         frame.raw(name)
     found = mapped(

@@ -29,10 +29,15 @@ class Parsed(NamedTuple):
     factors: dict[str, Expression]
     terms: list[list[str]]  # each term's factors
     groups: str | None  # the column in (1 | group)
+    scale: Parsed | None = None  # the formula of any scale effects
+
+    @property
+    def all_factors(self) -> dict[str, Expression]:
+        return self.factors if self.scale is None else self.scale.factors | self.factors
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
+        return list(dict.fromkeys(v for own in self.all_factors.values() for v in own.variables))
 
 
 def scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -41,7 +46,9 @@ def scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return ChainMap(caller.f_locals, caller.f_globals) if context is None else context
 
 
-def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, Any]) -> Parsed:
+def parse(
+    formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, Any], scale: Any = None
+) -> Parsed:
     """`.` stands for every column but the outcome's, the group and the `reserved` ones."""
     left, right = sides(formula)
     if re.search(r"[-+*/^]", _outline(left := left.strip())):
@@ -72,7 +79,23 @@ def parse(formula: str, frame: Frame, reserved: set[str], scope: Mapping[str, An
         {factor.expr: _expression(factor, frame, scope) for term in terms for factor in term},
         [[factor.expr for factor in term] for term in terms],
         group,
+        None if scale is None else _of_scale(left, scale, frame, reserved, scope),
     )
+
+
+def _of_scale(
+    left: str, scale: Any, frame: Frame, reserved: set[str], scope: Mapping[str, Any]
+) -> Parsed | None:
+    """None if it has no terms."""
+    before, _, right = scale.partition("~") if isinstance(scale, str) else ("", "", "")
+    right = right if right or "~" in str(scale) else before
+    if not right.strip() or (before.strip() and right != before) or "~" in _outline(right):
+        given = repr(scale) if isinstance(scale, str) else type(scale).__name__
+        raise InputError(f"scale must be a formula with no left side, as '~ lab' is, not {given}.")
+    parsed = parse(f"{left} ~ {right}", frame, reserved, scope)
+    if parsed.groups is not None:
+        raise InputError(f"scale cannot hold random effects, as {scale!r} does.")
+    return parsed._replace(text=f"~ {right.strip()}") if parsed.terms else None
 
 
 def sides(formula: str) -> tuple[str, str]:

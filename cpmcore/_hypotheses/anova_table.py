@@ -22,6 +22,12 @@ def table(
 
     rows = _rows(design, nonlinear, by)
     notes = {term: _note(term, holder) for term, holder in _holders(design).items()}
+    if design.scale is not None:
+        for name, columns in design.among_effects(_rows(design.scale, nonlinear, by)).items():
+            name = name if by == "term" else name.removeprefix("scale: ")
+            rows[name] = rows.get(name, []) + columns
+        for term, holder in _holders(design.scale).items():
+            notes[f"scale: {term}"] = f"In scale, {_note(term, holder)}"
     found = tidy.frame(tests(list(rows.values())), rows, by)
     return noted(found, notes) if notes and by == "term" else found
 

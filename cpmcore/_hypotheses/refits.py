@@ -14,7 +14,7 @@ import numpy as np
 from cpmcore import _progress as progress
 from cpmcore import _tidy as tidy
 from cpmcore._core.links import LINKS
-from cpmcore._core.problem import Problem
+from cpmcore._core.problem import Problem, Spread
 from cpmcore._errors import InferenceWarning, InputError, SeparationWarning, listed, warn
 from cpmcore._hypotheses import separation, small_samples
 from cpmcore._model import Model, Sample
@@ -47,14 +47,15 @@ def likelihood_sample(model: Model, purpose: str) -> Sample:
 
 
 def require_no_groups(model: Model, purpose: str, instead: str) -> None:
+    model.require_no_scale_effects(purpose, "Use the likelihood-ratio tests of anova or lr_test.")
     if model.groups is not None:
         raise InputError(f"{purpose} is not offered with a random intercept (groups=). {instead}")
 
 
 def solvable(model: Model, variation: Problem) -> separation.Limit | None:
     """A variation on the model's `unreduced` problem, or its limit if it may be separated. With a
-    random intercept, the refit finds the supremum by itself."""
-    if separated(model) and model.groups is None:
+    random intercept or scale effects, the refit finds the supremum by itself."""
+    if separated(model) and model.groups is None and model.scale_effects is None:
         return separation.limit(variation, model.rows("A refit").outcome)
     return separation.Limit(variation)
 
@@ -81,22 +82,24 @@ def twice_the_gain(larger: float, smaller: float) -> float:
 def profile(model: Model, names: Any, level: float, exponentiate: bool) -> pd.DataFrame:
     columns = _named(model, names)
     likelihood_sample(model, "A profile interval")
+    if separated(model):
+        model.require_no_scale_effects("A profile interval of a separated fit", str(model.fault))
     z = tidy.critical_value(level)
-    top, names = supremum(model), [model.design.names[k] for k in columns]
+    top, names = supremum(model), [model.design.effect_names[k] for k in columns]
     remedy = "Fit fewer slopes, or ask for a higher level."
     small_samples.caution(model, [1], "profile intervals are too narrow", remedy)
     found = progress.mapped(lambda k: _interval(model, top, k, z), columns, "slope")
-    estimate, low, high = np.reshape(found, (-1, 3)).T / model.scale[columns]
+    estimate, low, high = np.reshape(found, (-1, 3)).T / model.effect_scale[columns]
     table = {"estimate": estimate, "conf_low": low, "conf_high": high}
     return tidy.frame(tidy.exponentiated(table) if exponentiate else table, names)
 
 
 def _named(model: Model, names: Any) -> list[int]:
     """The slopes of some columns or terms, or all of them."""
-    known = model.design.names
+    known = model.design.effect_names
     if isinstance(names, str) or not isinstance(names, Iterable):
         names = known if names is None else [names]
-    slopes = model.design.terms | {name: [k] for k, name in enumerate(known)}
+    slopes = model.design.effect_terms | {name: [k] for k, name in enumerate(known)}
     names = list(names)
     if unknown := [name for name in names if not (isinstance(name, str) and name in slopes)]:
         raise InputError(f"The model has no column {listed(unknown)}: {listed(known, 20)}.")
@@ -105,13 +108,13 @@ def _named(model: Model, names: Any) -> list[int]:
 
 def _interval(model: Model, top: float, k: int, z: float) -> tuple[float, float, float]:
     """The estimate of slope k and the ends of its interval, on the solver's scale."""
-    sample, slope = model.rows("A profile interval"), model.beta[k]
+    sample, slope = model.rows("A profile interval"), model.effects[k]
     way = separation.way_of(sample.unreduced, sample.outcome, k) if separated(model) else 0
     if np.isnan(way):
         return np.nan, -np.inf, np.inf
     excess = _excess(model, top, k, z)
     if not way:  # a separated fit's errors are no guide, so its steps go by the column's spread
-        step = 0.5 if separated(model) else 1.05 * z * np.sqrt(model.bread[k, k])
+        step = 0.5 if separated(model) else 1.05 * z * np.sqrt(model.effect_bread[k, k])
         return slope, _crossing(excess, slope, -step), _crossing(excess, slope, step)
     if excess(0.0) < 0:
         end = _crossing(excess, 0.0, -0.5 * way)
@@ -122,19 +125,26 @@ def _interval(model: Model, top: float, k: int, z: float) -> tuple[float, float,
 
 def _excess(model: Model, top: float, k: int, z: float) -> Callable[[float], float]:
     """By how much the root of the likelihood ratio passes z when slope k is held at a value."""
-    sample, others = model.rows("A profile interval"), np.delete(np.arange(len(model.beta)), k)
+    sample, effects, V = model.rows("A profile interval"), model.effects, model.effect_bread
+    others = np.delete(np.arange(len(effects)), k)
     found = solvable(model, sample.unreduced.keep_columns(others))
     assert found is not None  # or slope k would not matter
     rest, column = found.problem, sample.unreduced.column(k)[found.rows]
-    offset, seen = rest.eta(np.zeros(rest.n_slopes)), {model.beta[k]: -z}
+    offset, seen = rest.eta(np.zeros(rest.n_slopes)), {effects[k]: -z}
+
+    def holding(value: float) -> Problem:
+        if k < len(model.beta):
+            return rest._replace(offset=offset + value * column)
+        Z = np.empty((len(column), 0)) if rest.spread is None else rest.spread.Z
+        return rest._replace(spread=Spread(Z, value * column))
 
     def excess(slope: float) -> float:
         if slope not in seen:
             start = None
             if not separated(model):  # along the Wald ridge
-                moved = model.beta + (slope - model.beta[k]) * model.bread[k] / model.bread[k, k]
+                moved = effects + (slope - effects[k]) * V[k] / V[k, k]
                 start = model.cut, moved[others]
-            held = sample.best_loglik(rest._replace(offset=offset + slope * column), start)
+            held = sample.best_loglik(holding(slope), start)
             seen[slope] = np.sqrt(twice_the_gain(top, held)) - z
         return seen[slope]
 

@@ -33,7 +33,7 @@ def anova(model: Model, test: str, nonlinear: bool, by: str = "term") -> pd.Data
 
 def overall(model: Model) -> tuple[str, dict[str, Any]]:
     """The name of the summary's test that all slopes are zero, and its columns, of one row."""
-    p = len(model.beta)
+    p = len(model.effects)
     if model.robust or model.penalty is not None:
         if model.fault is not None:
             raise InputError("A Wald test needs a fit that converged.")
@@ -65,12 +65,13 @@ def _ratio(model: Model, top: float, columns: Sequence[int]) -> float:
 
 
 def _caution(model: Model, dfs: Iterable[int]) -> None:
-    remedy = "Use anova(test='score')." if model.groups is None else "Fit fewer slopes."
+    has_score_tests = model.groups is None and model.scale_effects is None
+    remedy = "Use anova(test='score')." if has_score_tests else "Fit fewer slopes."
     small_samples.caution(model, dfs, "likelihood-ratio tests reject too often", remedy)
 
 
 def _others(model: Model, columns: Sequence[int]) -> Ints:
-    return np.delete(np.arange(len(model.beta)), columns)
+    return np.delete(np.arange(len(model.effects)), columns)
 
 
 def require_enough_clusters(model: Model, df: int) -> None:
@@ -84,14 +85,14 @@ def require_enough_clusters(model: Model, df: int) -> None:
 
 def wald(model: Model, columns: Sequence[int]) -> float:
     require_enough_clusters(model, len(columns))
-    beta, cov = model.beta[columns], model.beta_cov[np.ix_(columns, columns)]
+    beta, cov = model.effects[columns], model.effect_cov[np.ix_(columns, columns)]
     if not np.isfinite(cov).all():
         return np.nan
     if model.robust:  # against the model's own covariance, in whose units it should be near 1
-        root = np.linalg.cholesky(model.bread[np.ix_(columns, columns)])
+        root = np.linalg.cholesky(model.effect_bread[np.ix_(columns, columns)])
         ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, cov).T))
         if ratios[0] <= 1e-10 * ratios[-1]:
-            names = listed([model.design.names[k] for k in columns])
+            names = listed([model.design.effect_names[k] for k in columns])
             raise InputError(
                 f"The robust covariance of {names} is singular: too few clusters vary."
             )
@@ -119,7 +120,7 @@ def _score(model: Model, columns: Sequence[int]) -> float:
 
 
 def nested(one: Model, other: Model) -> pd.Series:
-    small, large = sorted((one, other), key=lambda m: (len(m.beta), m.groups is not None))
+    small, large = sorted((one, other), key=lambda m: (len(m.effects), m.groups is not None))
     a, b = _same_rows(small, large)
     offsets = a.eta(np.zeros(len(small.beta))) - b.eta(np.zeros(len(large.beta)))
     weights, stratum = np.ones(len(offsets)), b.stratum_of(b.first)
@@ -131,8 +132,9 @@ def nested(one: Model, other: Model) -> pd.Series:
         names = listed(np.array([*small.design.names, "the offset"])[outside])
         raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
 
+    _require_nested_spreads(small, a, b)
     adds_groups = small.groups is None and large.groups is not None
-    df = len(large.beta) - len(small.beta) + adds_groups
+    df = len(large.effects) - len(small.effects) + adds_groups
     if df == 0:
         raise InputError("The fits are the same model, so there is nothing to test.")
     _caution(large, [df - adds_groups])
@@ -142,6 +144,18 @@ def nested(one: Model, other: Model) -> pd.Series:
         fewer = tidy.chi_squared_columns(df - 1, statistic)["p_value"] if df > 1 else statistic == 0
         table["p_value"] = (table["p_value"] + fewer) / 2
     return tidy.frame(table).iloc[0].rename(None)
+
+
+def _require_nested_spreads(small: Model, a: Problem, b: Problem) -> None:
+    """A common factor of all the spreads is free, unless the larger fit has an offset."""
+    if a.spread is None:
+        return
+    wanted, ones = a.spread.Z, np.ones((len(a.first), int(b.offset is None)))
+    span = ones if b.spread is None else np.column_stack([b.spread.Z, ones])
+    misfit = np.linalg.norm(wanted - span @ np.linalg.lstsq(span, wanted, rcond=None)[0], axis=0)
+    if (outside := misfit > 1e-7 * np.linalg.norm(wanted - wanted.mean(axis=0), axis=0)).any():
+        names = listed(np.array(small.design.effect_names[len(small.beta) :])[outside])
+        raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
 
 
 def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:

@@ -36,7 +36,7 @@ def caution(model: Model, dfs: Iterable[int], fault: str, remedy: str, least: in
     the rows are worth fewer than `least` distinct values."""
     from scipy.special import chdtrc, chdtri
 
-    sample, p, q = model.rows("A count"), len(model.beta), np.array([d for d in dfs if d])
+    sample, p, q = model.rows("A count"), len(model.effects), np.array([d for d in dfs if d])
 
     def too_few(m: float) -> bool:
         m /= 2 if model.link == "cauchit" else 1  # whose likelihood is far from quadratic
@@ -69,7 +69,11 @@ def caution_of_rare_columns(model: Model) -> None:
         if weights @ (column != np.sort(column)[len(column) // 2]) <= min(few, weights.sum() / 10):
             rare.append(model.design.names[k])
     if rare:
-        remedy = "Use anova(test='score'), or merge" if model.groups is None else "Merge"
+        remedy = (
+            "Use anova(test='score'), or merge"
+            if model.groups is model.scale_effects is None
+            else "Merge"
+        )
         warn(
             f"Very few rows carry {listed(rare, 20)}, so Wald and likelihood-ratio p-values may be "
             f"far too small, and intervals too narrow. {remedy} rare levels.",

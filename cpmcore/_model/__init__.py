@@ -2,6 +2,7 @@
 
 from cpmcore._model.model import Model, Stratum
 from cpmcore._model.sample import Sample, Weighting
+from cpmcore._model.scale_effects import ScaleEffects
 from cpmcore._model.strata import Strata, stratified
 
-__all__ = ["Model", "Sample", "Strata", "Stratum", "Weighting", "stratified"]
+__all__ = ["Model", "Sample", "ScaleEffects", "Strata", "Stratum", "Weighting", "stratified"]

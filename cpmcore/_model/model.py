@@ -24,11 +24,13 @@ from cpmcore._covariance import (
     RowDerivatives,
     Sandwich,
     Saved,
+    ScaleDerivatives,
     inverse,
 )
 from cpmcore._errors import InputError, listed
 from cpmcore._model.at_risk import tabulate
 from cpmcore._model.sample import Sample, Weighting
+from cpmcore._model.scale_effects import ScaleEffects
 from cpmcore._model.strata import Strata
 from cpmcore._outcome import Anchors, tally_limits
 from cpmcore._typing import Floats, Ints, MaybeSparse
@@ -65,6 +67,7 @@ class Model:
     sample: Sample | None  # None in a loaded model
     saved: Saved | None  # which has this instead
     warnings: tuple[Warning, ...] | None = None  # as given; None in a refit or an older file
+    scale_effects: ScaleEffects | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         remade = ("covariance", "_strata")
@@ -148,6 +151,46 @@ class Model:
     def slope_errors(self) -> Floats:
         return np.sqrt(self.beta_cov.diagonal()) / self.scale
 
+    # Effects: the slopes, and then any scale effects
+
+    @property
+    def effects(self) -> Floats:
+        own = self.scale_effects
+        return self.beta if own is None else np.append(self.beta, own.gamma)
+
+    @property
+    def effect_scale(self) -> Floats:
+        """What to divide `effects` by, for the user's scale."""
+        own = self.scale_effects
+        return self.scale if own is None else np.append(self.scale, own.scale)
+
+    @property
+    def effect_bread(self) -> Floats:
+        return self.bread if self.scale_effects is None else self.scale_effects.bread
+
+    @property
+    def effect_cov(self) -> Floats:
+        k = len(self.effect_bread)
+        return self.covariance.border[:k, :k]
+
+    @property
+    def effect_carriers(self) -> Floats | None:
+        if (carriers := self.covariance.carriers) is None:
+            return None
+        own = self.scale_effects
+        return np.append(carriers[: len(self.beta)], [] if own is None else own.carriers)
+
+    @property
+    def few_units_remedy(self) -> str:
+        if self.scale_effects is None:
+            return "Use cov='jackknife'."
+        return "cov='jackknife' allows for that, but only without scale=."
+
+    def require_no_scale_effects(self, purpose: str, instead: str = "") -> None:
+        if self.scale_effects is not None:
+            refusal = f"{purpose} is not offered with scale effects (scale=). {instead}"
+            raise InputError(refusal.rstrip())
+
     # Errors
 
     @cached_property
@@ -157,10 +200,11 @@ class Model:
         if self.saved is not None:
             return self.saved.restored(robust if self.robust else ModelBased, self.bounds)
         sample = self.rows("A variance")
+        by_rows = RowDerivatives if self.scale_effects is None else ScaleDerivatives
         fit = (
             self.groups.findings
             if self.groups
-            else RowDerivatives(sample.problem, self.cut, self.beta, self.bread)
+            else by_rows(sample.problem, self.cut, self.effects, self.effect_bread)
         )
         return (
             robust(fit, self.bounds, sample.cluster)
@@ -233,9 +277,8 @@ class Model:
         Which categories come out empty is chance, and no economy of one model over another. So
         every intercept that the data could have asked for counts."""
         shrunk = 0.0 if self.penalty is None else float(self.bread.diagonal() @ self.penalty)
-        count = (
-            self.n_intercepts + len(self.beta) + (self.groups.n_parameters if self.groups else 0)
-        )
+        further = self.groups.n_parameters if self.groups else 0
+        count = self.n_intercepts + len(self.effects) + further
         return 2 * (count - shrunk - self.loglik)
 
 

@@ -24,6 +24,8 @@ def values(model: Model) -> Floats:
 
 def _further(model: Model) -> tuple[Floats, Floats]:
     """The parameters after the slopes, and their derivatives by the border's entries there."""
+    if (own := model.scale_effects) is not None:
+        return own.gamma / own.scale, np.diag(1 / own.scale)
     if model.groups is None:
         return np.empty(0), np.empty((0, 0))
     return model.groups.parameters()

@@ -11,6 +11,7 @@ import numpy as np
 from cpmcore import _solver as solver
 from cpmcore._columns import aligned
 from cpmcore._core.problem import Problem, Status
+from cpmcore._core.scale_effects import FarOrigin
 from cpmcore._errors import ConvergenceWarning, warn
 from cpmcore._outcome import Outcome
 from cpmcore._threads import threads
@@ -43,15 +44,16 @@ class Sample:
         vars(self).update({name: aligned(value) for name, value in state.items()})
 
     def refit(self, problem: Problem, start: Any = None) -> solver.Optimum | None:
-        """Solve a variation on `unreduced`, or warn and give None if that fails. With groups, a
-        separated problem gives its supremum."""
+        """Solve a variation on `unreduced`, or warn and give None if that fails. With groups or
+        scale effects, a separated problem gives its supremum."""
         count = threads.for_shape(problem.X.shape, self.n_threads)
-        with suppress(solver.Collinear):
+        with suppress(solver.Collinear, FarOrigin):
             if self.groups is None:
                 optimum = solver.solve(problem, count, start=start)
             else:
                 optimum = self.groups.refit(problem, start)
-            if optimum.solution.status == Status.CONVERGED or (self.groups and optimum.separating):
+            at_supremum = optimum.separating and (self.groups or self.problem.spread)
+            if optimum.solution.status == Status.CONVERGED or at_supremum:
                 return optimum
         warn("A refit did not converge, so what rests on it is NaN.", ConvergenceWarning)
         return None

@@ -37,6 +37,9 @@ class Observations(NamedTuple):
     strata: Labels | None = None  # of these two, some names may have no row that is used
     groups: Labels | None = None
     doubts: tuple[str, ...] = ()  # on the labels
+    scale: Floats | None = (
+        None  # the columns of scale effects, which like X may hold only used rows
+    )
 
     @classmethod
     def of(

@@ -21,6 +21,7 @@ _SAME_ROWS = (
 def require_alike(models: Sequence[Model]) -> None:
     first, expected, rows = models[0], _traits(models[0]), _by_row(models[0])
     for k, model in enumerate(models):
+        model.require_no_scale_effects("Pooling")
         if model.fault is not None:
             raise InputError(f"Fit {k} did not converge, so it cannot be pooled. {model.fault}")
         if isinstance(model, Stratum):

@@ -159,6 +159,7 @@ def _strata(model: Model, a: Any, b: Any) -> list[Ints]:
 
 def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
     """x_b - x_a on the solver's scale, and the difference of the offsets that the rows carry."""
+    model.require_no_scale_effects("A comparison of rows")
     require_same_order(a=a, b=b)
     (A, offset_a), (B, offset_b) = model.design.coded(a, "a"), model.design.coded(b, "b")
     require_pairs(A.shape[0], B.shape[0])

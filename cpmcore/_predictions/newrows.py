@@ -61,6 +61,7 @@ class NewRows:
     def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
         per_row = ("offset", "strata", "groups", "weights")
         require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
+        model.require_no_scale_effects("A prediction")
         require_rows(model, new, name)
         X, carried = model.design.coded(new, name)
         Z, source = model.scaled(X), _Source(new, name, X.shape[0])

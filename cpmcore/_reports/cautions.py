@@ -38,12 +38,22 @@ def of(model: Model) -> list[Warning]:
     if strata is not None and (idle := _idle_strata(strata)):
         found.append(DataWarning(idle))
     if model.fault is None:
-        texts += _lone_clusters(model), _few_clusters(model)
+        texts += _lone_clusters(model), _few_clusters(model), _far_origin(model)
         if model.weighting is not None and not (model.robust or model.counted):
-            texts.append(_sampling_weights(model.weighting))
+            texts.append(_sampling_weights(model, model.weighting))
         if strata is not None:
             texts.append(_small_strata(model, strata))
     return [*found, *map(InferenceWarning, filter(None, texts))]
+
+
+def _far_origin(model: Model) -> str | None:
+    if (own := model.scale_effects) is None or not own.far.any():
+        return None
+    return (
+        f"0 lies far outside the values of {listed(compress(own.design.names, own.far))} in scale. "
+        "The slopes and intercepts are those at 0, so their sizes and Wald tests say little of "
+        "these rows. Centre such a column, as in scale='~ center(year)'."
+    )
 
 
 def _idle_strata(strata: Strata) -> str | None:
@@ -68,14 +78,16 @@ def _small_strata(model: Model, strata: Strata) -> str | None:
     return (
         f"The {len(sizes):,} strata have {sizes.mean():.3g} rows on average, so few that the "
         f"slopes may be too steep by about {min(share, 0.5):.0%}. For {_terms(model, biased)} that "
-        "is over half a standard error. Merge strata, or use random intercepts (groups=)."
+        "is over half a standard error. Merge strata"
+        + ("." if model.scale_effects else ", or use random intercepts (groups=).")
     )
 
 
 def _few_clusters(model: Model) -> str | None:
-    if (carriers := model.covariance.carriers) is None:
+    if (own := model.effect_carriers) is None or (carriers := model.covariance.carriers) is None:
         return None
-    thin, levels = np.split(carriers < _FEW_CARRIERS, [len(model.beta)])
+    carriers = np.append(own, carriers[len(model.beta) :])
+    thin, levels = np.split(carriers < _FEW_CARRIERS, [len(model.effects)])
     units, count = unit(model) + "s", model.n_clusters or model.n_obs
     if count < _FEW_CLUSTERS:
         terms = f", for {_terms(model, thin)} and for predictions" if thin.any() else ""
@@ -90,7 +102,7 @@ def _few_clusters(model: Model) -> str | None:
         )
     else:
         return None
-    return f"{fact} Use cov='jackknife'."
+    return f"{fact} {model.few_units_remedy}"
 
 
 def _intercepts(model: Model, strata: Bools) -> str:
@@ -113,14 +125,15 @@ def _lone_clusters(model: Model) -> str | None:
     )
 
 
-def _sampling_weights(weighting: Weighting) -> str | None:
+def _sampling_weights(model: Model, weighting: Weighting) -> str | None:
     if weighting.whole or 1 / _INFLATED < weighting.inflation < _INFLATED:
         return None
     factor, way = weighting.inflation**0.5, "small" if weighting.inflation > 1 else "large"
+    robust = "cov='jackknife' or " * (model.scale_effects is None) + "cov='sandwich'"
     return (
         "The weights are not whole numbers, yet they were taken as counts of rows. If they are "
         f"sampling weights, standard errors are about {max(factor, 1 / factor):.3g} times too "
-        f"{way}: pass cov='jackknife' or cov='sandwich'. If they are counts, pass cov='model'."
+        f"{way}: pass {robust}. If they are counts, pass cov='model'."
     )
 
 
@@ -129,4 +142,5 @@ def unit(model: Model) -> str:
 
 
 def _terms(model: Model, columns: Bools) -> str:
-    return listed([term for term, own in model.design.terms.items() if columns[own].any()], 20)
+    chosen = set(np.flatnonzero(columns).tolist())
+    return listed([term for term, own in model.design.effect_terms.items() if chosen & {*own}], 20)

@@ -88,6 +88,8 @@ def of_pool(
 
 def _data(model: Model) -> Facts:
     facts = [] if model.design.formula is None else [("Formula", model.design.formula)]
+    if model.design.scale is not None and model.design.scale.formula is not None:
+        facts.append(("Scale", model.design.scale.formula))
     if isinstance(model, Stratum):
         facts.append(("Stratum", f"{model.name}, with {model.n_obs:,} rows of the fit"))
     dropped = f" ({model.n_dropped:,} dropped for missing values)" if model.n_dropped else ""
@@ -139,7 +141,7 @@ def _fit(model: Model, level: float) -> Facts:
 def _all_slopes(model: Model) -> tuple[str, dict[str, Any]]:
     if model.fault is None and model.covariance.carriers is not None:
         # As anova has it, but few clusters get a note here instead of a warning.
-        p = len(model.beta)
+        p = len(model.effects)
         return "Wald", tidy.chi_squared_columns([p], [slope_tests.wald(model, range(p))])
     return slope_tests.overall(model)
 
@@ -175,12 +177,13 @@ def _weights(model: Model) -> Facts:
 
 
 def _overall(model: Model, test: Test) -> Facts:
-    if not len(model.beta) or (model.fault and not refits.separated(model)):
+    if not len(model.effects) or (model.fault and not refits.separated(model)):
         return []
+    key = "All slopes zero" if model.scale_effects is None else "No effects"
     try:
         name, columns = test()
     except InputError as refusal:
-        return [("All slopes zero", f"not tested. {refusal}")]
+        return [(key, f"not tested. {refusal}")]
     df, statistic, p = (columns[key][0] for key in ("df", "statistic", "p_value"))
     if "df_denominator" not in columns:
         text = f"{name} chi-squared {statistic:,.2f} on {df} df, p {_p_text(p, '= ')}"
@@ -188,7 +191,7 @@ def _overall(model: Model, test: Test) -> Facts:
         text = f"{name} F {statistic:,.2f} on {df} and {denominator:,.1f} df, p {_p_text(p, '= ')}"
     else:
         text = f"not tested. Too few {cautions.unit(model)}s carry the slopes."
-    return [("All slopes zero", text)]
+    return [(key, text)]
 
 
 def _p_text(p: float, equals: str = "") -> str:
@@ -196,7 +199,7 @@ def _p_text(p: float, equals: str = "") -> str:
 
 
 def _slopes(model: Model, columns: dict[str, Floats], level: float) -> list[list[str]]:
-    if not len(model.beta):
+    if not len(model.effects):
         return []
     ends = np.array([columns["conf_low"], columns["conf_high"]])
     shown = {
@@ -207,7 +210,7 @@ def _slopes(model: Model, columns: dict[str, Floats], level: float) -> list[list
     if "df" in columns:
         shown["df"] = [f"{value:,.1f}" for value in columns["df"]]
     shown["p"] = list(map(_p_text, columns["p_value"]))
-    if model.link in RATIOS:
+    if model.link in RATIOS and model.scale_effects is None:  # or no one ratio holds for all rows
         name, sign = RATIOS[model.link]
         with np.errstate(over="ignore"):
             shown[name] = [f"{value:.4g}" for value in np.exp(sign * columns["estimate"])]
@@ -215,11 +218,16 @@ def _slopes(model: Model, columns: dict[str, Floats], level: float) -> list[list
     shown[f"{100 * level:g}% interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends.T]
     if "fmi" in columns:
         shown["fmi"] = [f"{value:.2f}" for value in columns["fmi"]]
-    return [["", *shown], *map(list, zip(model.design.names, *shown.values(), strict=True))]
+    return [["", *shown], *map(list, zip(model.design.effect_names, *shown.values(), strict=True))]
 
 
 def _notes(model: Model) -> list[str]:
     notes = ["A positive slope means higher outcomes."] if len(model.beta) else []
+    if model.scale_effects is not None:
+        notes.append(
+            "A scale effect is the log of a ratio of spreads. Slopes are on the scale at which the "
+            "columns of scale are 0."
+        )
     notes += model.design.notes
     if isinstance(model, Stratum):
         notes.append("The slopes, the likelihood and the tests are those of all strata together.")
@@ -240,7 +248,7 @@ def _notes(model: Model) -> list[str]:
         if model.n_clusters is not None and model.n_clusters < 100:
             notes.append(
                 "With under 100 clusters, robust intervals tend to be too narrow. "
-                "Use cov='jackknife'."
+                + model.few_units_remedy
             )
     if model.penalty is not None:
         notes.append("Slopes are shrunk by a ridge penalty; their errors leave out that bias.")

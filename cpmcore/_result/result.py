@@ -48,6 +48,11 @@ def _of_groups(meaning: str, name: str) -> Any:
     return _member(meaning, lambda m: None if m.groups is None else getattr(m.groups, name))
 
 
+def _of_scale(meaning: str, read: Callable[[Model], Any]) -> Any:
+    """The part after the slopes of something that each effect has."""
+    return _member(meaning, lambda m: None if m.scale_effects is None else read(m)[len(m.beta) :])
+
+
 def _alpha_se(model: Model) -> Floats:
     cuts = np.arange(1, len(model.anchors))
     return model.covariance.errors_at(model.scaled(np.zeros((1, len(model.beta)))), 0 * cuts, cuts)
@@ -78,6 +83,15 @@ class CPMResult(Predictor, InMakeTables):
         "The slopes' covariance.", lambda m: m.beta_cov / m.scale / m.scale[:, None]
     )
     names: tuple[str, ...] = _member("The columns' names.", lambda m: m.design.names)
+    gamma: Floats | None = _of_scale(
+        "The scale effects; positive means more spread.", lambda m: m.effects / m.effect_scale
+    )
+    gamma_se: Floats | None = _of_scale(
+        "Their standard errors.", lambda m: np.sqrt(m.effect_cov.diagonal()) / m.effect_scale
+    )
+    scale_names: tuple[str, ...] | None = _member(
+        "The names of their columns.", lambda m: m.design.scale and m.design.scale.names
+    )
     anchors: Floats = _member("The K categories, or their limits.", lambda m: m.anchors.values)
     labels: tuple[str, ...] = _member("The K categories as text.", lambda m: m.anchors.labels)
     link: Link = _member("The name of the link.", lambda m: m.link)
@@ -129,7 +143,10 @@ class CPMResult(Predictor, InMakeTables):
         ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
         columns = tidy.slope_columns(self._model, level)
-        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
+        return tidy.frame(
+            tidy.exponentiated(columns) if exponentiate else columns,
+            self._model.design.effect_names,
+        )
 
     @property
     def params(self) -> Floats:

@@ -42,7 +42,8 @@ ARRAYS = {
     "span_cuts": ("<i8", "s2"),
     "span_c": ("<f8", "s"),
 }
-# The arrays that only some models have; the document lists them. q is p plus the strata.
+# The arrays that only some models have; the document lists them. q is p plus the strata,
+# g counts the scale effects, and k is then p plus g.
 OPTIONAL = {
     "cut_border_cov": ("<f8", "Jk"),
     "Z/data": ("<f8", "z"),
@@ -57,6 +58,11 @@ OPTIONAL = {
     "leverage/alone": ("<f8", "aq"),
     "leverage/rest": ("<f8", "qq"),
     "leverage/n_rest": ("<f8", "1"),
+    "scale_effects/gamma": ("<f8", "g"),
+    "scale_effects/scale": ("<f8", "g"),
+    "scale_effects/bread": ("<f8", "kk"),
+    "scale_effects/reach": ("<f8", "g"),
+    "scale_effects/carriers": ("<f8", "g"),
 }
 ESTIMATES = ("cut", "beta", "centre", "scale", "bread")
 

@@ -16,7 +16,7 @@ from cpmcore._core.links import LINKS
 from cpmcore._covariance import Saved
 from cpmcore._covariance.leverage import Leverage
 from cpmcore._errors import CATEGORIES, ConvergenceWarning, InputError, SeparationWarning
-from cpmcore._model import Model, Strata, Weighting
+from cpmcore._model import Model, ScaleEffects, Strata, Weighting
 from cpmcore._outcome import Anchors
 from cpmcore._storage.layout import ARRAYS, ESTIMATES, FACTS, FORMAT, OPTIONAL, VERSION, renumbered
 from cpmcore._storage.upgrades import upgrade
@@ -119,9 +119,25 @@ def _design(document: dict[str, Any], variables: dict[str, Variable]) -> Design:
 
         design = from_record(document["formula"], names, variables)
     design.notes = tuple(map(str, document["notes"]))
-    design.strata_name = document["strata"] and document["strata"]["column"]
-    design.groups_name = document["groups"] and document["groups"]["column"]
     return design
+
+
+def _variables(document: dict[str, Any]) -> dict[str, Variable]:
+    return {name: Variable(**fields) for name, fields in document["variables"].items()}
+
+
+def _scale_effects(document: dict[str, Any], arrays: dict[str, Array]) -> ScaleEffects | None:
+    own, record = _under("scale_effects/", arrays), document["scale_effects"]
+    if record is None:
+        _require(not own, "the scale effects have no columns")
+        return None
+    found = ScaleEffects(_design(record, _variables(record)), **own)
+    count = len(found.design.names)
+    fitting = len(found.gamma) == count == len(found.bread) - len(arrays["beta"])
+    _require(fitting and document["groups"] is None, "the scale effects have the wrong form")
+    finite = np.isfinite(found.gamma).all() and np.isfinite(found.scale).all()
+    _require(finite and (found.scale > 0).all(), "an estimate is not finite")
+    return found
 
 
 def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
@@ -172,11 +188,15 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
     for name, kind in {**FACTS, "loglik_null": float}.items():
         _require(isinstance(document[name], kind), f"{name} has the wrong type")
     _require(document["link"] in LINKS, "the link is unknown")
-    variables = {name: Variable(**fields) for name, fields in document["variables"].items()}
+    variables, scale_effects = _variables(document), _scale_effects(document, arrays)
+    design = _design(document, variables)
+    design.strata_name = document["strata"] and document["strata"]["column"]
+    design.groups_name = document["groups"] and document["groups"]["column"]
+    design.scale = scale_effects and scale_effects.design
     fault = SeparationWarning if document["separation"] else ConvergenceWarning
     model = Model(
         categories=_categories(document, arrays),
-        design=_design(document, variables),
+        design=design,
         **{name: arrays[name] for name in ESTIMATES},  # type: ignore[arg-type]
         **{name: document[name] for name in FACTS},
         penalty=arrays["penalty"] if arrays["penalty"].any() else None,
@@ -184,6 +204,7 @@ def _model(document: dict[str, Any], arrays: dict[str, Array]) -> Model:
         groups=_groups(document, arrays),
         sample=None,
         saved=_covariance(document, arrays),
+        scale_effects=scale_effects,
     )
     if (given := document["warnings"]) is not None:
         categories = {category.__name__: category for category in CATEGORIES}

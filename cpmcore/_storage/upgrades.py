@@ -33,7 +33,7 @@ def _from_2(document: Document, arrays: Arrays) -> None:
     """The border was the slopes alone."""
     arrays["border_cov"], arrays["cut_border_cov"] = arrays["beta_cov"], arrays["cut_beta_cov"]
     arrays["share"] = np.ones(len(arrays["beta"]))
-    document["warnings"] = None
+    document["warnings"] = document["scale_effects"] = None
     document["members"] = [*document["members"], "cut_border_cov"]
     if document["groups"] is not None:
         _groups_from_2(arrays)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cpmcore._columns import Design, Variable
 from cpmcore._covariance import Saved
 from cpmcore._errors import InputError, SeparationWarning
 from cpmcore._model import Model, Stratum
@@ -47,19 +48,11 @@ def _document_of(model: Model) -> dict[str, Any]:
         "weighting": model.weighting and model.weighting._asdict(),
         "levels": model.chains[0].levels,
         "discrete": bool(model.chains[0].discrete),
-        "names": design.names,
-        "named": design.named,
-        "notes": design.notes,
-        "ranked": {name: _plain(levels) for name, levels in design.ranked.items()},
-        "variables": {name: variable._asdict() for name, variable in model.variables.items()},
-        "formula": None,
+        **_columns_of(design, model.variables),
         "strata": None,
         "groups": None,
+        "scale_effects": design.scale and _columns_of(design.scale, design.scale.variables or {}),
     }
-    if design.formula is not None:
-        from cpmcore._formula import to_record
-
-        document["formula"] = to_record(design)
     if strata is not None:
         document["strata"] = {
             "column": design.strata_name,
@@ -74,6 +67,22 @@ def _document_of(model: Model) -> dict[str, Any]:
             "slope": groups.slope and groups.slope._asdict(),
         }
     return document
+
+
+def _columns_of(design: Design, variables: dict[str, Variable]) -> dict[str, Any]:
+    record = None
+    if design.formula is not None:
+        from cpmcore._formula import to_record
+
+        record = to_record(design)
+    return {
+        "names": design.names,
+        "named": design.named,
+        "notes": design.notes,
+        "ranked": {name: _plain(levels) for name, levels in design.ranked.items()},
+        "variables": {name: variable._asdict() for name, variable in variables.items()},
+        "formula": record,
+    }
 
 
 def _plain(labels: Iterable[Any]) -> list[Any]:
@@ -102,6 +111,8 @@ def _arrays_of(model: Model) -> dict[str, Array]:
         arrays |= {f"Z/{name}": getattr(saved.Z, name) for name in ("data", "indices", "indptr")}
     if saved.leverage is not None:
         arrays |= {f"leverage/{name}": a for name, a in saved.leverage._asdict().items()}
+    if (effects := model.scale_effects) is not None:
+        arrays |= {f"scale_effects/{name}": getattr(effects, name) for name in effects._fields[1:]}
     if model.groups is not None:
         own = model.groups.arrays(model.covariance)
         arrays |= {f"groups/{name}": np.asarray(a) for name, a in own.items()}

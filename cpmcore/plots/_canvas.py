@@ -23,6 +23,7 @@ MOST_NAMED = 10  # curves in a legend
 def model_of(result: CPMResult) -> Model:
     if not isinstance(result, CPMResult):
         raise InputError(f"result must be a CPMResult, not {type(result).__name__}.")
+    result._model.require_no_scale_effects("A plot")
     return result._model
 
 

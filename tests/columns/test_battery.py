@@ -64,6 +64,9 @@ ENTRIES = {
     "fit, dated clusters": lambda f: fit(f["x"], f["y"], cluster=f["day"], cov="jackknife"),
     "fit, strata": lambda f: fit(f["x"], f["y"], strata=f["site"]),
     "fit, groups": lambda f: fit(f["x"], f["y"], groups=f["id"]),
+    "fit, scale": lambda f: fit(f["x"], f["y"], scale=f.matrix("k", "stage")).tidy(),
+    "fit_many, scale": lambda f: fit_many(f["x"], f.matrix("y_gap"), scale=f["k"]),
+    "cpm, scale": lambda f: cpm("y ~ x", f.table(*GAPS), scale="~ site + k").tidy(),
     "cpm": lambda f: cpm(WIDE, f.table(*EVERY, "limit"), below="below"),
     "cpm, gaps": lambda f: cpm("y ~ .", f.table(*GAPS), below="below", cluster="id"),
     "cpm, options apart": lambda f: cpm("y ~ x", f.table("y", "x"), cluster=f["day_gap"]),
@@ -136,6 +139,7 @@ ENTRIES = {
 # Calls that every form must refuse, and what the error must say.
 REFUSALS = {
     "X is missing in row 5": lambda f: fit(f.matrix("x_gap", "k"), f["y"]),
+    "scale is missing in row 6": lambda f: fit(f["x"], f["y"], scale=f["k_gap"]),
     "y is missing in row 3": lambda f: fit(f["x"], f["y_gap"]),
     "below is missing in row 4": lambda f: fit(f["x"], f["y"], below=f["below_gap"]),
     "weights is missing in row 6": lambda f: fit(f["x"], f["y"], weights=f["k_gap"]),
