@@ -32,10 +32,9 @@ def check(chance, needs_rows=False):
 def estimates(pair):
     result, model, theta, unit = pair.result, pair.model, pair.theta, pair.unit
     close("loglik", result.loglik, pair.point.loglik, pair.loglik_tolerance)
-    for own, alpha, categories in zip(pair.strata(), model.alphas, model.categories, strict=True):
-        if alpha.stop > alpha.start:
-            close("anchors", own.anchors, categories.anchors, 1e-9)
-            pair.agree("alpha", own.alpha, own.alpha_se, theta[alpha], unit[alpha])
+    for own, s in pair.strata():
+        close("anchors", own.anchors, model.categories[s].anchors, 1e-9)
+        pair.agree("alpha", own.alpha, own.alpha_se, theta[model.alphas[s]], unit[model.alphas[s]])
     pair.agree("beta", result.beta, result.beta_se, theta[model.beta], unit[model.beta])
     if pair.has_errors:
         expected = pair.errors.covariance[model.beta, model.beta]

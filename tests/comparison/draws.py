@@ -159,7 +159,8 @@ class Draw:
             "fractions": rng.lognormal(0, 0.6, n),
         }[o.weights]
         stratum = rng.permutation(n) % o.strata
-        weight[np.unique(stratum, return_index=True)[1]] += o.weights == "with zeros"
+        for labels in (stratum, level):  # each keeps a row
+            weight[np.unique(labels, return_index=True)[1]] += o.weights == "with zeros"
         cluster = group if o.clusters is None else rng.integers(o.clusters, size=n)[group]
         return Rows(X, S, R, offset, weight, stratum, group, cluster, *np.empty((2, n))), latent
 

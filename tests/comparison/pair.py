@@ -49,13 +49,15 @@ class Pair:
         self.unit = np.eye(self.model.size)
 
     def strata(self):
-        result = self.result
-        return [result] if result.strata is None else list(map(result.stratum, result.strata))
+        """Those that have intercepts: the library's fit to each, and its number."""
+        result, ordered = self.result, np.flatnonzero(self.whole.K > 1).tolist()
+        return [(result if result.strata is None else result.stratum(s), s) for s in ordered]
 
     def _theta(self):
         """The library's estimates, with a gap of zero for each category that it dropped."""
         result, alphas = self.result, []
-        for own, categories in zip(self.strata(), self.whole.categories, strict=True):
+        for own, s in self.strata():
+            categories = self.whole.categories[s]
             under = np.array([label[0] == "<" or label[-1] == ")" for label in own.labels])
             tops = np.where(under, np.nextafter(own.anchors, -np.inf), own.anchors)[:-1]
             alphas.append(own.alpha[tops.searchsorted(categories.greatest[:-1], "right") - 1])
