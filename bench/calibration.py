@@ -54,11 +54,11 @@ def whole_table() -> pd.DataFrame:
     return pd.concat([table for table in tables if len(table)], ignore_index=True)
 
 
-def commit_of(module: str) -> str:
-    """The last commit that changed the library, or what simulates this module's data."""
+def commit_of_code() -> str:
+    """The last commit that changed the library, or what simulates the data."""
 
     def git(*words: str) -> str:
-        paths = ["cpmcore", "src_c", f"bench/cells/{module}.py", "bench/cells/_*.py"]
+        paths = ["cpmcore", "src_c", "bench/cells/*.py"]
         command = ["git", *words, "--", *paths]
         return subprocess.check_output(command, cwd=FOLDER.parents[1], text=True).strip()
 
@@ -88,10 +88,10 @@ class Look(NamedTuple):
 
 class Run:
     def __init__(self, modules: list[str], only: str, scale: float | None) -> None:
-        self.scale, self.commits = scale, {module: commit_of(module) for module in modules}
+        self.scale, self.commit = scale, commit_of_code()
         self.rows, self.chosen, self.broken = {}, [], []
         for module in modules:
-            kept, commit = stored(module), self.commits[module]
+            kept, commit = stored(module), self.commit
             for number, study in enumerate(studies(module)):
                 name = study.trial.__name__
                 own = kept[(kept.study == name) & (kept.setting == study.setting)]
@@ -119,7 +119,7 @@ class Run:
 
     def keep(self, look: Look) -> None:
         module, key = look.module, look[:2]
-        self.rows[key] = [row | {"commit": self.commits[module]} for row in look.rows]
+        self.rows[key] = [row | {"commit": self.commit} for row in look.rows]
         if not look.rows:
             self.broken.append(key)
         rows = [row for (own, _), some in self.rows.items() if own == module for row in some]

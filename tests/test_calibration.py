@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cpmcore
@@ -15,6 +16,7 @@ if not BENCH.is_dir():
 sys.path.insert(0, str(BENCH))
 
 import calibration  # noqa: E402
+import trust  # noqa: E402
 from cells import Study, asked, covers, is_open, rejects  # noqa: E402
 
 QUICK = [
@@ -86,7 +88,7 @@ def test_a_run_goes_on_from_its_stored_rows_if_the_code_is_the_same(tmp_path, mo
     monkeypatch.setattr(calibration, "studies", lambda _: [Study(coverages, {}, 400)])
 
     def one_look(commit):
-        monkeypatch.setattr(calibration, "commit_of", lambda _: commit)
+        monkeypatch.setattr(calibration, "commit_of_code", lambda: commit)
         run = calibration.Run(["toy"], "", None)
         run.keep(run.next_round()[0].take())
         table = calibration.stored("toy")
@@ -95,3 +97,19 @@ def test_a_run_goes_on_from_its_stored_rows_if_the_code_is_the_same(tmp_path, mo
 
     commits = "0123e45", "0123e45", "abcdef0", "abcdef0+", "abcdef0+"
     assert list(map(one_look, commits)) == [100, 200, 100, 100, 100]
+
+
+def test_the_page_is_written_from_the_table(tmp_path, monkeypatch):
+    page = tmp_path / "trust.md"
+    page.write_bytes(trust.PAGE.read_bytes())
+    monkeypatch.setattr(trust, "PAGE", page)
+    rows = Study(coverages, {"n": 9}).run(200)
+    table = pd.DataFrame(rows).assign(module="pooling", commit="abcdef0")
+    trust.write(table)
+    text = page.read_text(encoding="utf-8")
+    assert "one run, of commit abcdef0" in text
+    assert f"| `coverages n=9` | 0.7: **covers {rows[0]['rate']:.1%}**" in text
+    assert f"| covers {table.rate.median():.1%} ({rows[0]['rate']:.1%}) | 0% |" in text
+    assert text.count("%") < 20  # no figure of an earlier table is left
+    trust.write(table.assign(commit=["abcdef0", "abcdef0", "1234567", "abcdef0"]))
+    assert "pieced together" in page.read_text(encoding="utf-8")
