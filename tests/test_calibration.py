@@ -61,7 +61,7 @@ def test_the_pass_rule():
     assert rows[1]["rate"] == pytest.approx(0.683, abs=3 * rows[1]["mc_error"])
 
 
-def coverages(rng):
+def coverages(rng, **_):
     for rate, chance in zip((0.7, 0.99, 0.92, 0.999), rng.random(4), strict=True):
         if rate > 0.9 or asked(str(rate)):
             yield str(rate), covers((0.0, rate), chance)
