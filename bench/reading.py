@@ -21,12 +21,14 @@ from cases import medians
 import cpmcore
 
 TEN = "y ~ " + " + ".join(f"x{k}" for k in range(10))
+COHORT = "viral_load ~ age + prior_aids + cd4 + baseline_log10 + year + site + regimen"
 # Rows, columns, the covariates' decimals, whether the outcome is lab text, and the formula.
 CASES = {
     "numbers": (1_000_000, 12, 4, False, TEN),
     "lab-text": (1_000_000, 12, 4, True, TEN),
     "all-digits": (1_000_000, 12, None, True, TEN),
     "two-used": (1_000_000, 12, 4, True, "y ~ x0"),
+    "cohort": (1_000_000, 11, 2, True, COHORT),
     "long-quarter": (250_000, 12, 4, True, TEN),
     "long-double": (2_000_000, 12, 4, True, TEN),
     "wide-quarter": (500, 6_000, 4, True, TEN),
@@ -45,6 +47,15 @@ def write(path: Path, n: int, width: int, decimals: int | None, text: bool) -> N
     frame.insert(0, "site", rng.choice(["north", "south", "east", "west"], n))
     frame.insert(0, "y", np.where(y < 0.35, "<0.35", y.astype(str)) if text else y)
     frame.to_csv(path, index=False)
+
+
+def write_cohort(path: Path, n: int) -> None:
+    """`datasets.viral_load`, with its results as lab text."""
+    frame = cpmcore.datasets.viral_load(n)
+    loads = frame["viral_load"].astype(int).astype(str)
+    frame.assign(viral_load=loads.mask(frame["undetectable"], "<" + loads)).to_csv(
+        path, index=False
+    )
 
 
 class Process:
@@ -79,7 +90,7 @@ class Process:
 def compare(name: str, folder: Path, rounds: int) -> None:
     n, width, decimals, text, formula = CASES[name]
     if not (path := folder / f"{n}-{width}-{decimals}-{text}.csv").exists():
-        write(path, n, width, decimals, text)
+        write_cohort(path, n) if formula == COHORT else write(path, n, width, decimals, text)
     if not rounds:
         return
     ours = Process("-m", "cpmcore", "fit", path, formula)

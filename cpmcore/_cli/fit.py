@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cpmcore._cli import console, fit_by, outputs, predictions
-from cpmcore._cli.fit_columns import Study
+from cpmcore._cli.fit_columns import Study, expanded
 from cpmcore._cli.outcome import Prepared, prepared
 from cpmcore._errors import ConvergenceWarning, InputError, SeparationWarning, listed, optional
 from cpmcore._fitting import cpm
@@ -119,7 +119,7 @@ def _fitted_rows(result: CPMResult, given: Prepared, options: Namespace) -> pd.D
     others = options.offset, options.weights, model.design.groups_name
     names = {*variables(model), *filter(None, others)}
     sample = model.rows("--average")
-    rows = pd.DataFrame({name: given.data[name] for name in names}, range(sample.n_input))
+    rows = pd.DataFrame({name: expanded(given.data[name]) for name in names}, range(sample.n_input))
     return rows.iloc[np.sort(sample.rows)].reset_index(drop=True)
 
 

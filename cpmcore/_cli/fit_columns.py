@@ -113,6 +113,7 @@ class Study:
             places(numbers & used - set(self.covariates)),
             written,
             {table.position(name): words for name, words in self._kept_words().items()},
+            compact=True,
         )
         self.columns, cells, self.decimal = inputs.read(table, request, options)
         self.written = {table.names[k]: cells[k] for k in written}
@@ -167,7 +168,7 @@ class Study:
                     f"--reference must name each covariate at most once, and {name!r} is "
                     f"{'repeated' if name in self.covariates else 'not in the formula'}."
                 )
-            coded = pd.Categorical(self.columns[name]).remove_unused_categories()
+            coded = pd.Categorical(expanded(self.columns[name])).remove_unused_categories()
             levels = coded.categories.tolist()
             flagged = {"true": True, "false": False}.get(values[0].lower())
             same = [own for own in levels if own in (values[0], as_number(values[0]), flagged)]
@@ -196,6 +197,11 @@ class Study:
             )
         coded = pd.Categorical.from_codes(np.array(places)[codes], levels, ordered=True)
         self.columns[self.outcome] = pd.Series(coded)
+
+
+def expanded(column: Any) -> Any:
+    """One of a study's columns as pandas can hold it."""
+    return column.cells() if isinstance(column, Column) else column
 
 
 def _limit(table: Table, name: str, text: str | None) -> str | float | None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from cpmcore._censoring import ABOVE, AT_LEAST, AT_MOST, BELOW, BETWEEN, MEASURED, is_under
-from cpmcore._columns import Labels, read
+from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.conversion import convert, refuse_mixture
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim, word_key
@@ -102,10 +102,10 @@ def parse_results(
             for w, m in (vocabulary or {}).items()
             if numbers.get(word_key(str(w))) not in codes
         }
-        found = scan(column.cells, Vocabulary(own, unit))
+        found = _scanned(texts, column.cells, Vocabulary(own, unit))
         _report_codes(column, {numbers[word] for word in numbers} - {*codes})
     else:
-        found = scan(column.cells, words)
+        found = _scanned(texts, column.cells, words)
     others = "" if found.complete else ", among others"
     column.refuse(found.has(Claim.UNKNOWN), f"Cannot read the result %s{others}. {_TEACH}")
     if remarks is not None:
@@ -170,6 +170,17 @@ def _resolved(
     elif limits.detection is not None and column.remarks is not None:
         _report_stand_ins(values, limits.detection, (kind == BELOW) & found.has(Claim.NUMBER))
     return values, kind, high
+
+
+def _scanned(texts: Any, cells: Array, words: Vocabulary) -> Scan:
+    """Where the results come as codes, each distinct one is read once."""
+    if (
+        isinstance(texts, Column)
+        and texts.kind == "text"
+        and len(texts.levels or cells) < len(cells)
+    ):
+        return scan(np.array([*(texts.levels or ()), None], dtype=object), words)[texts.values]
+    return scan(cells, words)
 
 
 def _as_cells(cells: Any, name: str, n: int | None) -> Array:

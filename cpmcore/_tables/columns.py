@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpmcore import _columns
 from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._labtext.lexicon import Claim
 from cpmcore._labtext.numerals import other_mark
 from cpmcore._labtext.scanning import scan
 from cpmcore._labtext.vocabulary import BUILT_IN
-from cpmcore._tables.grid import MISSING, Cell, lines_at
+from cpmcore._tables.grid import MISSING, Cell, Repeated, lines_at
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 _GLANCE = 1000  # distinct cells, which settle most columns that are not numeric
@@ -50,23 +51,20 @@ class Column:
     is_numeric: bool
     has_numbers: bool
     marks: set[str]  # the decimal marks that its cells prove
+    codes: Ints
+    cells: Array
 
     def __init__(
         self,
         name: str,
-        cells: Array,
+        cells: Array | Repeated,
         lines: Ints,
         is_label: bool = False,
         kept: Collection[str] = (),
     ) -> None:
         """The words that are `kept` do not count as missing."""
         self.name, self.lines, self._kept = name, lines, MISSING.intersection(kept)
-        if len(cells) > _GLANCE:
-            self.codes, self.cells = np.arange(len(cells)), cells
-            self._look_at(cells[:_GLANCE])
-            if self.marks and not self.is_numeric:  # lab text, whatever the rest holds
-                return
-        self.codes, self.cells = pd.factorize(cells)
+        self.codes, self.cells = cells if isinstance(cells, Repeated) else pd.factorize(cells)
         self._look_at(self.cells[:_GLANCE])
         if len(self.cells) > _GLANCE and (self.is_numeric or (self.has_numbers and not self.marks)):
             self._look_at(self.cells)
@@ -125,8 +123,9 @@ class Column:
                 DataWarning,
             )
 
-    def typed(self, decimal: str | None, mark: str | None) -> Any:
-        """As numbers, booleans or text. `decimal` was given; `mark` may be inferred."""
+    def typed(self, decimal: str | None, mark: str | None, *, compact: bool = False) -> Any:
+        """As numbers, booleans or text. `decimal` was given; `mark` may be inferred. With
+        `compact`, text that repeats comes as a typed column of codes."""
         if self.is_numeric:
             return self._narrowed(self._numbers(decimal, mark))[self.codes]
         if len(self.cells) <= _GLANCE:
@@ -134,7 +133,12 @@ class Column:
             if (self.blank | (words == "true") | (words == "false")).all():
                 flags, blank = (words == "true")[self.codes], self.blank[self.codes]
                 return pd.arrays.BooleanArray(flags, blank) if blank.any() else flags
-        return self.texts(mark)
+        texts = self._distinct_texts(mark)
+        if not compact or 2 * len(texts) > len(self.codes) or not {*map(type, self.cells)} <= {str}:
+            return texts if len(texts) == len(self.codes) else texts[self.codes]
+        present = ~pd.isna(texts)
+        codes = np.where(present, present.cumsum() - 1, -1)[self.codes]
+        return _columns.Column(self.name, "text", codes, codes < 0, texts[present].tolist())
 
     def _numbers(self, decimal: str | None, mark: str | None) -> Floats:
         own = decimal or min(self.marks, default=mark)
@@ -167,6 +171,9 @@ class Column:
 
     def texts(self, mark: str | None = None) -> Array:
         """As text, with NaN for a missing value."""
+        return self._distinct_texts(mark)[self.codes]
+
+    def _distinct_texts(self, mark: str | None) -> Array:
         cells = self.cells.tolist()
         levels = (cell for cell in cells if isinstance(cell, str) and cell not in MISSING)
         # Beside EU and AS, NA is North America.
@@ -176,9 +183,9 @@ class Column:
         if set(map(type, cells)) != {str} and mark != "," and "," not in "".join(map(str, cells)):
             cells = list(map(str, cells))
         elif missing.isdisjoint(cells):
-            return self.cells if len(self.cells) == len(self.codes) else self.cells[self.codes]
+            return self.cells
         texts = [np.nan if cell in missing else cell for cell in cells]
-        return np.array(texts, dtype=object)[self.codes]
+        return np.array(texts, dtype=object)
 
 
 def shared_mark(columns: list[Column | Numbers]) -> str | None:

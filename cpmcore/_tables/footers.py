@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpmcore._tables.cell_types import LEFTMOST, NEARBY, cells_of, is_word, mostly_numbers
-from cpmcore._tables.grid import Cell, Grid, Row
+from cpmcore._tables.grid import Cell, Grid, Row, in_full
 from cpmcore._typing import Array, Floats, Ints
 
 _NAME = (
@@ -127,7 +127,7 @@ class _Search:
         width = self.grid.widths[self.body[0]]
         regular = self.body[(self.grid.widths[self.body] == width) & (column < width)]
         if column not in self._read:
-            self._read |= self.grid.columns(regular, [column])
+            self._read[column] = in_full(self.grid.columns(regular, [column])[column])
         return regular, self._read[column]
 
     def _ends_table(self, at: int) -> bool:

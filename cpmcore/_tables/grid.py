@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from cpmcore._errors import listed
@@ -28,6 +28,17 @@ class Row(NamedTuple):
     @property
     def filled(self) -> int:
         return len(self.cells) - self.cells.count("")
+
+
+class Repeated(NamedTuple):
+    """A column as its distinct cells, and each row's place among them."""
+
+    codes: Ints
+    cells: Array
+
+
+def in_full(column: Array | Repeated) -> Array:
+    return column.cells[column.codes] if isinstance(column, Repeated) else column
 
 
 class Flaw(NamedTuple):
@@ -56,7 +67,7 @@ class Grid(ABC):
     @abstractmethod
     def columns(
         self, at: Ints, wanted: Sequence[int], numeric: Collection[int] = (), mark: str = "."
-    ) -> dict[int, Array]:
+    ) -> Mapping[int, Array | Repeated]:
         """Whole columns of cells, from rows of one width.
 
         A column among `numeric` may come back as numbers, if all its cells are plain ones under

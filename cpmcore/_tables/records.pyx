@@ -1,8 +1,7 @@
 """Where each record of a delimited file lies, and how many fields it has.
 
-pandas splits the fields, but it pads a short row without a word, and does not say which line a
-row came from. This pass only counts, by the same rules: a quote opens a field only at its start,
-after any spaces, and a doubled quote inside stands for one.
+This pass only counts, and `fields` then reads the columns that are wanted. A quote opens a field
+only at its start, after any spaces, and a doubled quote inside stands for one.
 """
 
 import numpy as np

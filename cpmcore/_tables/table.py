@@ -13,7 +13,7 @@ import numpy as np
 
 from cpmcore._errors import DataWarning, InputError, nearest, warn
 from cpmcore._tables.columns import Column, Numbers, check_doubts, plain_under, shared_mark
-from cpmcore._tables.grid import Cell, Grid, lines_at
+from cpmcore._tables.grid import Cell, Grid, Repeated, in_full, lines_at
 from cpmcore._tables.layout import Layout, limit_under
 from cpmcore._tables.number_formats import undressed
 from cpmcore._typing import Array, Bools, Ints
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     coded: Collection[int] = ()  # typed ones that keep their codes in place of value labels
     written: Sequence[int] = ()  # wanted as they stand, and never a cause for refusal
     kept: Mapping[int, Collection[str]] = {}  # words such as NA that are not missing in a column
+    compact: bool = False  # whether typed text may come as codes, which a fit reads more quickly
     browsing: bool = False  # whether a written column that cannot be read may come back blank
 
 
@@ -123,9 +124,10 @@ class GridTable(Table):
         lines = self.grid.lines[at]
 
         def column(k: int) -> Column | Numbers:
-            if found[k].dtype != object:
-                return Numbers(self.names[k], found[k], samples[k], guess)
-            cells = found[k] if self.grid.sep or k in request.texts else undressed(found[k])
+            if not isinstance(cells := found[k], Repeated):
+                if cells.dtype != object:
+                    return Numbers(self.names[k], cells, samples[k], guess)
+                cells = cells if k in request.texts else undressed(cells)
             return Column(self.names[k], cells, lines, k in request.labels, request.kept.get(k, ()))
 
         columns = {k: column(k) for k in request.typed}
@@ -148,14 +150,18 @@ class GridTable(Table):
         def typed(k: int, own: Column | Numbers) -> Any:
             if isinstance(own, Numbers):
                 return own.values
-            return own.texts() if k in request.texts else own.typed(self.decimal, mark)
+            return (
+                own.texts()
+                if k in request.texts
+                else own.typed(self.decimal, mark, compact=request.compact)
+            )
 
         values = {self.names[k]: typed(k, own) for k, own in columns.items()}
-        return Contents(values, {k: found[k] for k in request.written}, mark)
+        return Contents(values, {k: in_full(found[k]) for k in request.written}, mark)
 
     def _fetch(
         self, at: Ints, wanted: list[int], numeric: Sequence[int] = (), mark: str = "."
-    ) -> dict[int, Array]:
+    ) -> dict[int, Array | Repeated]:
         place = self.layout.columns
         unique = sorted({place[k] for k in wanted})
         found = self.grid.columns(at, unique, [place[k] for k in numeric], mark)

@@ -1,4 +1,4 @@
-"""Delimited text. `records` finds the rows, and pandas splits them and reads their numbers."""
+"""Delimited text. `records` finds the rows, and `fields` reads their cells."""
 
 from __future__ import annotations
 
@@ -6,43 +6,27 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpmcore._errors import InputError
+from cpmcore._tables import fields
 from cpmcore._tables.encodings import Cleaner, as_utf8
-from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Row
+from cpmcore._tables.grid import MISSING, Cell, Flaw, Grid, Repeated, Row, in_full
 from cpmcore._tables.records import survey
 from cpmcore._threads import threads
 from cpmcore._typing import Array, Bools, Ints
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also turns up in numbers and titles
 _SAMPLE = 200  # lines from which the separator is told
-_BLOCK = 300_000  # cells that pandas is handed at a time
+_BLOCK = 300_000  # cells that a thread reads at a time
 _MOST_THREADS = 8
 _DECLARED = re.compile(rb'"?sep=([^"\r\n])"?\1*[ ]*\r?\n', re.IGNORECASE)
 # All but the last line of a block of comments, since that one may be the header.
 _COMMENTS = re.compile(rb"(?:#(?!\d)[^\n]*\n\s*?(?=#(?!\d|N/A)))*")
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
-
-
-class _Block:
-    """A file that pandas' parser gets as it is, in one piece. A BytesIO would be decoded and
-    encoded again, and each read would wait for the GIL."""
-
-    def __init__(self, content: bytes) -> None:
-        self._pieces = iter([content])
-
-    def read(self, size: int = -1) -> bytes:
-        return next(self._pieces, b"")
-
-    def __iter__(self) -> Iterator[bytes]:
-        return self._pieces
 
 
 class TextGrid(Grid):
@@ -82,7 +66,7 @@ class TextGrid(Grid):
             split = [self._split(text, most)[:most] for text in texts]
         finally:
             csv.field_size_limit(before)
-        cells = (self._cleaner.tidied(np.array(fields, dtype=object)).tolist() for fields in split)
+        cells = (self._cleaner.tidied(np.array(own, dtype=object)).tolist() for own in split)
         return list(map(Row, self.lines[at].tolist(), cells, self.apart[at].tolist()))
 
     def _split(self, record: str, most: int | None) -> list[str]:
@@ -92,63 +76,41 @@ class TextGrid(Grid):
 
     def columns(
         self, at: Ints, wanted: Sequence[int], numeric: Collection[int] = (), mark: str = "."
-    ) -> dict[int, Array]:
+    ) -> dict[int, Array | Repeated]:
         if not wanted or not len(at):
             return {k: np.empty(0, dtype=object) for k in wanted}
-        numeric = {k for k in numeric if self._last[1, k] < self.lines[at[0]] and mark != self.sep}
-        options = {
-            "dtype": {k: object for k in wanted if k not in numeric},
-            "na_values": dict.fromkeys(numeric, MISSING),
-            "usecols": list(wanted),
-            "decimal": mark if numeric else ".",
+        plain = [k for k in numeric if self._last[1, k] < self.lines[at[0]] and mark != self.sep]
+        worded = sorted({*wanted} - {*plain})
+        slots = np.full(max(wanted) + 1, -1, np.int32)
+        slots[plain + worded] = np.arange(len(plain) + len(worded))
+        numbers = np.empty((len(plain), len(at)))
+        bounds = np.empty((len(worded), len(at), 2), np.int64)
+        starts, size = self._spans[at, 0], max(100, _BLOCK // len(slots))
+
+        def fill(first: int) -> Array:
+            rules = ord(self.sep), ord(mark), MISSING
+            rows = starts, first, min(first + size, len(at))
+            return fields.split(self._content, *rows, *rules, slots, numbers, bounds)
+
+        blocks = range(0, len(at), size)
+        count = min(len(blocks), threads.available(None), _MOST_THREADS)
+        kinds = [fields.KINDS[kind] for kind in np.max(threads.mapped(fill, blocks, count), axis=0)]
+        found: dict[int, Array | Repeated] = {
+            k: own.astype(np.int64) if kind == "whole" else own
+            for k, kind, own in zip(plain, kinds, numbers, strict=True)
         }
-        # Each block is copied into place at once, so that the next can use its memory.
-        found = {k: np.empty(len(at), np.float64 if k in numeric else object) for k in wanted}
-        kinds: dict[int, set[str]] = {k: set() for k in numeric}
-
-        def fill(block: slice) -> None:
-            frame = self._parsed(options, at[block])
-            if len(frame) != len(at[block]):
-                raise InputError("The file's quotes leave its rows in doubt. Save it again.")
-            for k, column in frame.items():
-                if k not in numeric:
-                    found[k][block] = self._cleaner.tidied(column.to_numpy())
-                else:
-                    kinds[k].add(kind := _number_kind(column.to_numpy()))
-                    found[k][block] = column.to_numpy() if kind else np.nan
-
-        blocks = self._blocks(at)
-        threads.mapped(fill, blocks, min(len(blocks), threads.available(None), _MOST_THREADS))
-        for k in (k for k in numeric if kinds[k] == {"i"}):
-            found[k] = found[k].astype(np.int64)
+        found.update(zip(worded, threads.mapped(self._repeated, list(bounds), count), strict=True))
         # What was not plain numbers after all is read again, as text.
-        return found | self.columns(at, [k for k in numeric if "" in kinds[k]])
+        again = [k for k, kind in zip(plain, kinds, strict=True) if kind == "text"]
+        return found | self.columns(at, again)
 
-    def _blocks(self, at: Ints) -> list[slice]:
-        """These rows in parts, never so short that a wide file would have very many."""
-        count = max(2000, _BLOCK // int(self.widths[at[0]]))
-        return [slice(first, first + count) for first in range(0, len(at), count)]
-
-    def _parsed(self, options: dict[str, Any], at: Ints) -> pd.DataFrame:
-        starts, ends = self._spans[at].T
-        breaks = np.flatnonzero(starts[1:] != ends[:-1])
-        runs = zip(starts[np.r_[0, breaks + 1]], ends[np.r_[breaks, -1]], strict=True)
-        view = memoryview(self._content)
-        # The leading space keeps pandas from taking a cell's start for a byte-order mark.
-        block = b"".join([b" ", *(view[start:end] for start, end in runs)])
-        return pd.read_csv(
-            _Block(block),
-            sep=self.sep,
-            header=None,
-            engine="c",
-            low_memory=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            encoding_errors="surrogateescape",
-            **options,
-            **_EXACT,
-        )
+    def _repeated(self, bounds: Ints) -> Repeated:
+        codes, texts = fields.distinct(self._content, bounds)
+        cells = np.array(texts, dtype=object)
+        if (tidy := self._cleaner.tidied(cells)) is cells:
+            return Repeated(codes, cells)
+        places, cells = pd.factorize(tidy)
+        return Repeated(places[codes], cells)
 
     def vouch(self, cells: Iterable[Cell]) -> None:
         self._cleaner.vouch(cells)
@@ -177,7 +139,7 @@ class TextGrid(Grid):
         last = self._last[0, column]
         if last < self.lines[at[0]] or last in self.lines[at]:
             return bool(last >= self.lines[at[0]])
-        return bool((self.columns(at, [column])[column] != "").any())
+        return bool((in_full(self.columns(at, [column])[column]) != "").any())
 
 
 def _past(padding: bytes, text: Array, places: Ints) -> Ints:
@@ -191,24 +153,16 @@ def _past(padding: bytes, text: Array, places: Ints) -> Ints:
 
 
 def _regular(content: bytes) -> bytes:
-    """Text whose every line ends in a newline, without what pandas would misread."""
+    """Text whose every line ends in a newline."""
     if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if b"\0" in content:  # at which pandas would end the cell
+    if b"\0" in content:  # at which pandas, in comparing cells, would end one
         content = content.replace(b"\0", b"\1")
     if b"\xc2" in content:
         content = content.replace("\u00a0".encode(), b" ")
     if content.endswith(b"\n"):
         return content
     return content + (b"\r\n" if b"\r\n" in content[:100_000] else b"\n")
-
-
-def _number_kind(values: Array) -> str:
-    """The dtype's, but none for text, or for numbers that are infinite or may be rounded."""
-    if values.dtype.kind not in "if":
-        return ""
-    large = np.fmax.reduce(values) >= 2**53 or np.fmin.reduce(values) <= -(2**53)
-    return "" if large else values.dtype.kind
 
 
 def _find_separator(text: str) -> str:
