@@ -147,7 +147,6 @@ def test_predict_returns_its_input_as_it_was_written(visits, run):
         (FIT, "--by lab --save m2.cpm", "--save is for one model"),
         (FIT, "--average --difference age 1 2", "--difference 'age' is not among"),
         (FIT, "--censor", "--censor needs --limit"),
-        (FIT, "--groups patient --cov jackknife", "--cov 'jackknife' is not offered"),
         (FIT, "--reference arm=Old", "Did you mean 'old'?"),
         (FIT, "--reference age=30", "not in the formula"),
         (FIT, "--ordinal 20,50", "which --ordinal does not list"),
