@@ -111,6 +111,12 @@ METHODS = {
     "cdf": lambda r, _: r.cdf(NEW, threshold(r))["conf_low"],
     "exceedance": lambda r, _: r.exceedance(NEW, threshold(r), average=True)["conf_low"],
     "quantile": lambda r, _: r.quantile(NEW, 0.5)[["estimate", "conf_low"]],
+    "predict": lambda r, _: r.predict(NEW, cdf=[threshold(r)] * 3)["conf_low"],
+    "predict quantiles": lambda r, _: r.predict(NEW, quantile=[0.4, 0.5, 0.6])["conf_low"],
+    "simulate": lambda r, _: r.simulate(NEW, seed=0).values,
+    "residuals of new rows": lambda r, kind: r.residuals(
+        new=NEW, y="grade" if kind == "ordinal" else "limited"
+    ),
     "mean": lambda r, _: r.mean(NEW, clip=(8, 15)),
     "probabilities": lambda r, _: r.probabilities(same_lab(NEW)),
     "difference": lambda r, _: r.difference(NEW, OTHER, cdf=threshold(r), average=True)["conf_low"],
@@ -136,6 +142,10 @@ METHODS = {
     "group_effects": lambda r, _: r.group_effects(),
     "save": lambda r, _: r.save("model.cpm") or cpmcore.load("model.cpm").beta_se,
     "pickle": lambda r, _: answers(pickle.loads(pickle.dumps(r)))[:2],
+    "pool quantile": lambda r, _: cpmcore.pool([r, r]).quantile(NEW, 0.5)["conf_low"],
+    "pool difference": lambda r, _: cpmcore.pool([r, r]).difference(
+        [NEW, NEW], OTHER, cdf=threshold(r), average=True
+    )["conf_low"],
     "pool": lambda r, _: cpmcore.pool([r, r]).cdf(NEW, threshold(r))["conf_low"],
 }
 KINDS = ["plain", *FITS, "saved"]

@@ -227,3 +227,24 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         fit().save(path)
     assert path.read_text() == "old" and os.listdir(path.parent) == [path.name]
+
+
+def test_an_open_binary_file_serves_as_a_path_does(tmp_path):
+    result = cpmcore.fit([0, 1, 0, 1, 1], ["<1", "2", "3", "2", "5"])
+    result.save(tmp_path / "model.cpm")
+    with open(tmp_path / "both", "ab") as file:
+        file.write(b"heading")
+        result.save(file)
+        assert not file.closed
+    with open(tmp_path / "both", "rb") as file:
+        assert file.read(7) == b"heading"
+        assert cpmcore.load(file).beta_se == result.beta_se
+        with pytest.raises(cpmcore.InputError, match="seek"):
+            cpmcore.load(file)
+        with pytest.raises(cpmcore.InputError, match="opened with 'wb'"):
+            result.save(file)
+    assert (tmp_path / "both").read_bytes()[7:] == (tmp_path / "model.cpm").read_bytes()
+    with pytest.raises(cpmcore.InputError, match="opened with 'rb'"):
+        cpmcore.load(io.StringIO("text"))
+    with pytest.raises(cpmcore.InputError, match="damaged"):
+        cpmcore.load(io.BytesIO(b"text"))

@@ -107,15 +107,18 @@ class Anchors:
         under = np.maximum(least, self.cuts_around(y, False)[1])
         return least, np.where(np.isin(least, self.wide), under, most)
 
-    def ranges(self, outcome: Outcome) -> tuple[Ints, Ints]:
-        """The first and last category that each result overlaps.
-
-        A result that overlaps none counts as the next category up. It counts as the next one down
-        instead if there is none above, or only one that is open above.
-        """
-        strict = ~outcome.inclusive
+    def overlaps(self, outcome: Outcome) -> tuple[Ints, Ints]:
+        """The first and last category that each result overlaps. If it overlaps none, these are
+        the next one up and the next one down. A missing result overlaps them all."""
+        strict, missing = ~outcome.inclusive, np.isnan(outcome.values)
         first = self.cuts_around(outcome.low, outcome.above & strict)[0]
         last = self.cuts_around(outcome.high, ~((outcome.below & strict) | outcome.between))[1] - 1
+        return np.where(missing, 0, first), np.where(missing, len(self) - 1, last)
+
+    def ranges(self, outcome: Outcome) -> tuple[Ints, Ints]:
+        """As `overlaps`, but a result that overlaps none counts as the next category up. It counts
+        as the next one down instead if there is none above, or only one that is open above."""
+        first, last = self.overlaps(outcome)
         highest = len(self) - 1 - int(np.inf in self.ends[-1:])
         nearest = np.minimum(first, highest)
         return np.where(first > last, nearest, first), np.where(first > last, nearest, last)

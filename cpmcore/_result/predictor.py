@@ -7,12 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpmcore._columns import require_same_order
 from cpmcore._docstrings import explained
 from cpmcore._model import Model
-from cpmcore._outcome import Outcome, as_outcome
-from cpmcore._predictions import contrasts, differences, grids, means, probabilities, quantiles
+from cpmcore._outcome import Outcome
+from cpmcore._predictions import (
+    contrasts,
+    differences,
+    grids,
+    means,
+    paired,
+    probabilities,
+    quantiles,
+    simulation,
+)
 from cpmcore._predictions.newrows import About, NewRows, linear_predictor, require_rows
+from cpmcore._predictions.results import rows_with_results
 from cpmcore._typing import Floats, Given, QuantileMethod
 
 if TYPE_CHECKING:
@@ -43,6 +52,86 @@ class Predictor:
         1   50         0.0
         """
         return grids.grid(self._model, values)
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        quantile: ArrayLike | None = None,
+        cdf: Any = None,
+        exceedance: Any = None,
+        mean: bool = False,
+        clip: tuple[Any, Any] | None = None,
+        level: float | None = 0.95,
+        method: QuantileMethod = "auto",
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: Given = "population",
+    ) -> pd.DataFrame:
+        """One answer for each row of `new`, on its index. With no quantity named, it is the median.
+
+        The columns are those of the method that has the quantity's name, less `row`.
+
+        Parameters
+        ----------
+        quantile, cdf, exceedance
+            The p of a quantile, or the y of P(Y <= y) or of P(Y > y). It is one value for all the
+            rows, one for each, or the name of a column of `new`.
+        mean
+            Whether to give the mean.
+        method
+            How a quantile is interpolated, as in `quantile`.
+
+        Examples
+        --------
+        >>> oldest = cohort.nlargest(2, "age")
+        >>> result.predict(oldest, exceedance=1000).round(2)
+                   y  estimate  std_error  conf_low  conf_high
+        407   1000.0      0.08       0.01      0.05       0.11
+        1761  1000.0      0.08       0.01      0.06       0.11
+        >>> result.predict(oldest)["label"].tolist()
+        ['23', '24']
+        """
+        about = About(offset, strata, groups, given)
+        asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
+        return paired.predict(self._model, new, about, asked, clip, method, level)
+
+    def simulate(
+        self,
+        new: Any,
+        *,
+        within: ArrayLike | Outcome | None = None,
+        seed: Any = None,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: Given = "population",
+    ) -> Outcome:
+        """Draw one result for each row of `new`, from among the fit's categories. A draw in `<20`
+        stays `<20`. The estimates count as known.
+
+        Parameters
+        ----------
+        within
+            An outcome, or the name of a column of lab text, in whose range each draw must lie.
+            This imputes its non-detects and missing results, and keeps what was measured.
+        groups
+            The rows' labels, unless they have the fit's column for them.
+        given
+            With random effects, rows with one group label share one draw of them. Under
+            "population" it is that of a new group, and under "group" it comes from what the data
+            say of the fitted group. "typical" sets them to 0.
+
+        Examples
+        --------
+        >>> result.simulate(cohort.head(4), seed=1)
+        Outcome([70, 8401, <20, 8175])
+        >>> result.simulate(cohort.head(3), within=["<400", "<400", "72"], seed=1)
+        Outcome([34, 196, 72])
+        """
+        about = About(offset, strata, groups, given)
+        return simulation.simulate(self._model, new, about, within, seed)
 
     def cdf(
         self,
@@ -272,10 +361,9 @@ class Predictor:
         >>> bool(np.isclose(rows.sum(), result.loglik))
         True
         """
-        require_same_order(new=new, y=y, below=below, above=above, limit=limit, offset=offset)
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given))
-        outcome = as_outcome(y, below, above, limit, levels=self._model.chains[0].levels)
-        return probabilities.log_likelihood(rows, outcome)
+        results = {"y": y, "below": below, "above": above, "limit": limit}
+        about = About(offset, strata, groups, given)
+        return probabilities.log_likelihood(*rows_with_results(self._model, new, about, results))
 
     def contrast(
         self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +21,13 @@ from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model
+from cpmcore._outcome import Outcome
+from cpmcore._predictions.newrows import About
 from cpmcore._reports import cautions
 from cpmcore._reports.summary import Summary
 from cpmcore._result.maketables import InMakeTables
 from cpmcore._result.predictor import Predictor
-from cpmcore._typing import By, Floats, Link, ResidualKind, Test
+from cpmcore._typing import By, Floats, Given, Link, ResidualKind, Test
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -329,21 +331,47 @@ class CPMResult(Predictor, InMakeTables):
         """
         return score_scan(self._model, G, names, fill_missing, n_jobs, progress)
 
-    def residuals(self, kind: ResidualKind = "probability", *, seed: Any = None) -> Floats:
-        """One residual for each row given to the fit, NaN where the row was left out.
+    def residuals(
+        self,
+        kind: ResidualKind = "probability",
+        *,
+        seed: Any = None,
+        new: Any = None,
+        y: ArrayLike | Outcome | None = None,
+        below: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        limit: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        strata: Any = None,
+        groups: Any = None,
+        given: Given = "population",
+    ) -> Floats:
+        """One residual for each row given to the fit, or for each new result. It is NaN where the
+        row was left out, or the result is missing.
 
         Parameters
         ----------
         kind
-            ``"probability"`` gives P(lower) - P(higher), which has mean zero under a right model.
-            ``"quantile"`` gives randomised quantile residuals, which are then standard normal.
+            "probability" gives r = P(lower) - P(higher), which has mean zero under a right model;
+            the result's percentile is 50 (1 + r). "quantile" gives a z-score, which is then
+            standard normal. For a result that is tied or past a limit, it is drawn at random.
+        new, y
+            New rows and their results, in any form that a fit takes, or as the name of a column of
+            `new`. With these, a saved model gives residuals too.
+        below, above, limit
+            Which of the new results are limits, as in `fit`. Each may name a column.
 
         Examples
         --------
         >>> bool(abs(result.residuals().mean()) < 1e-9)
         True
+        >>> patients = {"age": 40, "prior_aids": [0, 1], "load": ["5000", "<50"]}
+        >>> (50 * (1 + result.residuals(new=patients, y="load"))).round()
+        array([94., 24.])
         """
-        return residuals(self._model, kind, seed)
+        results = {"y": y, "below": below, "above": above, "limit": limit}
+        about = About(offset, strata, groups, given)
+        return residuals(self._model, kind, seed, new, about, results)
 
     def check_slopes(self, n_knots: int = 4, level: float = 0.95) -> SlopeCheck:
         """Test whether the slopes stay constant across cut-points, and estimate them at a few.
@@ -401,13 +429,14 @@ class CPMResult(Predictor, InMakeTables):
         on_model = None if statistic is None else partial(_on_result, statistic)
         return bootstrap(self._model, n_resamples, seed, at, on_model, n_jobs, progress)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, without its rows, for `load`. A failure leaves an old file as it was.
+    def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the model, without its rows, for `load`.
 
         Parameters
         ----------
         path
-            The file to write.
+            A path, where a failure leaves an old file as it was; or an open binary file, which
+            stays open.
 
         Examples
         --------
@@ -422,13 +451,13 @@ def _on_result(statistic: Callable[[CPMResult], Any], model: Model) -> Any:
     return statistic(CPMResult(model))
 
 
-def load(path: str | os.PathLike[str]) -> CPMResult:
+def load(path: str | os.PathLike[str] | IO[bytes]) -> CPMResult:
     """Read a model that `CPMResult.save` wrote. No code from the file is run.
 
     Parameters
     ----------
     path
-        The file to read.
+        A path; or an open binary file, which is read from where it stands to its end.
 
     Examples
     --------

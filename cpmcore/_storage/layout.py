@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 from typing import Any
 
 import numpy as np
 
+from cpmcore._errors import InputError
 from cpmcore._typing import Array
 
 FORMAT, VERSION = "cpmcore model", 3
@@ -69,3 +71,9 @@ ESTIMATES = ("cut", "beta", "centre", "scale", "bread")
 
 def renumbered(wide: Array, by: int) -> Array:
     return np.column_stack([wide[:, 0] + by, wide[:, 1:]])
+
+
+def require_binary(file: Any, method: str, mode: str) -> None:
+    usable = hasattr(file, method) and not isinstance(file, io.TextIOBase)
+    if not usable or not getattr(file, f"{method.removesuffix('e')}able", lambda: True)():
+        raise InputError(f"path must be a path, or a file opened with {mode!r}, not {file!r}.")

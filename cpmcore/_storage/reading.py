@@ -6,7 +6,7 @@ import io
 import json
 import os
 import zipfile
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -18,31 +18,48 @@ from cpmcore._covariance.leverage import Leverage
 from cpmcore._errors import CATEGORIES, ConvergenceWarning, InputError, SeparationWarning
 from cpmcore._model import Model, ScaleEffects, Strata, Weighting
 from cpmcore._outcome import Anchors
-from cpmcore._storage.layout import ARRAYS, ESTIMATES, FACTS, FORMAT, OPTIONAL, VERSION, renumbered
+from cpmcore._storage.layout import (
+    ARRAYS,
+    ESTIMATES,
+    FACTS,
+    FORMAT,
+    OPTIONAL,
+    VERSION,
+    renumbered,
+    require_binary,
+)
 from cpmcore._storage.upgrades import upgrade
 from cpmcore._typing import Array
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    name = repr(os.fspath(path))
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                document = json.loads(archive.read("model.json"))
-                _require(document["format"] == FORMAT, "it is in another format")
-                if document["version"] > VERSION:
-                    raise InputError(
-                        f"{name} is in format version {document['version']}, newer than the "
-                        f"version {VERSION} that this cpmcore reads. Upgrade cpmcore."
-                    )
-                _require(document["version"] in range(1, VERSION + 1), "its version is unknown")
-                arrays = _read(archive)
-                upgrade(document, arrays)
-                return _model(document, _checked(arrays, document))
-        except InputError:
-            raise
-        except Exception as error:  # zipfile, json and NumPy each have many ways to object
-            raise InputError(f"{name} is damaged, or not a saved cpmcore model: {error}") from error
+def load(path: str | os.PathLike[str] | IO[bytes]) -> Model:
+    if isinstance(path, (str, bytes, os.PathLike)):
+        with open(path, "rb") as file:
+            return _from_file(file, repr(os.fspath(path)))
+    require_binary(path, "read", "rb")
+    if not (content := path.read()):
+        raise InputError("The file has nothing left to read. If it was just written, call seek(0).")
+    return _from_file(io.BytesIO(content), "The file")
+
+
+def _from_file(file: IO[bytes], name: str) -> Model:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            document = json.loads(archive.read("model.json"))
+            _require(document["format"] == FORMAT, "it is in another format")
+            if document["version"] > VERSION:
+                raise InputError(
+                    f"{name} is in format version {document['version']}, newer than the "
+                    f"version {VERSION} that this cpmcore reads. Upgrade cpmcore."
+                )
+            _require(document["version"] in range(1, VERSION + 1), "its version is unknown")
+            arrays = _read(archive)
+            upgrade(document, arrays)
+            return _model(document, _checked(arrays, document))
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, json and NumPy each have many ways to object
+        raise InputError(f"{name} is damaged, or not a saved cpmcore model: {error}") from error
 
 
 def _require(condition: Any, otherwise: str) -> None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import zipfile
 from collections.abc import Iterable
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -15,17 +16,35 @@ from cpmcore._covariance import Saved
 from cpmcore._errors import InputError, SeparationWarning
 from cpmcore._model import Model, Stratum
 from cpmcore._replacing import replacing
-from cpmcore._storage.layout import ARRAYS, ESTIMATES, FACTS, FORMAT, VERSION, renumbered
+from cpmcore._storage.layout import (
+    ARRAYS,
+    ESTIMATES,
+    FACTS,
+    FORMAT,
+    VERSION,
+    renumbered,
+    require_binary,
+)
 from cpmcore._typing import Array
 from cpmcore._version import __version__
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str] | IO[bytes]) -> None:
     if isinstance(model, Stratum):
         raise InputError("A stratum() is not saved alone. Save the whole fit, with all its strata.")
     arrays, document = _arrays_of(model), _document_of(model)
     document["members"] = [name for name in arrays if name not in ARRAYS]
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    if isinstance(path, (str, bytes, os.PathLike)):
+        with replacing(path) as file:
+            _write(file, document, arrays)
+    else:  # which may be a pipe, or hold something already
+        require_binary(path, "write", "wb")
+        _write(whole := io.BytesIO(), document, arrays)
+        path.write(whole.getvalue())
+
+
+def _write(file: IO[bytes], document: dict[str, Any], arrays: dict[str, Array]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(document, indent=1))
         for name, array in arrays.items():
             portable = np.asarray(array, "<i8" if array.dtype.kind in "iu" else "<f8", "C")
