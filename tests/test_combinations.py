@@ -154,6 +154,8 @@ ROWS = [*LIKELIHOOD, "compare_links", "residuals", "check_slopes", "concordance"
 NOT_WITH_SCALE = [
     *("cdf", "exceedance", "quantile", "mean", "probabilities", "difference", "linear_predictor"),
     *("log_likelihood", "contrast", "prob_index", "pickle", "pool"),
+    *("predict", "predict quantiles", "simulate", "residuals of new rows"),
+    *("pool quantile", "pool difference"),
     *("anova score", "score_scan", "residuals", "check_slopes", "concordance"),
 ]
 

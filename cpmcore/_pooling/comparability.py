@@ -1,4 +1,5 @@
-"""Whether fits are one model, fitted to copies of the same rows that differ in covariates alone."""
+"""Whether fits are one model, fitted to copies of the same rows that differ in covariates alone,
+and in any weights that were estimated from them."""
 
 from __future__ import annotations
 
@@ -53,6 +54,7 @@ def _traits(model: Model) -> dict[str, tuple[Any, str]]:
         "formula": formula and "".join(formula.split()),
         "columns": model.design.names,
         "standard errors (cov=)": errors,
+        "use of weights": model.weighting is not None,
         "use of an offset": model.offset_centre is not None,
         "use of a penalty": model.penalty is not None,
         "number of clusters": model.n_clusters,
@@ -63,11 +65,16 @@ def _traits(model: Model) -> dict[str, tuple[Any, str]]:
     of_the_rows = {
         "number of rows": model.n_obs,
         "strata": model.strata and model.strata.names,
-        "total weight": model.weighting and model.weighting.total,
+        "total weight": model.weighting.total if model.weighting and _are_counts(model) else None,
     }
     return {trait: (value, _SAME_CALL) for trait, value in of_the_call.items()} | {
         trait: (value, _SAME_ROWS) for trait, value in of_the_rows.items()
     }
+
+
+def _are_counts(model: Model) -> bool:
+    """Other weights may have been estimated in each copy, as those of a propensity score are."""
+    return model.weighting is not None and model.weighting.whole and not model.robust
 
 
 def _same_outcome(a: Model, b: Model) -> bool:
@@ -85,7 +92,7 @@ def _by_row(model: Model) -> dict[str, Any]:
     problem, order = sample.problem, np.argsort(sample.rows)
     columns = {
         "outcomes": np.column_stack([sample.outcome.low, sample.outcome.high]),
-        "weights": problem.row_weights(),
+        "weights": problem.row_weights() if _are_counts(model) else None,
         "offsets": None if problem.offset is None else problem.offset + (model.offset_centre or 0),
         "strata": problem.stratum_of(problem.first),
         "clusters": sample.cluster,

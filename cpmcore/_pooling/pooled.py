@@ -2,42 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpmcore import _tidy as tidy
 from cpmcore._columns import frozen
-from cpmcore._core import links
 from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import anova_table, slope_tests
 from cpmcore._model import Model
-from cpmcore._pooling import rubin
+from cpmcore._pooling import copies, predictions, rubin
 from cpmcore._pooling.comparability import require_alike
+from cpmcore._predictions import means, quantiles
+from cpmcore._predictions.newrows import About, NewRows
+from cpmcore._predictions.simulation import MIRRORED
 from cpmcore._reports import summary
 from cpmcore._result import CPMResult
 from cpmcore._result.maketables import InMakeTables
-from cpmcore._typing import By, Floats
+from cpmcore._typing import By, Floats, QuantileMethod
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MIRROR = {"loglog": "cloglog", "cloglog": "loglog"}  # the link of minus the error
 
 
 def pool(results: Iterable[CPMResult]) -> Pooled:
     """Combine fits of one model to imputed copies of the same rows, by Rubin's rules.
 
-    The result has `summary`, `tidy`, `anova`, `contrast`, `cdf` and `exceedance`. Its tables add
-    `df`, Barnard and Rubin's degrees of freedom, and `fmi`, the fraction of missing information.
-    Fits that differ in anything but the values of their covariates are refused.
-
     Parameters
     ----------
     results
-        Two or more fits, one to each imputed copy.
+        Two or more fits, or saved models. They may differ only in the values of their covariates,
+        and in weights that were estimated in each copy.
 
     Examples
     --------
@@ -46,18 +44,18 @@ def pool(results: Iterable[CPMResult]) -> Pooled:
     >>> list(cpmcore.pool(fits).tidy().columns)
     ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high', 'df', 'fmi']
     """
-    fits = list(results) if isinstance(results, Iterable) else [results]
-    if strange := [fit for fit in fits if not isinstance(fit, CPMResult)]:
-        raise InputError(f"results must hold CPMResults, not {type(strange[0]).__name__}.")
-    if len(fits) < 2:
-        raise InputError(f"pool needs fits to two or more imputed data sets, and has {len(fits)}.")
-    require_alike([fit._model for fit in fits])
-    return Pooled(fits)
+    return Pooled(results)
 
 
 @explained(like=CPMResult)
 class Pooled(InMakeTables):
-    """What `pool` returns. Its methods take what those of `CPMResult` take.
+    """What `pool` returns: the answers of `CPMResult`, combined over the fits.
+
+    Tables add `df`, Barnard and Rubin's degrees of freedom, and `fmi`, the fraction of missing
+    information.
+
+    New rows are the same for every fit, or a list with each fit's own copy, which an average over
+    the imputed rows needs. An option that goes row by row, such as `weights`, may be such a list.
 
     Attributes
     ----------
@@ -68,17 +66,26 @@ class Pooled(InMakeTables):
 
     Examples
     --------
-    The examples pool these fits, in which each of three guesses fills one gap.
+    The examples pool these fits, to three copies in which some ages differ.
 
-    >>> y = ["<1", "2", "5", "3", "8", "4", "9"]
-    >>> pooled = cpmcore.pool(cpmcore.fit([0, 2, 1, guess, 5, 4, 3], y) for guess in (1, 2, 4))
-    >>> pooled
-    <Pooled: 3 fits, logit, 7 rows, 1 slopes>
+    >>> copies = [cohort.assign(age=cohort.age + cohort.index % k) for k in (2, 3, 4)]
+    >>> formula = "viral_load ~ age + prior_aids"
+    >>> pooled = cpmcore.pool(cpmcore.cpm(formula, c, below="undetectable") for c in copies)
+    >>> pooled.exceedance(copies, 1000, average=True)["estimate"].round(2).tolist()
+    [0.15]
     """
 
     __module__ = "cpmcore"
 
-    def __init__(self, results: Sequence[CPMResult]) -> None:
+    def __init__(self, results: Iterable[CPMResult]) -> None:
+        results = list(results) if isinstance(results, Iterable) else [results]
+        if strange := [fit for fit in results if not isinstance(fit, CPMResult)]:
+            raise InputError(f"results must hold CPMResults, not {type(strange[0]).__name__}.")
+        if len(results) < 2:
+            raise InputError(
+                f"pool needs fits to two or more imputed data sets, and has {len(results)}."
+            )
+        require_alike([fit._model for fit in results])
         self._results, self._models = tuple(results), tuple(fit._model for fit in results)
         self._model = self._models[0]  # for what all the fits share
         self._slopes = np.array([fit.beta for fit in results])
@@ -100,14 +107,15 @@ class Pooled(InMakeTables):
             return object.__getattribute__(self, name)
         raise AttributeError(
             f"Pooled fits do not offer {name}. Ask each fit, or use summary, tidy, anova, "
-            "contrast, cdf or exceedance."
+            "contrast, cdf, exceedance, quantile, mean, difference or prob_index."
         )
 
     def summary(self, level: float = 0.95) -> summary.Summary:
         """The main facts and the pooled slopes.
 
         >>> print(pooled.summary())
-        Cumulative probability model, logit link...
+        Cumulative probability model, logit link, pooled by Rubin's rules
+        ...
         """
         everything = [range(len(self.names))]
         return summary.of_pool(
@@ -129,7 +137,11 @@ class Pooled(InMakeTables):
         return tidy.t_columns(found.estimate, found.error, found.df, level) | {"fmi": found.fmi}
 
     def anova(
-        self, test: Literal["wald"] = "wald", *, nonlinear: bool = False, by: By = "term"
+        self,
+        test: Literal["wald"] = "wald",
+        *,
+        nonlinear: bool = False,
+        by: By = "term",
     ) -> pd.DataFrame:
         """Wald F tests of each term, or of each variable.
 
@@ -138,19 +150,21 @@ class Pooled(InMakeTables):
         test
             Only ``"wald"``: likelihoods of different copies cannot be compared.
 
-        >>> list(pooled.anova().index)
-        ['x1']
+        Examples
+        --------
+        >>> pooled.anova()["df"].tolist()
+        [1, 1]
         """
         if test != "wald":
             raise InputError(f"Pooled fits offer test='wald' only, not {test!r}.")
-        return anova_table.table(self._models[0].design, nonlinear, by, self._tests)
+        return anova_table.table(self._model.design, nonlinear, by, self._tests)
 
     def _tests(self, tested: Iterable[Sequence[int]]) -> dict[str, Any]:
         found = np.array([self._test(list(columns)) for columns in tested]).reshape(-1, 3)
         return tidy.f_columns(found[:, 0].astype(np.int64), found[:, 1], found[:, 2])
 
     def _test(self, columns: list[int]) -> tuple[int, float, float]:
-        k, first = len(columns), self._models[0]
+        k, first = len(columns), self._model
         if not k:
             return 0, np.nan, np.nan
         slope_tests.wald(first, columns)  # refuses a test that the clusters cannot bear
@@ -169,17 +183,18 @@ class Pooled(InMakeTables):
     ) -> pd.DataFrame:
         """(x_b - x_a) beta, row by row.
 
-        >>> bool(np.isclose(pooled.contrast([0], [2])["estimate"][0], 2 * pooled.beta[0]))
-        True
+        >>> pooled.contrast(result.grid(age=30), result.grid(age=40))["estimate"].round(2).tolist()
+        [-0.08]
         """
-        tables = [fit.contrast(a, b) for fit in self._results]
-        design = self._models[0].design
+        calls = copies.calls(self._models, {"a": a, "b": b}, {})
+        fits = self._asked(CPMResult.contrast, calls)
+        (a, b), design = calls[0][0], self._model.design
         df = self._complete_df(design.matrix(b, "b") - design.matrix(a, "a"))
-        found = rubin.combine(_stacked(tables, "estimate"), _stacked(tables, "std_error"), df)
+        found = rubin.combine(fits["estimate"], fits["std_error"], df)
         error = found.error if level is not None else np.full_like(found.error, np.nan)
         columns = tidy.with_interval(found.estimate, error, tidy.critical_values(level, found.df))
         columns = tidy.exponentiated(columns) if exponentiate else columns
-        return tables[0].assign(**columns, df=found.df, fmi=found.fmi)
+        return tidy.frame({"row": fits["row"][0]} | columns | {"df": found.df, "fmi": found.fmi})
 
     def cdf(self, new: Any, y: Any, level: float | None = 0.95, **options: Any) -> pd.DataFrame:
         """P(Y <= y), pooled on the scale of the link.
@@ -187,13 +202,16 @@ class Pooled(InMakeTables):
         Parameters
         ----------
         **options
-            Those of `CPMResult.cdf`.
+            Those of `CPMResult.cdf`, such as `average` and `given`.
 
-        >>> pooled.cdf([2], [3, 5])["y"].tolist()
-        [3.0, 5.0]
+        Examples
+        --------
+        >>> pooled.cdf(result.grid(), 1000)["estimate"].round(2).tolist()
+        [0.87]
         """
-        tables = [fit.cdf(new, y, level, **options) for fit in self._results]
-        return self._probability(tables, self.link, level)
+        calls = copies.calls(self._models, {"new": new}, options)
+        fits = self._asked(CPMResult.cdf, calls, y=y, level=level)
+        return _table(predictions.probabilities(fits, self.link, self._rules(level)))
 
     def exceedance(
         self, new: Any, y: Any, level: float | None = 0.95, **options: Any
@@ -203,39 +221,132 @@ class Pooled(InMakeTables):
         Parameters
         ----------
         **options
-            Those of `CPMResult.exceedance`.
+            Those of `CPMResult.exceedance`, such as `average` and `given`.
 
-        >>> pooled.exceedance([1, 2], 3)["row"].tolist()
-        [0, 1]
+        Examples
+        --------
+        >>> pooled.exceedance(result.grid(), 1000)["estimate"].round(2).tolist()
+        [0.13]
         """
-        tables = [fit.exceedance(new, y, level, **options) for fit in self._results]
-        return self._probability(tables, _MIRROR.get(self.link, self.link), level)
+        calls = copies.calls(self._models, {"new": new}, options)
+        fits = self._asked(CPMResult.exceedance, calls, y=y, level=level)
+        link = MIRRORED.get(self.link, self.link)
+        return _table(predictions.probabilities(fits, link, self._rules(level)))
 
-    def _probability(self, tables: list[pd.DataFrame], link: str, level: Any) -> pd.DataFrame:
-        """Where some fit gives 0, 1 or NaN, the interval is the one that holds those of all."""
-        P, low, high = (_stacked(tables, key) for key in ("estimate", "conf_low", "conf_high"))
-        inside = ((P > 0) & (P < 1)).all(axis=0)
-        t = links.quantile(link, np.where(inside, P, 0.5))
-        errors = _stacked(tables, "std_error") / np.maximum(links.density(link, t), 1e-300)
-        least_df = self._complete_df(np.eye(len(self.names)))
-        df = min(_units_less_parameters(self._models[0]), least_df[least_df > 0].min(initial=1e18))
-        found = rubin.combine(t, errors, df)
-        reach = tidy.critical_values(level, found.df) * found.error
-        reach[np.isnan(low).any(axis=0)] = np.nan
-        plain = rubin.combine(P, _stacked(tables, "std_error"), df)
-        pairs = {
-            "estimate": (links.cdf(link, found.estimate), plain.estimate),
-            "std_error": (links.density(link, found.estimate) * found.error, plain.error),
-            "conf_low": (links.cdf(link, found.estimate - reach), low.min(axis=0)),
-            "conf_high": (links.cdf(link, found.estimate + reach), high.max(axis=0)),
-            "df": (found.df if level is not None else np.nan, np.nan),
-            "fmi": (found.fmi if level is not None else np.nan, np.nan),
-        }
-        return tables[0].assign(**{key: np.where(inside, *pair) for key, pair in pairs.items()})
+    def quantile(
+        self,
+        new: Any,
+        p: ArrayLike,
+        method: QuantileMethod = "auto",
+        level: float | None = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Quantiles, pooled by their places among the anchors. Where some fit's lies past a limit,
+        the estimate is the median of the fits', and the interval holds those of all.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.quantile`, such as `average` and `given`.
+
+        Examples
+        --------
+        >>> pooled.quantile(result.grid(), 0.25)["label"].tolist()
+        ['<20']
+        """
+        calls = copies.calls(self._models, {"new": new}, options)
+        sets = [
+            NewRows.of(model, rows, About(**own))
+            for model, ([rows], own) in zip(self._models, calls, strict=True)
+        ]
+        asked = quantiles.probabilities_asked(p, "p")
+        return _table(predictions.of_quantiles(sets, asked, method, self._rules(level)))
+
+    def mean(self, new: Any, level: float | None = 0.95, **options: Any) -> pd.DataFrame:
+        """The mean, if no category lies past a limit, or with `clip`.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.mean`, such as `clip` and `average`.
+
+        Examples
+        --------
+        >>> pooled.mean(result.grid(), clip=(20, 1000))["estimate"].round().tolist()
+        [212.0]
+        """
+        fits = self._asked(
+            CPMResult.mean, copies.calls(self._models, {"new": new}, options), level=level
+        )
+        ends = np.clip(
+            [chain.values[[0, -1]] for chain in self._model.chains],
+            *means._range(options.get("clip")),
+        )
+        bounds = ends.min(), ends.max()
+        return _table(predictions.numbers(fits, predictions.AS_IT_IS, self._rules(level), bounds))
+
+    def difference(
+        self, a: Any, b: Any, *, ratio: bool = False, level: float | None = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """One prediction at b less the same at a, row by row or between their averages.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.difference`: one of `exceedance`, `cdf`, `quantile` and `mean`, and
+            others such as `average`.
+
+        Examples
+        --------
+        >>> a, b = (result.grid(prior_aids=x) for x in (0, 1))
+        >>> pooled.difference(a, b, exceedance=1000)["estimate"].round(2).tolist()
+        [0.06]
+        """
+        calls = copies.calls(self._models, {"a": a, "b": b}, options)
+        fits = self._asked(CPMResult.difference, calls, ratio=ratio, level=level)
+        chances = options.get("exceedance") is not None or options.get("cdf") is not None
+        most = 1.0 if chances and not ratio else np.inf
+        scale = predictions.LOG if ratio else predictions.AS_IT_IS
+        return _table(predictions.numbers(fits, scale, self._rules(level), (-most, most)))
+
+    def prob_index(
+        self, a: Any, b: Any, level: float | None = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """P(Y_a < Y_b) for independent outcomes, pooled on the logit scale.
+
+        Parameters
+        ----------
+        **options
+            Those of `CPMResult.prob_index`, such as `average` and `given`.
+
+        Examples
+        --------
+        >>> a, b = (result.grid(prior_aids=x) for x in (0, 1))
+        >>> pooled.prob_index(a, b)["estimate"].round(2).tolist()
+        [0.58]
+        """
+        calls = copies.calls(self._models, {"a": a, "b": b}, options)
+        fits = self._asked(CPMResult.prob_index, calls, level=level)
+        scale = predictions.Scale.of_link("logit")
+        return _table(predictions.numbers(fits, scale, self._rules(level), (0.0, 1.0)))
+
+    def _asked(
+        self, method: Callable[..., Any], calls: list[copies.Call], /, **same: Any
+    ) -> predictions.Columns:
+        pairs = zip(self._results, calls, strict=True)
+        return predictions.stacked(
+            [method(fit, *rows, **own, **same) for fit, (rows, own) in pairs]
+        )
+
+    def _rules(self, level: Any) -> predictions.Rules:
+        """A prediction takes the least degrees of freedom that any slope has."""
+        first, each = self._model, self._complete_df(np.eye(len(self.names)))
+        df = min(_units_less_parameters(first), each[each > 0].min(initial=1e18))
+        return predictions.Rules(level, df, first.covariance.student)
 
     def _complete_df(self, X: Floats) -> Floats:
         """The degrees of freedom of each row of X times the slopes, were nothing missing."""
-        most = np.full(len(X), _units_less_parameters(self._models[0]))
+        most = np.full(len(X), _units_less_parameters(self._model))
         each = np.mean([model.covariance.df(X / model.scale) for model in self._models], axis=0)
         return np.where(np.isinf(each), most, each)
 
@@ -249,5 +360,6 @@ def _units_less_parameters(model: Model) -> float:
     return float(max(rows - len(model.beta) - len(model.chains), 1))
 
 
-def _stacked(tables: list[pd.DataFrame], column: str) -> Floats:
-    return np.array([table[column].to_numpy() for table in tables], np.float64)
+def _table(columns: predictions.Columns) -> pd.DataFrame:
+    labels = {"label": columns["label"].tolist()} if "label" in columns else {}
+    return tidy.frame(columns | labels)

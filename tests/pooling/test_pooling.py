@@ -176,5 +176,5 @@ def test_other_refusals():
             cpmcore.pool(results)
     with pytest.raises(InputError, match="'wald' only"):
         cpmcore.pool(each).anova("lr")
-    with pytest.raises(AttributeError, match="do not offer quantile"):
-        cpmcore.pool(each).quantile(None, 0.5)
+    with pytest.raises(AttributeError, match="do not offer residuals"):
+        cpmcore.pool(each).residuals()
