@@ -15,6 +15,7 @@ import numpy as np
 from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot
 from cpmcore._covariance.leverage import Leverage, Regression, further_residuals
 from cpmcore._covariance.sandwich import Robust, Sandwich
+from cpmcore._covariance.scores import Scores
 from cpmcore._typing import Floats, MaybeSparse
 
 
@@ -43,6 +44,22 @@ class Jackknife(Robust):
         W = linear.whitener()
         further = further_residuals(linear, W, units) - linear.g / (self.scores.n_units - 1)
         return linear._replace(g=further / self._inflation), W
+
+    @cached_property
+    def held_out(self) -> Scores:
+        """To first order, as they would be at the fit without each row's own unit."""
+        linear, terms = self.fit.regression, self.scores.terms
+        further = further_residuals(linear, linear.whitener(), self.scores.units)
+        fall = np.divide(
+            further, linear.w, out=np.zeros(len(further)), where=linear.w > 0
+        )  # of eta
+        low, high, root = terms.e_low * fall, terms.e_high * fall, np.sqrt(self._inflation)
+        moved = terms._replace(
+            g_low=(terms.g_low - low) / root,
+            g_high=(terms.g_high - high) / root,
+            g_eta=(terms.g_eta + low + high) / root,
+        )
+        return self.scores._replace(terms=moved)
 
     def _further(self, functionals: Floats) -> Floats:
         """(units, m): the further moves of functionals (q, m) of the regression's coefficients."""

@@ -41,6 +41,11 @@ class Robust(Covariance):
         own, clusters = self.fit.scores, self.clusters
         return own if clusters is None else own.merged(clusters, int(clusters.max()) + 1)
 
+    @cached_property
+    def held_out(self) -> Scores:
+        """The scores whose squares estimate the variance of any score, also of a new parameter."""
+        return self.scores
+
     def _columns(self) -> list[slice]:
         """The border, in blocks for which an array of the rows may be made."""
         X, k = self.scores.X, len(self.fit.V)
