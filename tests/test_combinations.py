@@ -163,10 +163,8 @@ NOT_WITH_SCALE = [
 REFUSALS = [
     ({*KINDS} - {"strata"}, ["stratum"], "strata"),
     ({*KINDS} - {"groups"}, ["group_effects"], "random intercept"),
-    (["cluster", "sandwich", "jackknife"], LIKELIHOOD, "robust"),
+    (["cluster", "sandwich", "jackknife"], ["anova lr", "lr_test", "profile_intervals"], "robust"),
     (["penalty"], [*LIKELIHOOD, "compare_links", "check_slopes"], "penalty"),
-    (["jackknife"], ["check_slopes"], "jackknife"),
-    (["strata"], ["check_slopes"], "strata"),
     (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
     (["saved"], [*ROWS, "influence"], "saved model"),
     (["scale"], NOT_WITH_SCALE, "scale="),

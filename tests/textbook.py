@@ -145,3 +145,29 @@ def gradient(f, at, h=1e-5):
         ],
         axis=-1,
     )
+
+
+def unit_scores(book, theta, T, cluster=None, jackknife=False):
+    """Each cluster's scores. For the jackknife they are taken, to first order, where eta would be
+    without that cluster, had the model been the weighted regression on the columns of T."""
+    n, offset = len(T), book.offset
+    members = np.eye(n) if cluster is None else 1.0 * (np.unique(cluster)[:, None] == cluster)
+    if not jackknife:
+        return members @ book.scores(theta)
+
+    def moved(by, f):
+        book.offset = offset + by
+        found, book.offset = f(theta), offset
+        return found
+
+    def of_eta(theta):
+        *_, a, b = book._parts(theta)
+        return book.w * (b - a)
+
+    w = np.abs(gradient(lambda h: moved(h, of_eta), np.zeros(1))[:, 0])
+    shift = sum(
+        own * (T @ np.linalg.solve(T.T * (w * (1 - own)) @ T, T.T @ (own * of_eta(theta))))
+        for own in members
+    )
+    change = gradient(lambda h: moved(-h * shift, book.scores), np.zeros(1))[..., 0]
+    return members @ (book.scores(theta) + change) * np.sqrt(1 - 1 / len(members))

@@ -12,7 +12,7 @@ from cpmcore import _tidy as tidy
 from cpmcore._batch import workers
 from cpmcore._columns import Matrix, require_same_order
 from cpmcore._errors import DataWarning, InputError, listed, warn
-from cpmcore._hypotheses import refits
+from cpmcore._hypotheses import refits, score_test
 from cpmcore._hypotheses.score_test import STATUSES, Scorer, Scores
 from cpmcore._model import Model
 from cpmcore._threads import threads
@@ -34,7 +34,7 @@ def score_scan(
     progress: bool | None = None,
 ) -> pd.DataFrame:
     refits.require_no_groups(model, "score_scan", "Add a candidate to the fit, and use lr_test.")
-    sample = refits.likelihood_sample(model, "A score scan")
+    sample = score_test.scored_sample(model, "A score scan")
     if model.fault is not None:
         raise InputError(f"A score scan needs a fit that converged. {model.fault}")
     if not isinstance(fill_missing, (bool, np.bool_)):
@@ -50,7 +50,8 @@ def score_scan(
     require_same_order(model.design.index, G=G)
     count, names = matrix.shape[1], _names(matrix, names)
 
-    scorer = Scorer(sample.problem.dense(), model.cut, model.beta, model.bread, sample.rows)
+    fit = score_test.fitted(sample.problem, model.cut, model.beta)
+    scorer = Scorer(fit, score_test.law_at(fit, model, np.arange(model.n_obs)), sample.rows)
     width = _width(matrix)
     starts = range(0, count, width)
     blocks = workers.each(

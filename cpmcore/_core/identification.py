@@ -32,26 +32,35 @@ def centred(X: Floats, weights: Floats, stratum: Ints) -> Floats:
     return X - (csr_array((shares, (stratum, np.arange(len(X))))) @ X)[stratum]
 
 
-def _root_of_squares(problem: Problem) -> Floats:
-    """A matrix whose columns have the weighted sums of squares and products of the problem's,
-    each centred in the strata. With a factor it is p x p, and good to half the digits."""
-    weights, stratum = problem.row_weights(), problem.stratum_of(problem.first)
-    X, factor = centred(problem.X, weights, stratum), problem.factor
+def centred_squares(problem: Problem, weights: Floats) -> Floats:
+    """(p, p): the weighted sums of squares and products of the columns, each centred in the strata.
+    Those in `problem.X` must be so already."""
+    columns, factor = problem.matrix(), problem.factor
     if factor is None:
-        return X * np.sqrt(weights)[:, None]
+        return columns.T @ (columns * weights[:, None])
     from scipy.sparse import csr_array
 
-    columns = problem._replace(X=X).matrix()
     squares = (columns.T @ (columns * weights[:, None])).toarray()
     # Once centred, two levels have minus the product `shared`. A level's products with all the
     # levels sum to zero, which gives its own square without a subtraction.
+    stratum = problem.stratum_of(problem.first)
     shape = len(problem.bounds()) - 1, factor.n_columns + 1
-    shares = weights / np.sqrt(np.bincount(stratum, weights))[stratum]
+    shares = weights / np.sqrt(np.maximum(np.bincount(stratum, weights), 1e-300))[stratum]
     cells = csr_array((shares, (stratum, factor.codes)), shape)
     shared = (cells.T @ cells).toarray()
     np.fill_diagonal(shared, 0.0)
     squares[factor.columns, factor.columns] = (np.diag(shared.sum(axis=1)) - shared)[1:, 1:]
+    return squares
 
+
+def _root_of_squares(problem: Problem) -> Floats:
+    """A matrix whose columns have those sums. With a factor it is p x p, and good to half the
+    digits."""
+    weights = problem.row_weights()
+    X = centred(problem.X, weights, problem.stratum_of(problem.first))
+    if problem.factor is None:
+        return X * np.sqrt(weights)[:, None]
+    squares = centred_squares(problem._replace(X=X), weights)
     lengths = np.sqrt(squares.diagonal())
     units = np.where(lengths > 0, lengths, 1.0)
     values, vectors = np.linalg.eigh(squares / units / units[:, None])

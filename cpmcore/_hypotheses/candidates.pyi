@@ -11,4 +11,6 @@ def sums(
     weights: Floats,
     up: Floats,
     per_pivot: Floats,
+    codes: Ints,
+    n_levels: int,
 ) -> Floats: ...

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._core.identification import centred
 from cpmcore._core.problem import Problem
 from cpmcore._hypotheses import cumulants
-from cpmcore._typing import Array, Bools, Floats, Ints
+from cpmcore._hypotheses.projection import Projection, column_blocks
+from cpmcore._typing import Array, Bools, Floats, Ints, MaybeSparse
 
 _ATOMS = 48  # values that stand for the r of one kind of row
 _MOST_KINDS = 8
@@ -49,23 +49,14 @@ class ScoreLaw:
     """The distribution of scores at a fit. Arrays go by the rows of `problem`."""
 
     def __init__(self, problem: Problem, g_eta: Floats) -> None:
-        self.g_eta, self.stratum = g_eta, problem.stratum_of(problem.first)
-        self.weights = problem.row_weights() * problem.informative()
+        self.g_eta, self.weights = g_eta, problem.row_weights() * problem.informative()
         r = g_eta / problem.row_weights()
         self.third_moment = float(np.average(np.abs(r) ** 3, weights=self.weights))
 
-        X = centred(problem.X, self.weights, self.stratum)
-        self.kind = _kinds(problem, X, self.weights)
+        self.kind = _kinds(problem, self.weights)
         self.values, self.shares = _laws(r, self.kind, self.weights)
         self.variances = self.weights * (self.values**2 * self.shares).sum(axis=1)[self.kind]
-        # Columns that span the constant and X, orthonormal under those variances.
-        X = np.column_stack([np.ones(len(X)), centred(X, self.variances, self.stratum)])
-        self.basis = _orthonormal(X, self.variances)
-
-    def adjusted(self, G: Floats) -> Floats:
-        """What is left of each column once the intercepts and slopes have taken their part."""
-        G = centred(G, self.variances, self.stratum)
-        return G - self.basis @ (self.basis.T @ (self.variances[:, None] * G))
+        self.projection = Projection(problem, self.variances)
 
     def test(self, G: Array, base: Array) -> tuple[Floats, Floats]:
         """The statistic and the score's variance for each column of G, which is often `base`."""
@@ -76,29 +67,32 @@ class ScoreLaw:
         g = np.subtract(G[rows, columns], base[columns], dtype=np.float64)
         carried = csr_array((g, (columns, rows)), G.shape[::-1])
         variance = carried.power(2) @ self.variances
-        explained = ((carried.multiply(self.variances).tocsr() @ self.basis) ** 2).sum(axis=1)
+        explained = self.projection.explained(carried)
 
         # A rare column needs no adjustment, and without one only its carriers count.
-        rare, statistic = explained <= _NEGLIGIBLE * variance, np.empty(len(variance))
+        rare = explained < (_NEGLIGIBLE - 1e-12) * variance  # 2 of 100 is not, however it rounds
+        statistic = np.empty(len(variance))
         own = carried[rare]
         statistic[rare] = self._statistics(own.indptr, own.indices, own.data, own @ self.g_eta)
         if not rare.all():
-            rest = self.adjusted(G[:, ~rare].astype(np.float64))
+            rest = self.projection.residuals(G[:, ~rare].astype(np.float64))
             statistic[~rare], variance[~rare] = self._of_columns(rest), self.variances @ rest**2
         # Each carrier is one of N rows, whatever the model says, so p is at least N^-carriers.
         carriers = np.bincount(columns, self.weights[rows], len(variance))
         log_least = -carriers * np.log(self.weights.sum())
         return np.minimum(statistic, ndtri_exp(log_least - np.log(2)) ** 2), variance
 
-    def joint_test(self, G: Floats, usual: float) -> float:
+    def joint_test(self, G: MaybeSparse, usual: float) -> float:
         """The `usual` statistic of several columns, or the sum over uncorrelated parts of them."""
-        G = self.adjusted(G)
-        R = np.linalg.qr(G * np.sqrt(self.variances)[:, None], mode="r")
-        parts = np.linalg.solve(np.transpose(R), G.T).T
-        skewness = self.third_moment * (self.weights @ np.abs(parts) ** 3).max()
-        if not in_doubt(usual, G.shape[1], skewness):
+        if not in_doubt(usual, G.shape[1], np.inf):
             return usual
-        saddle = float(self._of_columns(parts).sum())
+        rest, variances = self.projection.residuals, self.variances[:, None]
+        covariance = np.hstack([G.T @ (variances * rest(g)) for g in column_blocks(G)])
+        turn = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        cubes = max((self.weights @ np.abs(rest(g)) ** 3).max() for g in column_blocks(G, turn))
+        if not in_doubt(usual, G.shape[1], self.third_moment * cubes):
+            return usual
+        saddle = float(sum(self._of_columns(rest(g)).sum() for g in column_blocks(G, turn)))
         return saddle if overrules(saddle, usual) else usual
 
     def _of_columns(self, G: Floats) -> Floats:
@@ -120,24 +114,15 @@ class ScoreLaw:
         return np.maximum(deviate, 0.0) ** 2
 
 
-def _orthonormal(X: Floats, weights: Floats) -> Floats:
-    X = X / np.sqrt(np.maximum(weights @ X**2, 1e-300))
-    values, vectors = np.linalg.eigh(X.T @ (weights[:, None] * X))
-    return X @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
-
-
-def _kinds(problem: Problem, X: Floats, weights: Floats) -> Ints:
+def _kinds(problem: Problem, weights: Floats) -> Ints:
     """Classes of rows by a linear guess at the side on which they are censored. The guess finds
-    both the effect of eta and limits that go with a covariate. X is centred."""
+    both the effect of eta and limits that go with a covariate."""
     side = 1.0 * problem.open_above() - problem.open_below()
     totals = np.bincount(side.astype(np.int64) + 1, weights)
     count = int(np.clip((totals.sum() - totals.max()) // 5, 1, _MOST_KINDS))
-    stratum = problem.stratum_of(problem.first)
     if problem.offset is not None:
-        X = np.column_stack([X, centred(problem.offset[:, None], weights, stratum)])
-    basis = _orthonormal(X, weights)
-    means = np.bincount(stratum, weights * side) / np.maximum(np.bincount(stratum, weights), 1e-300)
-    guess = (means[stratum] + basis @ (basis.T @ (weights * side))).round(10)
+        problem = problem._replace(X=np.column_stack([problem.X, problem.offset]))
+    guess = Projection(problem, weights).fitted((weights * side)[:, None])[:, 0].round(10)
     # A few rounds of k-means, which unlike quantiles keep a small lab with a high limit apart.
     centres = np.unique(np.linspace(guess.min(), guess.max(), count))
     for _ in range(5):

@@ -23,13 +23,14 @@ _TIED = 1e-7  # on the scale of X, whose columns have a spread near 1
 class Limit(NamedTuple):
     problem: Problem
     rows: Ints | slice = slice(None)  # the given row that each row is
+    columns: Ints | slice = slice(None)  # and likewise each column
 
 
 def limit(problem: Problem, outcome: Outcome) -> Limit | None:
     """A problem that is not separated, or None if the columns order all the results."""
-    problem, rows = problem.dense(), np.arange(len(outcome))
+    rows, columns = np.arange(len(outcome)), np.arange(problem.n_slopes)
     while (d := identification.separating_direction(problem)) is not None:
-        codes = _levels(problem.X @ d, problem.stratum_of(problem.first))
+        codes = _levels(problem.times(d), problem.stratum_of(problem.first))
         count = int(codes.max()) + 1
         highest, lowest = np.zeros(count, np.int64), np.full(count, problem.n_categories)
         np.maximum.at(highest, codes, problem.first)
@@ -41,22 +42,22 @@ def limit(problem: Problem, outcome: Outcome) -> Limit | None:
             problem.link, outcome[rows[kept]], codes[kept], range(count), 1
         )
         rows, taken = rows[kept[order]], problem.take(kept[order])
-        problem = bare._replace(X=taken.X, weights=taken.weights, offset=taken.offset)
+        problem = bare._replace(
+            X=taken.X, factor=taken.factor, weights=taken.weights, offset=taken.offset
+        )
         idle = [group[-1] for group in identification.collinear_groups(problem, problem.n_slopes)]
         problem = problem.keep_columns(np.delete(np.arange(problem.n_slopes), idle))
-    return Limit(problem, rows)
-
-
-def widened(problem: Problem, columns: Floats) -> Problem | None:
-    """The problem with more columns, or None if they do not each add something."""
-    wider = problem._replace(X=np.ascontiguousarray(np.column_stack([problem.X, columns])))
-    return None if identification.collinear_groups(wider) else wider
+        columns = np.delete(columns, idle)
+    return Limit(problem, rows, columns)
 
 
 def way_of(problem: Problem, outcome: Outcome, k: int) -> float:
     """1 or -1 if slope k runs off that way, 0 if it is finite, and NaN if any value is as good."""
     rest = limit(problem.keep_columns(np.delete(np.arange(problem.n_slopes), k)), outcome)
-    if rest is None or (wider := widened(rest.problem, problem.column(k)[rest.rows])) is None:
+    if rest is None:
+        return np.nan
+    X = np.column_stack([rest.problem.X, problem.column(k)[rest.rows]])
+    if identification.collinear_groups(wider := rest.problem._replace(X=np.ascontiguousarray(X))):
         return np.nan
     d = identification.separating_direction(wider)
     return 0.0 if d is None else float(np.sign(d[-1]))

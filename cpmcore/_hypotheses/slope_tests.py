@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +15,13 @@ from cpmcore._columns import require_choice
 from cpmcore._core import identification
 from cpmcore._core.problem import Problem
 from cpmcore._errors import InferenceWarning, InputError, listed, warn
-from cpmcore._hypotheses import anova_table, refits, separation, small_samples
+from cpmcore._hypotheses import anova_table, refits, score_test, small_samples
+from cpmcore._hypotheses.projection import Projection, column_blocks
 from cpmcore._hypotheses.refits import likelihood_sample, supremum, twice_the_gain
-from cpmcore._hypotheses.saddlepoint import ScoreLaw
-from cpmcore._hypotheses.score_test import Scorer
+from cpmcore._hypotheses.robust_scores import RobustLaw
 from cpmcore._model import Model
 from cpmcore._solver import maximize
-from cpmcore._typing import Ints
+from cpmcore._typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,8 @@ def _tests(model: Model, test: str, sets: Sequence[Sequence[int]]) -> dict[str, 
         found = [wald(model, columns) if len(columns) else np.nan for columns in sets]
         return tidy.wald_test_columns(model, sets, found)
     if test == "score":
+        refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
+        score_test.scored_sample(model, "A score test")
         statistic = partial(_score, model)
     else:
         likelihood_sample(model, "A likelihood-ratio test")
@@ -100,34 +103,43 @@ def wald(model: Model, columns: Sequence[int]) -> float:
 
 
 def _score(model: Model, columns: Sequence[int]) -> float:
-    """The Newton decrement of the whole model at the fit without `columns`, or what the
-    saddlepoint makes of it."""
-    refits.require_no_groups(model, "anova(test='score')", "Use test='lr' or test='wald'.")
-    sample = likelihood_sample(model, "A score test")
-    rest = refits.solvable(model, sample.unreduced.dense().keep_columns(_others(model, columns)))
+    """At the fit without `columns`: the Newton decrement of the whole model, or what the
+    saddlepoint or robust errors make of it."""
+    require_enough_clusters(model, len(columns))
+    sample, others = model.rows("A score test"), _others(model, columns)
+    rest = refits.solvable(model, sample.unreduced.keep_columns(others))
     if rest is None or (null := sample.refit(rest.problem)) is None:
         return np.nan
-    problem, (cut, slopes, V, *_) = null.problem, null.solution
-    G = sample.unreduced.dense().X[:, columns][rest.rows]
-    G = G if null.rows is None else G[null.rows]
+    rows = np.arange(model.n_obs)[rest.rows]
+    rows = rows if null.rows is None else rows[null.rows]
+    whole, fit = sample.unreduced.take(rows), score_test.fitted(null.problem, *null.solution[:2])
+    if sample.cluster is not None and len(np.unique(sample.cluster[rows])) <= len(columns):
+        return np.nan  # the other clusters lie wholly past a limit
+    law = score_test.law_at(fit, model, rows)
     if len(columns) == 1:
-        scorer = Scorer(problem, cut, slopes, V, np.arange(len(G), dtype=np.int64))
-        return float(scorer(G).statistic[0])
-    if (wider := separation.widened(problem, G)) is None:
+        scorer = score_test.Scorer(fit, law, np.arange(len(rows)))
+        return float(scorer(whole.column(columns[0])[:, None]).statistic[0])
+
+    kept = np.union1d(others[rest.columns], columns)
+    both = whole.keep_columns(kept)
+    wider = null.problem._replace(X=both.X, factor=both.factor)
+    if identification.collinear_groups(wider):
         return np.nan
-    usual = maximize(wider, cut.copy(), np.append(slopes, np.zeros(len(columns))), 0).decrement
-    return ScoreLaw(problem, problem.terms(cut, slopes).g_eta).joint_test(G, usual)
+    G = whole.keep_columns(np.sort(columns)).matrix()
+    if isinstance(law, RobustLaw):
+        return law.joint_test(G)
+    beta = np.zeros(len(kept))
+    beta[~np.isin(kept, columns)] = fit.beta
+    return law.joint_test(G, maximize(wider, fit.cut.copy(), beta, 0).decrement)
 
 
 def nested(one: Model, other: Model) -> pd.Series:
     small, large = sorted((one, other), key=lambda m: (len(m.effects), m.groups is not None))
     a, b = _same_rows(small, large)
     offsets = a.eta(np.zeros(len(small.beta))) - b.eta(np.zeros(len(large.beta)))
-    weights, stratum = np.ones(len(offsets)), b.stratum_of(b.first)
-    wanted = identification.centred(np.column_stack([a.X, offsets]), weights, stratum)
-    span = identification.centred(b.X, weights, stratum)
-    misfit = np.linalg.norm(wanted - span @ np.linalg.lstsq(span, wanted, rcond=None)[0], axis=0)
-    outside = misfit > 1e-7 * np.maximum(np.linalg.norm(wanted, axis=0), 1.0)
+    span = Projection(b, np.ones(len(offsets)))
+    wanted = chain(column_blocks(a.matrix()), [offsets[:, None]])
+    outside = np.concatenate([_outside(span, columns) for columns in wanted])
     if outside.any():
         names = listed(np.array([*small.design.names, "the offset"])[outside])
         raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
@@ -158,6 +170,12 @@ def _require_nested_spreads(small: Model, a: Problem, b: Problem) -> None:
         raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
 
 
+def _outside(span: Projection, columns: Floats) -> Bools:
+    misfit = span.residuals(span.residuals(columns))  # the second fit removes the first's rounding
+    size = np.linalg.norm(identification.centred(columns, span.weights, span.stratum), axis=0)
+    return np.linalg.norm(misfit, axis=0) > 1e-7 * np.maximum(size, 1.0)
+
+
 def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
     """Both fits' problems, in the caller's order of rows, if only their slopes tell them apart, or
     a random intercept in the larger."""
@@ -165,7 +183,7 @@ def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
     if small.link != large.link:
         raise InputError("Fits with different links are not nested. Use compare_links().")
     orders = [np.argsort(sample.rows) for sample in samples]
-    a, b = (s.unreduced.dense().take(order) for s, order in zip(samples, orders, strict=True))
+    a, b = (s.unreduced.take(order) for s, order in zip(samples, orders, strict=True))
     strata = a.stratum_of(a.first), b.stratum_of(b.first)
     if len(a.bounds()) != len(b.bounds()) or (len(a.X) == len(b.X) and not _alike(*strata)):
         raise InputError(

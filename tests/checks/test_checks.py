@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from textbook import LAWS, Textbook, ranges, simulate, theta
+from textbook import LAWS, Textbook, ranges, simulate, theta, unit_scores
 
 import cpmcore
 
@@ -126,3 +126,54 @@ def test_the_slope_check_on_wells_that_are_mostly_under_their_limits():
         pytest.skip("the reference data are not beside this checkout")
     wells = cpmcore.cpm("tce ~ . - below", cpmcore.read_table(path), below="below")
     assert 0.05 < wells.check_slopes().tests["p_value"]["(all)"] < 0.3
+
+
+@pytest.mark.parametrize("cov", ["model", "sandwich", "jackknife"])
+@pytest.mark.parametrize("n_strata", [1, 2])
+def test_the_slope_check_with_strata_and_robust_errors_against_dense_algebra(n_strata, cov):
+    n, X, y = 300, *simulate(300, 1, limits=False)[:2]
+    lab, cluster = np.arange(n) % n_strata, None if cov == "model" else np.arange(n) // 5
+    y = np.digitize(y + 0.4 * lab, [-1, 0, 1])
+    result = cpmcore.fit(X, y, strata=lab if n_strata > 1 else None, cov=cov, cluster=cluster)
+    m, check = 3 * n_strata, result.check_slopes(3)
+    alpha = knots = result.params[:m]
+    if n_strata > 1:  # the 10th, 50th and 90th percentiles of the cuts around the middle categories
+        middle = (3 * lab + y)[(y == 1) | (y == 2)]
+        knots = np.quantile(
+            alpha[np.r_[middle - 1, middle]], [0.1, 0.5, 0.9], method="inverted_cdf"
+        )
+    hats = np.array([np.interp(alpha, knots, height) for height in np.eye(3)[1:]]).T
+
+    def book(k):
+        wider = Textbook(X, y, y)
+        low, high = 3 * lab + np.maximum(k - 1, 0), 3 * lab + np.minimum(k, 2)
+        wider.low, wider.high = (np.c_[np.eye(m)[j], -X, -X * hats[j]] for j in (low, high))
+        wider.has_high, wider.has_low = k < 3, k > 0
+        return wider
+
+    at = np.r_[alpha, result.beta, 0, 0]
+    possible = [book(np.full(n, k)) for k in range(4)]
+    expected = sum(b.scores(at).T * b._parts(at)[2] @ b.scores(at) for b in possible)
+    inverse = covariance = np.linalg.inv(expected)
+    if cov != "model":
+        units = unit_scores(
+            book(y), at, np.c_[X, np.eye(n_strata)[lab]], cluster, cov != "sandwich"
+        )
+        covariance = inverse @ units.T @ units @ inverse
+    step = inverse @ book(y).scores(at).sum(axis=0)
+    statistic = step[-2:] @ np.linalg.solve(covariance[-2:, -2:], step[-2:])
+    shrunk = 1 - n_strata / n * (cov == "model")
+    assert_allclose(check.tests.loc["x1", ["df", "statistic"]], [2, statistic * shrunk], rtol=1e-5)
+    at_knots = np.c_[np.ones(3), np.eye(3)[:, 1:]]
+    assert_allclose(check.slopes["estimate"], result.beta + at_knots @ step[m:], rtol=1e-5)
+    errors = np.sqrt(np.diag(at_knots @ covariance[m:, m:] @ at_knots.T))
+    assert_allclose(check.slopes["std_error"], errors, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Stratum 2 carries")
+def test_strata_of_one_or_two_categories_do_not_stop_the_slope_check():
+    X, y, _ = simulate(600, limits=False)
+    lab = np.arange(600) % 3
+    check = cpmcore.fit(X, np.choose(lab, [y, y > 0, 1]), strata=lab).check_slopes()
+    assert check.tests["df"].tolist() == [3, 3, 6] and check.tests["p_value"].min() > 0.01
+    assert check.slopes["y"][:4].tolist() == ["10%", "37%", "63%", "90%"]
