@@ -22,6 +22,9 @@ cat(sprintf('{{"version": "%s", "seconds": %g, "beta": [%s], "beta_se": [%s]}}',
 """
 ORM = R.format(package="rms", fit="f <- orm(y ~ X); V <- vcov(f, intercepts = 'none')")
 CLM = R.format(package="ordinal", fit="f <- clm(factor(y) ~ X); V <- vcov(f)")
+CLM_SCALE = R.format(
+    package="ordinal", fit="Z <- X[, 1:2]; f <- clm(factor(y) ~ X, scale = ~ Z); V <- vcov(f)"
+)
 STATSMODELS = """
 import json, sys, time, numpy as np, statsmodels
 from statsmodels.miscmodels.ordinal_model import OrderedModel
@@ -44,6 +47,11 @@ def installed() -> dict[str, list[str]]:
     if find_spec("statsmodels"):
         commands["statsmodels OrderedModel"] = [sys.executable, "-c", STATSMODELS]
     return commands
+
+
+def with_scale_effects() -> list[str] | None:
+    """A peer whose spread depends on X's first two columns. Its `beta` ends with gamma."""
+    return ["Rscript", "-e", CLM_SCALE] if "ordinal::clm" in installed() else None
 
 
 def run(command: list[str], case: dict[str, Any], limit: float) -> dict[str, Any] | str:

@@ -100,6 +100,33 @@ def likelihood() -> None:
     report("`Likelihood.at` with its gradient, against the fit (aim 0.5)", *times)
 
 
+def with_spreads(n: int) -> dict[str, Any]:
+    """The spread depends on two of the ten covariates."""
+    case, beta = simulate(n, 10), np.linspace(1, -0.5, 10)
+    eta, Z = case["X"] @ beta / np.linalg.norm(beta), case["X"][:, :2].copy()
+    return case | {"y": eta + np.exp(Z @ [0.3, -0.2]) * (case["y"] - eta), "scale": Z}
+
+
+def scale() -> None:
+    case = with_spreads(MILLION)
+    times = medians(partial(fit, case), partial(fit, case | {"scale": None}), rounds=5)
+    report("two scale effects, against the plain fit (aim 5)", *times)
+
+
+def scale_in_r() -> None:
+    if (command := peers.with_scale_effects()) is None:
+        return
+    for n in 100, 300, 1000:
+        case = with_spreads(n)
+        ours, answer = cpmcore.fit(**case).tidy()[2:], peers.run(command, case, 20)
+        if isinstance(answer, str):
+            print(f"| `ordinal::clm(scale =)`, n = {n:,} | {answer} | | |", flush=True)
+            return
+        apart = np.abs((answer["beta"] - ours["estimate"]) / ours["std_error"]).max()
+        name = f"`ordinal::clm(scale =)` against cpmcore, n = {n:,} ({apart:.0e} SE apart)"
+        report(name, answer["seconds"], *medians(partial(fit, case), repeats=10))
+
+
 def batches() -> None:
     rng, case = np.random.default_rng(0), simulate(10_000, 10)
     X = case["X"]
@@ -162,7 +189,8 @@ def draw(curves: dict[str, dict[int, float]], path: str) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (fits, large, startup, predictions, likelihood, batches)}
+    parts = fits, large, startup, predictions, likelihood, scale, scale_in_r, batches
+    sections = {f.__name__: f for f in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}, peers; default all")
     parser.add_argument(
