@@ -153,7 +153,7 @@ LIKELIHOOD = ["anova lr", "anova score", "lr_test", "profile_intervals", "score_
 ROWS = [*LIKELIHOOD, "compare_links", "residuals", "check_slopes", "concordance", "bootstrap"]
 NOT_WITH_SCALE = [
     *("cdf", "exceedance", "quantile", "mean", "probabilities", "difference", "linear_predictor"),
-    *("log_likelihood", "contrast", "prob_index", "pickle", "pool"),
+    *("log_likelihood", "contrast", "prob_index", "averaged prob_index", "pickle", "pool"),
     *("predict", "predict quantiles", "simulate", "residuals of new rows"),
     *("pool quantile", "pool difference"),
     *("anova score", "score_scan", "residuals", "check_slopes", "concordance"),

@@ -279,6 +279,16 @@ def test_a_separated_slope_leaves_the_scale_effects_of_its_limit():
     assert_allclose(result.anova()["statistic"][-2:], limit.anova()["statistic"][-2:], atol=1e-3)
 
 
+def test_few_rows_behind_scale_effects_are_warned_of():
+    with pytest.warns(cpmcore.InferenceWarning, match="Few rows for 4 slopes and scale effects"):
+        cpm(data=frame(60))
+    assert not cpm("y ~ x", "~ lab", frame(60)).warnings
+    data = frame().assign(rare=np.arange(300) < 8, merged=np.arange(300) < 20)
+    with pytest.warns(cpmcore.InferenceWarning, match="Very few rows carry 'rare.*' in scale"):
+        cpm(scale="~ rare", data=data)
+    assert not cpm(scale="~ merged", data=data).warnings
+
+
 def test_few_clusters_behind_a_scale_effect_are_named():
     data = frame(600).assign(id=np.arange(600) // 6).eval("rare = id < 5")
     with pytest.warns(cpmcore.InferenceWarning, match="Few clusters carry 'scale: rare'"):

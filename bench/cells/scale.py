@@ -37,10 +37,10 @@ def spreads(rng, n, censored=0.5, link="logit", share=0.5, cov=None):
 
 
 STUDIES = [
-    *(Study(spreads, {"n": n}, 500, quick=60 if n == 200 else 0) for n in (50, 200, 1000)),
-    *(Study(spreads, {"n": n, "censored": 0}, 500) for n in (30, 200)),
+    *(Study(spreads, {"n": n}, 500, quick=60 if n == 200 else 0) for n in (50, 120, 200, 1000)),
+    *(Study(spreads, {"n": n, "censored": 0}, 500) for n in (30, 60, 200)),
     Study(spreads, {"n": 200, "censored": 0.8}, 500),
-    *(Study(spreads, {"n": 200, "share": share}, 500) for share in (0.05, 0.15)),
+    *(Study(spreads, {"n": 200, "share": share}, 500) for share in (0.03, 0.15)),
     *(Study(spreads, {"n": 200, "link": link}, 500) for link in LAWS if link != "logit"),
     *(Study(spreads, {"n": n, "cov": "sandwich"}, 500) for n in (50, 200)),
 ]

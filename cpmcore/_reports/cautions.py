@@ -14,6 +14,9 @@ from cpmcore._typing import Bools
 # Under these, the sandwich's 95% interval covers less than about 92%.
 _FEW_CLUSTERS = 15
 _FEW_CARRIERS = 12
+# Under these, a 5% test of a scale effect rejects about 8% or more.
+_ROWS_AN_EFFECT = 13
+_ROWS_A_SPREAD = 11
 _INFLATED = 1.2  # a variance this many times too small leaves a 95% interval under 93%
 _BIAS = 1.5  # in simulations, strata of m rows made slopes too steep by 1 / m to 2 / m
 _MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
@@ -24,6 +27,8 @@ def announce(model: Model) -> None:
         warn(str(caution), type(caution))
     small_samples.caution_of_rare_columns(model)  # these need the rows, so they are in no summary
     small_samples.caution_of_single_inspections(model)
+    if text := _few_rows_for_scale_effects(model):
+        warn(text, InferenceWarning)
 
 
 def given_by(model: Model) -> tuple[Warning, ...]:
@@ -54,6 +59,29 @@ def _far_origin(model: Model) -> str | None:
         "The slopes and intercepts are those at 0, so their sizes and Wald tests say little of "
         "these rows. Centre such a column, as in scale='~ center(year)'."
     )
+
+
+def _few_rows_for_scale_effects(model: Model) -> str | None:
+    if (own := model.scale_effects) is None or model.fault is not None:
+        return None
+    problem = model.rows("A count").problem
+    weights = np.ones(model.n_obs) if model.robust else problem.row_weights()
+    count = weights.sum() - max(
+        weights[problem.open_below()].sum(), weights[problem.open_above()].sum()
+    )
+    fault = "so tests of scale effects reject too often, and intervals are too narrow."
+    if count < _ROWS_AN_EFFECT * len(model.effects):
+        return (
+            f"Few rows for {len(model.effects)} slopes and scale effects: {count:,.0f} lie outside "
+            f"the fuller end of the outcome, {fault} Fit fewer of them."
+        )
+    doubtful = np.flatnonzero(own.bread.diagonal()[len(model.beta) :] > 0.01).tolist()
+    columns = {own.design.names[k]: problem.column(len(model.beta) + k) for k in doubtful}
+    if rare := [
+        name for name, z in columns.items() if weights @ (z != np.median(z)) < _ROWS_A_SPREAD
+    ]:
+        return f"Very few rows carry {listed(rare, 20)} in scale, {fault} Merge rare levels."
+    return None
 
 
 def _idle_strata(strata: Strata) -> str | None:
