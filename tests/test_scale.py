@@ -125,9 +125,10 @@ def test_strata_share_the_scale_effects():
     assert_allclose(result.stratum(0).alpha_se, errors[:split], rtol=1e-6)
 
 
-def test_a_penalty_is_on_the_slopes_alone():
+@pytest.mark.parametrize("cov", ["model", "sandwich"])
+def test_a_penalty_is_on_the_slopes_alone(cov):
     X, Z, y, flags = simulate(150, digits=1)
-    result = cpmcore.fit(X, y, scale=Z, penalty=5, **flags)
+    result = cpmcore.fit(X, y, scale=Z, penalty=5, cov=cov, **flags)
     score = ScaledTextbook(X, Z, *ranges(y, **flags)).scores(result.params).sum(0)
     assert_allclose(score[-4:], np.r_[5 * X.var(axis=0) * result.beta, 0, 0], atol=1e-7)
 

@@ -48,7 +48,8 @@ class Regression(NamedTuple):
             levels = one_hot(problem.stratum_of(problem.first), n_strata)
             T = csr_array(hstack([csr_array(X), levels], "csr"))
         penalty = np.zeros(T.shape[1])
-        penalty[:-n_strata] = 0.0 if problem.penalty is None else problem.penalty
+        if problem.penalty is not None:
+            penalty[:-n_strata] = problem.penalty[: problem.n_slopes]
         # Under the cauchit, a row far out in a tail has negative curvature.
         return cls(T, np.abs(terms.e_low + terms.e_high), terms.g_eta, penalty, problem.weights)
 
