@@ -36,6 +36,8 @@ def estimates(pair):
         close("anchors", own.anchors, model.categories[s].anchors, 1e-9)
         pair.agree("alpha", own.alpha, own.alpha_se, theta[model.alphas[s]], unit[model.alphas[s]])
     pair.agree("beta", result.beta, result.beta_se, theta[model.beta], unit[model.beta])
+    if pair.options.scale:
+        pair.agree("gamma", result.gamma, result.gamma_se, theta[model.gamma], unit[model.gamma])
     if pair.has_errors:
         expected = pair.errors.covariance[model.beta, model.beta]
         size = np.sqrt(np.maximum(expected.diagonal(), pair.errors.bread.diagonal()[model.beta]))
@@ -166,7 +168,7 @@ def model_matrix(pair):
 
 def refitted(pair, what, found, model):
     """A log-likelihood against the dense fit from its own start. Where there may be several maxima
-    the library's may be the higher, and under the cauchit it may be the lower."""
+    the library's may be the higher, and where the manual says so it may be the lower."""
     try:
         expected = model.maximum().objective
     except OutOfReach:
@@ -174,7 +176,8 @@ def refitted(pair, what, found, model):
         pair.notes.add(f"no {what}, which the dense fit does not reach")
         return
     if abs(found - expected) > pair.loglik_tolerance and not model.is_concave:
-        assert found > expected or model.link == "cauchit", f"{what}: {found}, not {expected}"
+        may_be_lower = model.link == "cauchit" or model.rows.S.size
+        assert found > expected or may_be_lower, f"{what}: {found}, not {expected}"
         pair.notes.add(f"{'a higher' if found > expected else 'a lower'} maximum as {what}")
     else:
         close(what, found, expected, pair.loglik_tolerance)

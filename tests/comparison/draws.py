@@ -31,6 +31,7 @@ OPTIONS = {
     "offset": {False: 3, True: 1},
     "penalty": {None: 8, "one": 1, "each": 1},
     "strata": {1: 7, 2: 2, 4: 1},
+    "scale": {0: 14, 1: 1, 2: 1},
     "effects": {0: 6, 1: 1},
     "group_sd": {0.0: 1, 0.7: 3, 1.5: 2},
     "cov": {"model": 2, "sandwich": 1, "jackknife": 1},
@@ -91,7 +92,11 @@ def choose(seed):
 
 def reconciled(o):
     """Options that go together, at a size that the dense fit can afford."""
-    o.rows = max(o.rows, 4 * (o.slopes + o.levels), 8 * o.strata, 25 * o.effects)
+    o.scale *= not o.effects
+    o.rows = max(o.rows, 4 * (o.slopes + o.levels), 8 * o.strata, 25 * o.effects, 25 * o.scale)
+    if o.scale:
+        o.cov = "sandwich" if o.cov == "jackknife" else o.cov
+        o.values = 4 if o.values in (2, 3) else o.values
     o.formula |= o.levels > 0
     if o.rows > 300 and o.values == "distinct":
         o.values = 100 // o.strata
@@ -144,14 +149,17 @@ class Draw:
         level = rng.permutation(n) % max(o.levels, 1)
         X = np.c_[X, level[:, None] == np.arange(1, o.levels)]
         R = np.c_[np.ones(n), rng.uniform(-1, 1.5, n)][:, : o.effects]
-        S = np.empty((n, 0))
+        S = stream(self.seed, "spreads").normal(size=(n, o.scale))
+        S[:, :1] = np.where(S[:, :1] > 0, 1.0, 0.0)
         offset = o.offset * (rng.normal(size=n) * 0.6 + rng.choice([0, 5]))
         effects = o.group_sd * rng.normal(size=(n, o.effects)) * [1, 0.7][: o.effects]
         latent = X @ rng.normal(size=X.shape[1]) * 0.8 / np.sqrt(max(o.slopes, 1)) + offset
-        latent += (R * effects[group]).sum(axis=1) + LAWS[o.link].ppf(rng.random(n))
+        latent += (R * effects[group]).sum(axis=1)
+        latent += np.exp(S @ [0.5, -0.3][: o.scale]) * LAWS[o.link].ppf(rng.random(n))
         if o.units == "mixed":
             shift, unit = rng.choice([0, 3, -20], o.slopes), 10.0 ** rng.integers(-3, 4, o.slopes)
             X[:, : o.slopes] = (X[:, : o.slopes] + shift) * unit
+            S = (S + 1) * [0.01, 50][: o.scale]
         weight = {
             None: np.ones(n),
             "counts": rng.choice([1.0, 1.0, 2.0, 3.0], n),
@@ -212,13 +220,18 @@ class Draw:
         if not o.formula:
             return rows.X if rows.X.size or rows is not self.given else None
         columns = {f"x{k}": rows.X[:, k] for k in range(o.slopes)}
+        columns |= {f"z{k}": rows.S[:, k] for k in range(o.scale)}
         level = (rows.X[:, o.slopes :] @ np.arange(1, max(o.levels, 1))).astype(int)
         return columns | {"level": np.array([f"L{code:02}" for code in level])}
 
     def about(self, rows):
         """The arguments that go with the covariates, in a fit and in a prediction."""
         o = self.options
-        return present(offset=(o.offset, rows.offset), strata=(o.strata > 1, rows.stratum))
+        return present(
+            offset=(o.offset, rows.offset),
+            strata=(o.strata > 1, rows.stratum),
+            scale=(o.scale and not o.formula, rows.S),
+        )
 
     def fit(self):
         o, rows = self.options, self.given
@@ -234,6 +247,7 @@ class Draw:
         if not o.formula:
             return cpmcore.fit(self.covariates(rows), **arguments)
         terms = [f"x{k}" for k in range(o.slopes)] + ["level"] * (o.levels > 0)
+        arguments |= present(scale=(o.scale, "~ " + " + ".join(f"z{k}" for k in range(o.scale))))
         data = dict(self.covariates(rows), y=arguments.pop("y"))
         return cpmcore.cpm(f"y ~ {' + '.join(terms) or 1}", data, **arguments)
 

@@ -61,7 +61,8 @@ class Pair:
             under = np.array([label[0] == "<" or label[-1] == ")" for label in own.labels])
             tops = np.where(under, np.nextafter(own.anchors, -np.inf), own.anchors)[:-1]
             alphas.append(own.alpha[tops.searchsorted(categories.greatest[:-1], "right") - 1])
-        return np.concatenate([*alphas, result.beta, [result.group_sd][: self.effects]])
+        gamma = result.gamma if self.options.scale else []
+        return np.concatenate([*alphas, result.beta, gamma, [result.group_sd][: self.effects]])
 
     @cached_property
     def has_errors(self):
