@@ -356,12 +356,8 @@ def categories(pair):
 
 @check(0.1)
 def likelihood_of_rows(pair):
-    draw, model = pair.draw, pair.model
-    used = np.flatnonzero(model.K[model.rows.stratum] > 1)[:20]
-    rows, outcome = model.rows[used], draw.outcome(np.flatnonzero(draw.given.weight)[used])
-    P, gradients = pair.point.probability(
-        rows, model.first[used], model.last[used], pair.options.given
-    )
+    rows, first, last, outcome = pair.fitted_rows()
+    P, gradients = pair.point.probability(rows, first, last, pair.options.given)
     found = pair.ask("log_likelihood", rows, **outcome)
     pair.agree("log_likelihood", np.exp(found), None, P, gradients)
 
@@ -374,3 +370,32 @@ def residuals(pair):
     onward, d_onward = pair.point.probability(model.rows, model.first, top)
     found = pair.result.residuals()[pair.draw.given.weight > 0]
     pair.agree("residuals", found, None, upto - onward, d_upto - d_onward)
+
+
+@check(0.07)
+def residuals_of_new_results(pair):
+    model, (rows, first, last, outcome) = pair.model, pair.fitted_rows()
+    top, given = model.K[rows.stratum] - 1, pair.options.given
+    upto, d_upto = pair.point.probability(rows, 0 * top, last, given)
+    onward, d_onward = pair.point.probability(rows, first, top, given)
+    found = pair.result.residuals(new=pair.draw.covariates(rows), **outcome, **pair.about(rows))
+    pair.agree("residuals of new results", found, None, upto - onward, d_upto - d_onward)
+
+
+@check(0.15)
+def paired_predictions(pair):
+    """Each row at a value of its own."""
+    if len(y := pair.values(pair.new, 3)):
+        y, own = np.resize(y, len(pair.new)), np.arange(len(pair.new))
+        P, gradients = pair.cdf(pair.new, pair.under(pair.new, y))
+        table = pair.ask("predict", pair.new, exceedance=y)
+        pair.predicts("predict", table, 1 - P[own, own], gradients[own, own])
+
+
+@check(0.05)
+def simulation(pair):
+    """By the inequality of Dvoretzky, Kiefer and Wolfowitz, right draws fail once in 10^10."""
+    if pair.options.given != "group" and len(y := pair.values(row := pair.new[:1], 9)):
+        drawn = pair.ask("simulate", row[np.zeros(5000, int)], seed=pair.draw.seed)
+        shares = (drawn.high[:, None] <= y).mean(axis=0)
+        close("simulate", shares, pair.cdf(row, pair.under(row, y))[0][0], 0.049)

@@ -130,6 +130,13 @@ class Pair:
         """The new rows, all in the stratum of the first."""
         return replace(self.new, stratum=self.new.stratum[:1].repeat(len(self.new)))
 
+    def fitted_rows(self):
+        """Some of them as new rows, with their first and last categories and their outcome."""
+        draw, model = self.draw, self.model
+        some = np.flatnonzero(model.K[model.rows.stratum] > 1)[:20]
+        outcome = draw.outcome(np.flatnonzero(draw.given.weight)[some])
+        return model.rows[some], model.first[some], model.last[some], outcome
+
     def about(self, rows):
         given = self.options.given
         groups = {"groups": rows.group} if given == "group" else {}
