@@ -91,7 +91,7 @@ def fit(
         A ridge penalty, one number or one per column. Half of it, times the square of the slope
         per standard deviation of its column, comes off the log-likelihood.
     start
-        An earlier result, or slopes, to start from.
+        An earlier result, or slopes, to start from. It is ignored if it fails.
     max_iter
         The most Newton steps to take.
     n_threads

@@ -148,7 +148,7 @@ def _fit_columns(
             own[flag] = replace(flags, missing=flags.missing & ~own["y"].missing)
         outcome = as_outcome(**own, strata=shared.strata)  # type: ignore[arg-type]
         rows = shared._replace(outcome=outcome).without(np.isnan(outcome._values))
-        return X, rows, design, settings, rows.reviewed(copy.copy(design))
+        return X, rows, design, settings, rows.reviewed(copy.copy(design), X.T)
 
     return [fit_table.attempt(partial(problem, k), level) for k in range(len(batch["y"]))]
 

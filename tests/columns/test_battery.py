@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cpmcore
 from cpmcore import InputError, Likelihood, Outcome, cpm, cpm_many, fit, fit_many, plots
-from cpmcore.sklearn import CPMRegressor
+from cpmcore.sklearn import CPMRegressor, log_score
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -133,6 +133,7 @@ ENTRIES = {
     "bootstrap": lambda f: ARRAYS.bootstrap(2, seed=1, at=f["y"]).alpha,
     "CPMRegressor": lambda f: regressor(f).predict(f.matrix("x", "k")),
     "CPMRegressor.score": lambda f: regressor(R).score(R.matrix("x", "k"), f["y"], f["w"]),
+    "log_score": lambda f: log_score(regressor(R), R.matrix("x", "k"), f["y"], f["w"]),
     "CPMRegressor, ordered": lambda f: (
         CPMRegressor().fit(f.matrix("stage"), f["grade"]).predict(f.matrix("stage"))
     ),
