@@ -23,7 +23,7 @@ def qq(result: CPMResult, *, seed: Any = None, ax: Axes | None = None) -> Axes:
     Rows count by their weights. A loaded model has no rows, and so no residuals.
 
     >>> residuals = cpmcore.plots.qq(result, seed=1).lines[0].get_ydata()
-    >>> bool(residuals[-1] == result.residuals("quantile", seed=1).max())
+    >>> bool(np.asarray(residuals)[-1] == result.residuals("quantile", seed=1).max())
     True
     """
     model = canvas.model_of(result)

@@ -97,7 +97,7 @@ def transformation(result: CPMResult, *, log: bool | None = None, ax: Axes | Non
     A straight line on a log axis means that a logarithm would have served. Each stratum has a line.
 
     >>> ax = cpmcore.plots.transformation(result)
-    >>> bool(ax.lines[0].get_ydata()[-2] == result.alpha[-1])
+    >>> bool(np.asarray(ax.lines[0].get_ydata())[-2] == result.alpha[-1])
     True
     """
     model = canvas.model_of(result)
