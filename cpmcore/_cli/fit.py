@@ -20,6 +20,7 @@ from cpmcore._predictions.grids import variables
 from cpmcore._result import CPMResult
 
 _SETTINGS = ("link", "scale", "cov", "penalty", "max_iter", "missing")
+_MOST_PROFILES, _PROFILE_WORK = 30, 2e8  # a refit's work is its rows times its slopes squared
 
 
 def run(options: Namespace) -> None:
@@ -106,12 +107,30 @@ def _say_what_holds(result: CPMResult, level: float) -> None:
         return
     with suppress(InputError), warnings.catch_warnings():  # robust errors have neither
         warnings.simplefilter("ignore", ConvergenceWarning)
-        for title, table in (
-            ("Likelihood-ratio tests", result.anova()),
-            (f"Profile intervals, {100 * level:g}%", result.profile_intervals(level=level)),
-        ):
-            columns = outputs.columns_of(table.reset_index())
-            console.say(f"\n{title}, which hold under separation:\n{console.aligned(columns)}")
+        _say_table("Likelihood-ratio tests", result.anova())
+        names, count = _to_profile(result), len(result._model.design.effect_names)
+        if len(names) < count:
+            console.say(
+                f"\nProfiling {len(names)} of the {count:,} slopes, since each takes many refits. "
+                "profile_intervals() in Python gives any of them."
+            )
+        if names:
+            table = result.profile_intervals(names, level=level)
+            _say_table(f"Profile intervals, {100 * level:g}%", table)
+
+
+def _say_table(title: str, table: pd.DataFrame) -> None:
+    columns = outputs.columns_of(table.reset_index())
+    console.say(f"\n{title}, which hold under separation:\n{console.aligned(columns)}")
+
+
+def _to_profile(result: CPMResult) -> list[str]:
+    """As many slopes as take a few seconds. Those of small terms come first, and the levels of a
+    large factor last."""
+    names, terms = result._model.design.effect_names, result._model.design.effect_terms.values()
+    count = min(_MOST_PROFILES, round(_PROFILE_WORK / (result.n_obs * len(names) ** 2)))
+    chosen = [k for term in sorted(terms, key=len) for k in term][:count]
+    return list(names) if len(names) <= max(count, 5) else [names[k] for k in sorted(chosen)]
 
 
 def _fitted_rows(result: CPMResult, given: Prepared, options: Namespace) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from cpmcore._columns import Column, Frame, read
 from cpmcore._errors import InputError, listed, nearest
 from cpmcore._labtext.headings import hints
 from cpmcore._labtext.lexicon import word_key
+from cpmcore._labtext.neighbours import NEARBY
 from cpmcore._labtext.results import parse_results
 from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._tables.grid import MISSING
@@ -28,7 +29,6 @@ from cpmcore._typing import Array, Ints
 ROW_WISE = ("below", "above", "weights", "offset", "cluster", "strata", "groups")
 LIMITS = ("limit", "upper_limit", "quantitation_limit")
 _JOIN = " / "
-_NEARBY = 150  # columns on either side
 
 
 class Study:
@@ -147,7 +147,7 @@ class Study:
         return {
             name: k
             for k, name in enumerate(self.names)
-            if abs(k - own) <= _NEARBY or name in self._as_written or inside.search(name)
+            if abs(k - own) <= NEARBY or name in self._as_written or inside.search(name)
             # Of several columns with one name, each belongs to the result before it.
             if k == own + 1 or counts[name] == 1
         }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmcore._labtext.headings import hints, subject
-from cpmcore._labtext.neighbours import Neighbours, overlap
+from cpmcore._labtext.neighbours import FEW, Neighbours, overlap
 from cpmcore._typing import Bools, Floats
 
 SHARES = {1: "equals it", 0.5: "is half of it", 0.5**0.5: "is that over √2"}
@@ -56,7 +56,14 @@ def limits_for(near: Neighbours, rows: Bools) -> list[str]:
         if overlap(stated, rows) > 0.8:  # filled in just there
             fit = measured.any() and np.nanmedian(limits) < np.median(near.values[measured])
         else:
-            fit = _is_floor(over) and len(near.coded(name)[1]) <= max(3, len(limits) / 5)
+            levels = np.unique(limits[stated])
+            few = levels.size <= max(3, min(FEW, len(limits) / 5))
+            few &= levels.tolist() != [*range(1, levels.size + 1)]  # unlike codes, such as 1, 2, 3
+            fit = (
+                few
+                and _is_floor(over)
+                and _each_is_reached(near.values[measured], limits[measured])
+            )
         if fit or (named and (over < 0).sum() <= len(over) / 2):
             respected = (over < -1e-9).sum() <= 0.02 * len(over)
             own = named and -len(subject(name, near.outcome))
@@ -73,6 +80,12 @@ def limits_for(near: Neighbours, rows: Bools) -> list[str]:
 
 def _is_anothers(near: Neighbours, name: str) -> bool:
     return hints(name, "limit", near.outcome) and not near.hints(name, "limit")
+
+
+def _each_is_reached(values: Floats, limits: Floats) -> bool:
+    """The results over a count such as the visit's may come down to its highest value by chance."""
+    parts = (np.sort(np.log(values[limits == own] / own)) for own in np.unique(limits))
+    return all(_is_floor(over) for over in parts if len(over) >= 10)
 
 
 def _is_floor(over: Floats) -> bool:

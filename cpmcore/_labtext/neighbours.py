@@ -16,6 +16,7 @@ from cpmcore._labtext.scanning import distinct_texts, scan
 from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Array, Bools, Codes, Floats, Ints
 
+NEARBY = 150  # columns on either side of the outcome, which are searched
 FEW = 40  # distinct cells, in a column of codes
 
 Options = list[tuple[str, str]]  # each with its value, or "" if that is for the user to find
@@ -61,7 +62,10 @@ class Neighbours:
     def coded(self, name: str) -> tuple[Ints, list[str]]:
         """Each row's code, and the distinct cells, with "" for a missing one."""
         if name not in self._coded:
-            codes, texts = distinct_texts(self.columns[name])
+            try:
+                codes, texts = distinct_texts(self.columns[name])
+            except TypeError:  # cells such as lists, which say nothing here
+                codes, texts = np.zeros(len(self.values), np.int64), [""]
             self._coded[name] = codes, ["" if text.lower() in BLANKS else text for text in texts]
         return self._coded[name]
 

@@ -19,7 +19,7 @@ from cpmcore._labtext import mixtures
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
 from cpmcore._labtext.limits import SHARES, StandIns, limits_for, stand_ins
 from cpmcore._labtext.marks import NO, YES, Marks, best_marks
-from cpmcore._labtext.neighbours import FEW, Finding, Neighbours, Options, overlap
+from cpmcore._labtext.neighbours import FEW, NEARBY, Finding, Neighbours, Options, overlap
 from cpmcore._labtext.piles import is_cut_short
 from cpmcore._labtext.scanning import scan
 from cpmcore._labtext.vocabulary import BUILT_IN
@@ -48,16 +48,20 @@ def dropped_marks(
 ) -> list[str]:
     """Warnings for `cpm`, where another column marks rows without a value as past a limit."""
     blank = np.isnan(values)
-    lost, kept = np.flatnonzero(blank)[:200], np.flatnonzero(~blank)[:200]
+    lost, kept = (rows[:: 1 + len(rows) // 200] for rows in map(np.flatnonzero, (blank, ~blank)))
 
     def tells_them_apart(cells: Array) -> bool:
-        own, others = ({*map(str, cells[rows].tolist())} for rows in (lost, kept))
-        return bool(own - others - {"nan", "None"}) and len(others) <= min(FEW, len(kept) / 2 + 1)
+        if len(others := {*map(str, cells[kept].tolist())}) > min(FEW, len(kept) / 2 + 1):
+            return False
+        others |= {"nan", "None"}
+        return 10 * sum(str(cell) not in others for cell in cells[lost].tolist()) >= len(lost)
 
+    at = names.index(outcome) if outcome in names else 0
+    names = names[max(at - NEARBY, 0) : at + NEARBY + 1]
     unused = [name for name in names if name != outcome and name not in used]
     if not len(lost) or not any(tells_them_apart(read(name)) for name in unused):
         return []
-    columns = {outcome: values} | {name: read(name) for name in names if name != outcome}
+    columns = {name: read(name) for name in names} | {outcome: values}
     zeros = np.zeros(len(values), np.int8)
     near = Neighbours(outcome, values, zeros, columns, unused, zeros.astype(np.int64))
     found = _marked(near) or islice(_unmarked(near), 1)
@@ -97,7 +101,7 @@ def _marked(near: Neighbours) -> list[tuple[Bools, Finding]]:
 def _of_marks(near: Neighbours, marks: Marks, standing: list[StandIns]) -> Finding:
     rows, values = marks.rows, np.unique(near.values[marks.rows & ~near.blank])
     rest = near.values[~rows & ~near.blank]
-    ends = len(values) == 1 and not near.blank[rows].any()
+    ends = len(values) == 1 and values[0] != 0 and not near.blank[rows].any()
     alone = ends and ((rest > values[0]).all() or (rest < values[0]).all())
     seen = f"is read as measured there, at {listed(map(_number, values), 3)}"
     if (lost := (rows & np.isnan(near.values))).any():
@@ -182,7 +186,8 @@ def _limits(
         more = more[1:] + censor
     names = limits_for(near, empty) if lower else []
     if len(names) == 1:
-        return [], [*more, (option, names[0])]
+        said = f"Their limits seem to be in {names[0]!r}."
+        return [said] * (not near.hints(names[0], "limit")), [*more, (option, names[0])]
     if not names and len(values) == 1 and (rows & ~empty).sum() > empty.sum():
         said = f"The other rows so marked have the limit {_number(values[0])}."
         return [said], [*more, (option, str(_number(values[0])))]

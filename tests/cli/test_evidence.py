@@ -190,3 +190,20 @@ class TestValuesUnderTheOnlyLimit:
             cpmcore.fit(X, Outcome.from_limits(TRUE, lower=limit))
             cpmcore.fit(X, Y, below=BELOW)
             cpmcore.fit(X, stray, below=TRUE < 1)
+
+
+def test_a_large_separated_model_has_a_few_slopes_profiled(run, monkeypatch):
+    monkeypatch.setattr("cpmcore._cli.fit._PROFILE_WORK", 2 * 80 * 10**2)
+    site = np.array(list("abcdefghij"))[np.arange(80) // 8]
+    export(y=np.where(BELOW | (site == "c"), "<0.5", Y), site=site)
+    status, out, _ = run("fit", "lab.csv", "y ~ site + x")
+    assert status == 3 and "Profiling 2 of the 10 slopes" in out
+    assert [line.split()[0] for line in out.splitlines()[-2:]] == ["site[T.b]", "x"]
+
+
+def test_cpm_names_a_mute_flag_of_the_rows_that_it_drops():
+    data = pd.DataFrame({"y": np.where(BELOW, np.nan, Y), "x": X, "k": BELOW * 1, "v": LIMIT})
+    data["lists"] = [[row] for row in range(80)]
+    with pytest.warns(DataWarning, match="Pass below='k', limit='v'"):
+        cpmcore.cpm("y ~ x", data)
+    assert_allclose(cpmcore.cpm("y ~ x", data, below="k", limit="v").beta, SLOPE)
