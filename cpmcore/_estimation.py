@@ -263,6 +263,8 @@ def _with_groups(
         rows.groups.codes[order],
         rows.groups.names,
         name=design.groups_name,
+        time=None if rows.random_slope is None else rows.random_slope[order],
+        time_name=design.random_slope_name,
         cluster=None if rows.cluster is None else rows.cluster[order],
         threads=count,
         max_iter=settings.max_iter,

@@ -48,6 +48,7 @@ def fit(
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
+    random_slope: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     cov: Cov | None = None,
     penalty: ArrayLike | None = None,
@@ -82,6 +83,9 @@ def fit(
         Labels of strata, such as labs. Each has its own intercepts, and all share the slopes.
     groups
         Labels of groups, such as patients. Each gets a normal random intercept.
+    random_slope
+        A variable, such as time, in which each of the `groups` also gets a normal slope of its own,
+        correlated with its intercept. Their mean is 0, so put the variable among the covariates.
     cluster
         Labels of groups of rows that may be correlated. Gives robust errors.
     cov
@@ -107,6 +111,7 @@ def fit(
     matrix, rows, design = checked_arrays(
         X, y, below, above, limit, names, scale,
         weights=weights, offset=offset, cluster=cluster, strata=strata, groups=groups,
+        random_slope=random_slope,
     )  # fmt: skip
     settings = Settings.checked(matrix.shape[1], link, cov, cluster, penalty, max_iter, n_threads)
     return _result(matrix, rows, design, settings, start, rows.reviewed(design, matrix.T))
@@ -147,6 +152,7 @@ def cpm(
     scale: str | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
+    random_slope: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
     cov: Cov | None = None,
     penalty: ArrayLike | None = None,
@@ -187,6 +193,7 @@ def cpm(
     require_choice(missing, "missing", ("drop", "raise"))
     options = {"below": below, "above": above, "limit": limit, "weights": weights}
     options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
+    options["random_slope"] = random_slope
     frame = Frame(data, "data")
     parsed = _formula.parse(
         formula, frame, _formula.named_columns(options), _formula.scope(context), scale

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cpmcore._columns import as_count
+from cpmcore._errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +94,7 @@ def viral_load(n: int = 5000, seed: int = 0) -> pd.DataFrame:
     )
 
 
-def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
+def repeated_loads(n_patients: int = 300, seed: int = 0, *, slope_sd: float = 0.0) -> pd.DataFrame:
     """A simulated trial: viral load every three months for 18 months, on one of two treatments.
 
     No row describes a real person. A patient whose load is high is likelier to leave before the
@@ -109,6 +111,9 @@ def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
         The number who enter the trial.
     seed
         Which simulated data to draw. The same seed gives the same rows.
+    slope_sd
+        The standard deviation of each patient's own further slope in `month`, which is independent
+        of the intercept. At 0.15, some patients get worse while most get better.
 
     Examples
     --------
@@ -119,6 +124,8 @@ def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
     import pandas as pd
 
     n = as_count(n_patients, "n_patients")
+    if not (isinstance(slope_sd, Real) and 0 <= slope_sd < np.inf):
+        raise InputError(f"slope_sd must be a number, 0 or more, not {slope_sd!r}.")
     rng = np.random.RandomState(seed)
     months = np.arange(0, 19, 3, dtype=np.int64)
     treated = rng.permutation(n).astype(np.int64) % 2
@@ -126,9 +133,11 @@ def repeated_loads(n_patients: int = 300, seed: int = 0) -> pd.DataFrame:
     limit = np.where(rng.random_sample(n) < 0.7, 20.0, 50.0)  # by the patient's laboratory
     own = 2.0 * rng.standard_normal(n) - 0.02 * (age - 37)
     latent = own[:, None] - np.outer(0.1 + 0.08 * treated, months) + rng.logistic(size=(n, 7))
+    chances = rng.random_sample(latent.shape)
+    latent += slope_sd * np.outer(rng.standard_normal(n), months)
     load = np.round(10 ** np.interp(latent, [-30, -2, 0, 3, 7, 30], [-5, 1.3, 2.6, 4.4, 5.6, 7.5]))
 
-    leaves = rng.random_sample(load.shape) < np.where(load > 1000, 0.3, 0.03)
+    leaves = chances < np.where(load > 1000, 0.3, 0.03)
     patient, visit = np.nonzero(np.cumsum(leaves, axis=1) - leaves == 0)
     load, limit = load[patient, visit], limit[patient]
     return pd.DataFrame(

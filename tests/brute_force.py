@@ -1,4 +1,4 @@
-"""A random-intercept model the slow, plain way: textbook formulas on one wide fixed grid."""
+"""A model with random effects the slow, plain way: textbook formulas on one wide fixed grid."""
 
 from collections import namedtuple
 from functools import cached_property
@@ -56,7 +56,8 @@ def simulate(seed, sizes, sd=1.0, link="logit", censored=0.3, decimals=None):
 
 
 class BruteForce:
-    """The model of a fit, in theta = (the finite cuts, the slopes, sd) on the solver's scale."""
+    """The model of a fit, in theta = (the finite cuts, the slopes, sd) on the solver's scale. With
+    a random slope, theta ends in the lower triangle of the root of `group_cov` instead."""
 
     def __init__(self, result: cpmcore.CPMResult, nodes=401, reach=9.0):
         self.model = model = result._model
@@ -64,8 +65,15 @@ class BruteForce:
         self.law, self.finite = LAWS[model.link], np.isfinite(model.cut)
         self.z = np.linspace(-reach, reach, nodes)
         self.log_prior = special.log_softmax(-(self.z**2) / 2)
-        self.theta = np.r_[model.cut[self.finite], model.beta, model.groups.sd]
-        self.slopes = slice(self.finite.sum(), -1)
+        spread, self.by_spread = [model.groups.sd], self.z[None, None]  # (entries, rows, nodes)
+        if (time := model.groups.time) is not None:
+            (a, b), (_, c) = model.groups.cov
+            spread = [a**0.5, b / a**0.5, max(c - b * b / a, 0.0) ** 0.5]
+            self.z = np.array([z.ravel() for z in np.meshgrid(self.z, self.z)])
+            self.log_prior = special.log_softmax(-(self.z**2).sum(axis=0) / 2)
+            self.by_spread = np.array([time**0, time, time])[..., None] * self.z[[0, 0, 1], None]
+        self.theta = np.r_[model.cut[self.finite], model.beta, spread]
+        self.slopes = slice(self.finite.sum(), -len(spread))
         self.members = 1.0 * (self.codes == np.arange(self.codes.max() + 1)[:, None])
         self.members *= self.problem.row_weights()
 
@@ -77,7 +85,8 @@ class BruteForce:
     def _rows(self, theta):
         """Each row's two arguments of F at each node, and its probability there."""
         problem, cut = self.problem, self.cut(theta)
-        eta = problem.eta(theta[self.slopes])[:, None] + theta[-1] * self.z
+        eta = problem.eta(theta[self.slopes])[:, None]
+        eta = eta + np.einsum("k,knq->nq", theta[self.slopes.stop :], self.by_spread)
         high, low = cut[problem.last + 1, None] - eta, cut[problem.first, None] - eta
         F, S = self.law.cdf, self.law.sf
         with np.errstate(all="ignore"):
@@ -103,7 +112,8 @@ class BruteForce:
         by_cut, rows = np.zeros((len(P), len(self.finite))), np.arange(len(P))
         by_cut[rows, problem.last + 1], by_cut[rows, problem.first] = up.sum(1), -down.sum(1)
         by_beta = (down - up).sum(1)[:, None] * problem.X
-        return self.members @ np.c_[by_cut[:, self.finite], by_beta, (down - up) @ self.z]
+        by_spread = ((down - up) * self.by_spread).sum(axis=2).T
+        return self.members @ np.c_[by_cut[:, self.finite], by_beta, by_spread]
 
     def gradient(self, theta):
         gradient = self.scores(theta).sum(axis=0)

@@ -156,6 +156,7 @@ class _Resampler:
             sample.cluster,
             strata=_labels(problem.stratum_of(problem.first), model.strata),
             groups=_labels(model.groups and model.groups.codes, model.groups),
+            random_slope=None if model.groups is None else model.groups.time,
             scale=None
             if problem.spread is None
             else problem.spread.Z * model.effect_scale[len(model.beta) :],
@@ -212,6 +213,7 @@ class _Resampler:
                 None if rows.offset is None else rows.offset[drawn],
                 strata=strata and Labels(strata.codes[drawn], strata.names),
                 groups=Labels(codes.astype(np.int64), names.tolist()),
+                random_slope=None if rows.random_slope is None else rows.random_slope[drawn],
             ),
         )
 

@@ -51,6 +51,7 @@ def fit_many(
     names: Sequence[str] | None = None,
     strata: ArrayLike | None = None,
     groups: ArrayLike | None = None,
+    random_slope: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     cov: Cov | None = None,
     penalty: ArrayLike | None = None,
@@ -89,7 +90,7 @@ def fit_many(
     """
     tidy.critical_value(level)
     common = {"weights": weights, "offset": offset, "cluster": cluster}
-    common |= {"strata": strata, "groups": groups}
+    common |= {"strata": strata, "groups": groups, "random_slope": random_slope}
     outcomes = Matrix(Y, "Y")
     if outcomes.ndim != 2:
         raise InputError(f"Y must have one column per outcome, but has shape ({len(outcomes)},).")
@@ -168,6 +169,7 @@ def cpm_many(
     scale: str | None = None,
     strata: str | ArrayLike | None = None,
     groups: str | ArrayLike | None = None,
+    random_slope: str | ArrayLike | None = None,
     cluster: str | ArrayLike | None = None,
     cov: Cov | None = None,
     penalty: ArrayLike | None = None,
@@ -210,6 +212,7 @@ def cpm_many(
         raise InputError("Pass one of by=, for long data, and outcomes=, for wide data.")
     options = {"below": below, "above": above, "limit": limit, "weights": weights}
     options |= {"offset": offset, "cluster": cluster, "strata": strata, "groups": groups}
+    options["random_slope"] = random_slope
     frame, scope = Frame(data, "data"), _formula.scope(context)
     if by is None:
         found = analytes.wide(formula, frame, outcomes, options, scope, scale)

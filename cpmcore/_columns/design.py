@@ -49,6 +49,7 @@ class Design:
     offset_name: str | None = None
     strata_name: str | None = None
     groups_name: str | None = None
+    random_slope_name: str | None = None
     variables: dict[str, Variable] | None = None
     notes: tuple[str, ...] = ()  # on how the inputs were read, for the summary
     index: Any = None  # of the rows, if they came from pandas

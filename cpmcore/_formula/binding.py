@@ -18,6 +18,7 @@ from cpmcore._formula.left_side import outcome_of
 from cpmcore._formula.parsing import Parsed
 from cpmcore._labtext.unused_columns import dropped_marks
 from cpmcore._outcome import Observations, Outcome
+from cpmcore._outcome.observations import require_one_slope
 from cpmcore._threads.threads import mapped
 from cpmcore._typing import Bools, Floats
 
@@ -33,7 +34,8 @@ class Bound(NamedTuple):
 
 
 def named_columns(options: dict[str, Any]) -> set[str]:
-    return {value for value in options.values() if isinstance(value, str)}
+    """Those that are spent. A random slope's may be a covariate too."""
+    return {v for option, v in options.items() if isinstance(v, str) and option != "random_slope"}
 
 
 def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, list[Any]]:
@@ -45,7 +47,12 @@ def check(parsed: Parsed, frame: Frame, options: dict[str, Any]) -> dict[str, li
     for option, value in options.items():
         if isinstance(value, str):
             advice.require_column(frame, option, value)
-    for name in {*parsed.outcome.variables, *named_columns(options), parsed.groups} - {None}:
+    for name in {
+        *parsed.outcome.variables,
+        *named_columns(options),
+        parsed.groups,
+        parsed.slope,
+    } - {None}:
         frame.raw(str(name))
     for option, value in options.items():
         if has_rows(value) is not None:
@@ -74,6 +81,10 @@ def bind(
         if options["groups"] is not None:
             raise InputError(f"The formula has (1 | {parsed.groups}). Leave out groups=.")
         options = options | {"groups": parsed.groups}
+    if parsed.slope is not None:
+        if options["random_slope"] is not None:
+            raise InputError("The formula has a random slope. Leave out random_slope=.")
+        options = options | {"random_slope": parsed.slope}
     require_same_order(frame.index, "data", **options)
     columns = _covariates(parsed, frame, threads)
     given = {k: _option(frame, k, value) for k, value in options.items() if value is not None}
@@ -149,12 +160,16 @@ def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDes
     )
     design = FormulaDesign(parsed.text, parsed.outcome.text, offset, parsed.factors, parsed.terms)
     design.strata_name, design.groups_name, design.index = strata, groups, frame.index
+    if isinstance(slope := options["random_slope"], str):
+        design.random_slope_name = slope
     design.day_orders = variables.day_orders(frame, parsed.factors)
     return design
 
 
 def _option(frame: Frame, option: str, value: Any) -> Column:
-    coded = option in _LABELS
+    coded, is_time = option in _LABELS, option == "random_slope"
+    if is_time and not isinstance(value, str):
+        require_one_slope(value)
     if isinstance(value, str):
         advice.require_column(frame, option, value)
         column = replace(frame.column(value, coded=coded), name=option)
@@ -165,7 +180,7 @@ def _option(frame: Frame, option: str, value: Any) -> Column:
         column = frame.own_rows(column.per_row(frame.n_given, scalar=option in (*_FLAGS, "limit")))
     if option in _FLAGS:
         return column.flags()
-    return column.coded() if coded else read(column.numbers(), option)
+    return column.coded() if coded else read(column.numbers(dates=is_time), option)
 
 
 def _stood_in(option: str, column: Column) -> Any:

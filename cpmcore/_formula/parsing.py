@@ -1,4 +1,4 @@
-"""A formula's text, taken apart into its outcome, its terms and its random intercept."""
+"""A formula's text, taken apart into its outcome, its terms and its random effects."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from cpmcore._formula.syntax import QUOTED
 
 _ONE = "Q('1')"  # formulaic would take a column called 1 for the intercept
 _NAME = re.compile(QUOTED.pattern + r"|[\w.]+")
+_COLUMN = re.compile(r"`[^`]*`|[\w.]+")
 
 
 class Parsed(NamedTuple):
@@ -30,6 +31,7 @@ class Parsed(NamedTuple):
     terms: list[list[str]]  # each term's factors
     groups: str | None  # the column in (1 | group)
     scale: Parsed | None = None  # the formula of any scale effects
+    slope: str | None = None  # the column in (1 + time | group)
 
     @property
     def all_factors(self) -> dict[str, Expression]:
@@ -54,7 +56,7 @@ def parse(
     if re.search(r"[-+*/^]", _outline(left := left.strip())):
         mend = f"Write `{left}` in backticks" if left in frame else f"To compute, write I({left})"
         raise InputError(f"The formula must be one outcome, '~', and the terms. {mend}.")
-    right, group = _random_intercept(right)
+    right, group, slope = _random_effects(right)
     _review(right, frame)
 
     def terms_of(text: str, others: list[str]) -> tuple[tuple[Factor, ...], ...]:
@@ -80,6 +82,7 @@ def parse(
         [[factor.expr for factor in term] for term in terms],
         group,
         None if scale is None else _of_scale(left, scale, frame, reserved, scope),
+        slope,
     )
 
 
@@ -132,30 +135,58 @@ def _review(right: str, frame: Frame) -> None:
             warn(f"The formula leaves out {gone[1]}, but {frame.absent(gone[1])}", DataWarning)
 
 
-def _random_intercept(right: str) -> tuple[str, str | None]:
-    """The terms without `(1 | group)`, and that group."""
-    outline, groups = _outline(right), []
+def _random_effects(right: str) -> tuple[str, str | None, str | None]:
+    """The terms without `(1 | group)` or `(1 + time | group)`; that group; and that time."""
+    outline, terms = _outline(right), list[tuple[str, str | None]]()
     for found in reversed(list(re.finditer(r"(?<![\w\])])\(_*\)", outline))):
         start, stop = found.span()
         inside = right[start + 1 : stop - 1]
         if (bar := _outline(inside).find("|")) < 0:
             continue
-        slopes, group = inside[:bar].strip(), inside[bar:].lstrip("|").strip()
-        if slopes != "1":
-            raise InputError(f"({inside}) asks for random slopes. Only (1 | group) is offered.")
-        if not re.fullmatch(r"`[^`]*`|[\w.]+", group):
+        group = inside[bar:].lstrip("|").strip()
+        if not _COLUMN.fullmatch(group):
             raise InputError(f"({inside}) must name one column. {advice.for_grouping(group)}")
         before, after = outline[:start].rstrip()[-1:], outline[stop:].lstrip()[:1]
         if before not in "+" or after not in "+-":
             raise InputError(f"({inside}) must be a term of its own, added with +.")
-        groups.append(group.strip("`"))
+        terms.insert(0, (group.strip("`"), _random_slope(inside, bar, group)))
         right = f"{right[:start]}1{right[stop:]}"
-    if len(set(groups)) > 1:
+    if not terms:
+        return right, None, None
+    if len(groups := dict.fromkeys(group for group, _ in terms)) > 1:
         raise InputError(
-            f"The formula has random intercepts for {listed(groups[::-1])}, but several grouping "
+            f"The formula has random effects for {listed(groups)}, but several grouping "
             "factors are not offered. For groups within clusters, use (1 | group) with cluster=."
         )
-    return right, groups[0] if groups else None
+    if len(set(terms)) > 1:
+        slope = next(slope for _, slope in terms if slope)
+        raise InputError(
+            f"{terms[0][0]} has several random terms. Write (1 + {slope} | {terms[0][0]}) alone: "
+            "it has an intercept and one slope, which is the most that is offered."
+        )
+    return right, *terms[0]
+
+
+def _random_slope(inside: str, bar: int, group: str) -> str | None:
+    """The column that stands before the bar, if there is more than 1."""
+    effects, outline = inside[:bar], _outline(inside[:bar])
+    words = [effects[slice(*word.span())].strip() for word in re.finditer(r"[^-+*]+", outline)]
+    slopes = [word for word in dict.fromkeys(words) if word not in ("", "0", "1")]
+    if len(slopes) > 1:
+        raise InputError(
+            f"({inside}) asks for more than one random slope, which is not offered. Keep the one "
+            "that varies most, and allow for the others with cov='sandwich' or cov='jackknife'."
+        )
+    if slopes and not _COLUMN.fullmatch(slopes[0]):
+        raise InputError(
+            f"In ({inside}), {slopes[0]} is not a column's name. Compute it as a column first."
+        )
+    if "0" in words or "-" in outline or (slopes and inside[bar:].startswith("||")) or not words:
+        raise InputError(
+            f"({inside}) is not offered: a random slope comes with an intercept, and their "
+            f"correlation is free. Write ({' + '.join(['1', *slopes])} | {group})."
+        )
+    return slopes[0].strip("`") if slopes else None
 
 
 @lru_cache(maxsize=64)

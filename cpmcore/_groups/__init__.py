@@ -16,6 +16,7 @@ posterior covariance of the score.
     ascent           Newton's method
     maximum          the starting values, and the categories that intervals leave without mass
     spread           the profile likelihood of a standard deviation
+    misfit           whether robust errors show the model's to be too small
     posteriors       each group's own z
     mixtures         the law of the error plus the random effects, for predictions
     findings         what is worked out from the rows on demand, and saved

@@ -12,10 +12,10 @@ import numpy as np
 
 from cpmcore._core.information import Information, Springs
 from cpmcore._core.problem import Problem
-from cpmcore._core.products import add_to, in_order, inner, times
+from cpmcore._core.products import in_order, inner, times
 from cpmcore._groups.effects import Axes, Members
 from cpmcore._groups.integrals import Integrals
-from cpmcore._groups.lanczos import Directions
+from cpmcore._groups.lanczos import Directions, Lumps
 from cpmcore._typing import Floats, Ints
 
 _ROUGH = 0.02  # the eigenvalues that a Newton step may leave out
@@ -53,7 +53,17 @@ class Likelihood:
         # Room that each Curvature takes over from the one before.
         size, width = problem.n_categories + 1, problem.n_slopes + (1 if time is None else 3)
         self.B, self.W = (np.empty((size, width + 1)) for _ in range(2))
-        self.directions = Directions(size, threads)
+        self._lumps: Lumps | None = None
+
+    def lumps(self, cut: Floats) -> Lumps:
+        if self._lumps is None or not self._lumps.serve(cut):
+            self._lumps = Lumps.of(cut, self.integrals.own_cuts)
+        return self._lumps
+
+    def covariance_times(self, d_lump: Floats, result: Floats) -> None:
+        """By C, on the lumps that were last asked for."""
+        assert self._lumps is not None
+        self.integrals.covariance_times(self._lumps.of_rows, d_lump, result)
 
     def cost(self, beta: Floats) -> float:
         return 0.5 * float(self.penalty @ beta**2)
@@ -88,8 +98,8 @@ class Curvature:
     ) -> None:
         integrals, p = likelihood.integrals, len(point.beta)
         self.threads, self.axes = likelihood.threads, axes
-        self.B, self.W, self.directions = likelihood.B, likelihood.W, likelihood.directions
-        self._g, self._D = integrals.border(self.B, axes.moves)
+        B, self.W = likelihood.B, likelihood.W
+        self._g, self._D = integrals.border(B, axes.moves)
         self._g[:p] -= likelihood.penalty * point.beta
         self._D[range(p), range(p)] += likelihood.penalty
 
@@ -97,29 +107,30 @@ class Curvature:
         springs = Springs.of(likelihood.rows, terms)
         if barrier is not None:
             gaps = barrier.gaps(point.cut)
-            self.B[barrier.soft, -1] -= barrier.mu / gaps
-            self.B[barrier.soft + 1, -1] += barrier.mu / gaps
+            B[barrier.soft, -1] -= barrier.mu / gaps
+            B[barrier.soft + 1, -1] += barrier.mu / gaps
             springs.c[barrier.soft] += barrier.stiffness / gaps**2
         self.A, self._exact = _definite(springs)
         # The variance with which an average group's rows would measure its effect.
         total = abs(terms.e_low.sum() + terms.e_high.sum())
         self.noise = (len(likelihood.starts) - 1) / max(total, 1e-300)
 
-        self.W[:] = self.B
+        self.W[:] = B
         self.A.solve(self.W)
-        self._BW = inner(self.B.T, self.W, self.threads)
+        self._BW = inner(B.T, self.W, self.threads)
         # Lead with L's force and with the gradient, which shows what the last step left out.
         lead = 1 / np.sqrt(np.abs(self._BW.diagonal()) + 1e-300)
         lead[:p] = 0.0
-        self.directions.restart(self.A, times(self.B, lead))
-        self.directions.extend(integrals.covariance_times, _ROUGH, 4)
+        lumps = likelihood.lumps(point.cut)
+        self.directions = Directions(self.A, lumps, times(B, lead), self.threads)
+        self.directions.extend(likelihood.covariance_times, _ROUGH, 4)
         self._eliminate()
 
     def _eliminate(self) -> None:
         self.shares, self.turn = self.directions.eigen()
         gains = self.shares / np.maximum(np.abs(1 - self.shares), 1e-12)
         self.F = (self.turn * gains) @ self.turn.T
-        self.VB = inner(self.directions.V, self.B, self.threads)
+        self.VB = self.directions.along(self.W)
         taken = self._BW + self.VB.T @ self.F @ self.VB
         taken = (taken + taken.T) / 2
         self.S, self.g = self._D - taken[:-1, :-1], self._g + taken[-1, :-1]
@@ -132,7 +143,7 @@ class Curvature:
 
     def sharpen(self, likelihood: Likelihood) -> None:
         """Leave out too little to show in any standard error."""
-        C = likelihood.integrals.covariance_times
+        C = likelihood.covariance_times
         self.directions.confirm(C, likelihood.fine)
         self._eliminate()
         # S is a difference, which may magnify the error in the part of B that V does not span.
@@ -145,15 +156,17 @@ class Curvature:
                 self.directions.extend(C, max(likelihood.fine / float(magnified), 1e-7), 0)
                 self._eliminate()
 
-    def release(self) -> None:
-        """Let go of what only further steps would need."""
-        del self.B, self.directions.R
+    def following(self) -> Floats:
+        """(K + 1, slopes and axes): how the cuts follow each of those."""
+        follow = self.directions.combined(self.F @ self.VB[:, :-1])
+        follow += self.W[:, :-1]
+        return follow
 
     def move(self, d_border: Floats, with_gradient: bool = True) -> Point:
         """Where everything goes, given where the slopes and the axes of L do."""
         forces, p = np.append(d_border, with_gradient), len(d_border) - len(self.axes.moves)
         d_cut = times(self.W, forces)
-        add_to(d_cut, self.directions.V, self.F @ (self.VB @ forces), self.threads)
+        d_cut += self.directions.combined(self.F @ (self.VB @ forces[:, None]))[:, 0]
         return Point(d_cut, d_border[:p], self.axes.move(d_border[p:]))
 
 

@@ -17,6 +17,7 @@ from cpmcore._covariance.scores import Scores
 from cpmcore._groups.curvature import Curvature, Likelihood, Point
 from cpmcore._groups.effects import Axes, Members, spreads
 from cpmcore._groups.maximum import Maximum
+from cpmcore._groups.misfit import understated
 from cpmcore._groups.posteriors import Moments, Posteriors
 from cpmcore._groups.spread import Profile, boundary_excess
 from cpmcore._typing import Array, Bools, Floats, Ints
@@ -27,12 +28,12 @@ SAVED_LEVEL = 0.95  # a saved model knows the intervals for standard deviations 
 # be as fine.
 _POSTERIOR_TOLERANCE = {1: 1e-12, 2: 1e-8}
 
-# The axes of the saved arrays: groups, effects, the moves of L, nodes, and the border. The last two
-# arrays hold integers.
+# The axes of the saved arrays: groups, effects, the moves of L, nodes, the border and the slopes.
+# The last two arrays hold integers.
 _SAVED = {
     "root": "dd", "moves": "mdd", "moves_cov": "mm", "gain": "", "excess": "d", "intervals": "d2",
     "first": "gd", "steps": "gdd", "weights": "q", "mean": "gd", "cov": "gdd", "loadings": "gdk",
-    "counts": "gd", "sizes": "g",
+    "understated": "p", "counts": "gd", "sizes": "g",
 }  # fmt: skip
 
 
@@ -63,6 +64,7 @@ class Findings:
         self.curvature: Curvature | None = None  # of a fit that converged, until it is used
         # Likewise the scores for L, and the rows' terms, which come group by group.
         self.means: tuple[Floats, Terms, Ints] | None = None
+        self.understated = np.ones(len(self.V) - count)  # see misfit.py
         self.noise = np.nan  # as in Curvature
         self.excess = np.full(len(L), np.nan)  # see boundary_excess; for each principal direction
         self.intervals: dict[tuple[int, float], tuple[float, float]] = {}  # by effect and level
@@ -81,7 +83,7 @@ class Findings:
         by_entry = found.likelihood.integrals.lead_means
         by_move = np.einsum("ge,ke->gk", by_entry, self.moves.reshape(count, -1))
         self.means = by_move, found.likelihood.integrals.terms(), found.likelihood.order
-        curvature.release()
+        self.understated = understated(found.likelihood, curvature, cov, by_move)
 
     def __getstate__(self) -> dict[str, Any]:
         return (
@@ -106,7 +108,7 @@ class Findings:
             return InverseInformation(springs, self.V, np.ones(len(self.V)), unknown)
         shares, count = curvature.shares, len(curvature.S)
         on_directions = curvature.F @ curvature.VB[:, :count], curvature.turn / np.sqrt(1 - shares)
-        M = curvature.directions.V.T @ np.hstack(on_directions)
+        M = curvature.directions.combined(np.hstack(on_directions))
         M[:, :count] += curvature.W[:, :count]
         return InverseInformation(curvature.A.springs, self.V, np.r_[np.ones(count), shares], M)
 
@@ -203,9 +205,9 @@ class Findings:
         return {name: np.asarray(found[name], _saved_type(name)) for name in _SAVED}
 
     @classmethod
-    def loaded(cls, arrays: dict[str, Array], count: int, effects: int, width: int) -> Findings:
-        """Raise a ValueError unless the arrays fit together."""
-        sizes = {"2": 2, "g": count, "d": effects, "m": 2 * effects - 1, "k": width}
+    def loaded(cls, arrays: dict[str, Array], **sizes: int) -> Findings:
+        """Raise a ValueError unless the arrays fit together, and have these `sizes` of axes."""
+        sizes |= {"2": 2, "m": 2 * sizes["d"] - 1}
         for name, axes in _SAVED.items():
             array = arrays[name]
             shape = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=True))
@@ -221,6 +223,7 @@ class Findings:
         self.moves, self.moves_cov, self.excess = (
             arrays[k] for k in ("moves", "moves_cov", "excess")
         )
+        self.understated = arrays["understated"]
         self.posteriors = Posteriors._make(arrays[name] for name in Posteriors._fields)
         self.moments = Moments._make(arrays[name] for name in Moments._fields)
         for effect, (low, high) in enumerate(arrays["intervals"].tolist()):

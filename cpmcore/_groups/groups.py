@@ -75,7 +75,9 @@ def fit(
     if not plain.separating:
         if extent(point.L) >= MOST_SD / (2 * len(point.L) ** 2) and not converged:
             groups.fault = _runaway(float(np.linalg.norm(point.L, 2)), label)
-        elif found.likelihood.directions.left_out > _MOST_LEFT_OUT:
+        elif (
+            curvature := found.summit.curvature
+        ) and curvature.directions.left_out > _MOST_LEFT_OUT:
             groups.fault = _short_of_room(label)
     if converged:
         findings.keep(found, cov)
@@ -170,6 +172,12 @@ class Groups:
             return None
         return rows.members.time * self.slope.scale + self.slope.centre
 
+    def has_slope_of(self, other: Groups, own_order: Ints, other_order: Ints) -> bool:
+        """Whether this has any random slope that the other has, with the rows in these orders."""
+        if (own := self.time) is None or (others := other.time) is None:
+            return other.slope is None
+        return bool(abs(np.corrcoef(own[own_order], others[other_order])[0, 1]) > 1 - 1e-12)
+
     def require_no_slope(self, purpose: str, instead: str = "") -> None:
         if self.slope is not None:
             raise InputError(f"{purpose} is not offered with a random slope. {instead}".strip())
@@ -191,6 +199,11 @@ class Groups:
     @property
     def sd(self) -> float:
         return float(np.linalg.norm(self._users[0] @ self.findings.L))
+
+    @property
+    def overall_sd(self) -> float:
+        """Of what the effects add to eta, over all the fitted rows."""
+        return float(np.linalg.norm(self.findings.L))
 
     def parameters(self) -> tuple[Floats, Floats]:
         """The standard deviations and then any correlation, and their derivatives along the moves

@@ -22,7 +22,7 @@ from cpmcore._threads.parallel cimport parallel_for
 from cpmcore._groups.moments cimport (
     E_HIGH, E_LOW, G_ETA, G_HIGH, G_LOW, Moments, take_moments, Z_E)
 from cpmcore._groups.quadrature cimport (
-    find_posterior, Grid, like, Nodes, reserve, Room, Rule, some_rows)
+    find_posterior, Grid, Nodes, reserve, Room, Rule, some_rows)
 
 from cpmcore._core.links import LINKS, Terms
 
@@ -67,8 +67,6 @@ cdef class Integrals:
     cdef const double* weights
     cdef const double* offset
     cdef const double* time
-    cdef const int64_t* first
-    cdef const int64_t* last
     cdef const int64_t* starts
     cdef Grid* grids
     cdef int64_t* ranks
@@ -77,10 +75,12 @@ cdef class Integrals:
     cdef double* means
     cdef double* by_group
     cdef readonly object lead_means  # (groups, leads): the scores for L's entries, and then any z
+    cdef readonly object own_cuts  # (n, 2): each row's low and high cut
     cdef object owners, row_means
     # The pass under way: its first chunk, its input and its output.
     cdef Pass kind
     cdef int64_t at, n_axes, width, n_columns, sums_width
+    cdef const int64_t* places  # (n, 2): where each row's cuts lie in `by_cut` and `result`
     cdef const double* by_cut
     cdef const double* beta
     cdef const double* axes
@@ -93,7 +93,7 @@ cdef class Integrals:
         self.n, self.p = problem.X.shape
         self.n_cuts, self.n_groups = problem.n_categories + 1, len(starts) - 1
         self.X, self.starts = doubles(problem.X, self.n * self.p), integers(starts, len(starts))
-        self.first, self.last = integers(problem.first, self.n), integers(problem.last, self.n)
+        self.own_cuts = np.column_stack([problem.first, problem.last + 1])
         self.weights, self.time = doubles(problem.weights, self.n), doubles(time, self.n)
         self.offset = doubles(problem.offset, self.n)
         cdef int d = 1 if time is None else 2
@@ -146,7 +146,7 @@ cdef class Integrals:
         cdef int64_t at, k
         for k in range(self.rule.effects ** 2):
             self.rule.L[k // 2][k % 2] = L[k // 2, k % 2]
-        self.begin(EVALUATE, 2, None)
+        self.begin(EVALUATE, 2, self.own_cuts, None)
         cdef double loglik = 0.0
         for at in range(0, self.n_chunks, self.batch):
             for k in range(at, self.run(at)):
@@ -159,10 +159,11 @@ cdef class Integrals:
         """The posterior means of each row's derivatives, which the next `evaluate` overwrites."""
         return Terms(None, *self.row_means[:Z_E])
 
-    def covariance_times(self, d_cut, result):
-        """result = C d_cut, for the block of C that belongs to the cuts."""
-        self.by_cut = doubles(d_cut, self.n_cuts)
-        self.begin(MULTIPLY, 1, result)
+    def covariance_times(self, places, d_cut, result):
+        """result = C d_cut, for the block of C that belongs to the cuts. `places` is like
+        `own_cuts`, and says which entries of those vectors stand for each row's."""
+        self.by_cut = doubles(d_cut, len(result))
+        self.begin(MULTIPLY, 1, places, result)
         cdef int64_t at
         for at in range(0, self.n_chunks + self.batch, self.batch):
             self.run(at)
@@ -177,7 +178,7 @@ cdef class Integrals:
         self.sums_width = P * (4 + 2 * P)
         sums, total = np.empty((self.batch, self.sums_width)), np.zeros(self.sums_width)
         self.sums = doubles(sums, sums.size)
-        self.begin(BORDER, P, B)
+        self.begin(BORDER, P, self.own_cuts, B)
         zz_stiffness = np.zeros(9)
         for at in range(0, self.n_chunks + self.batch, self.batch):
             for k in range(at, self.run(at)):
@@ -246,13 +247,14 @@ cdef class Integrals:
 
     # Running a pass
 
-    cdef int begin(self, Pass kind, int64_t width, result) except -1:
+    cdef int begin(self, Pass kind, int64_t width, places, result) except -1:
         self.kind, self.width, self.result = kind, width, NULL
+        self.places = integers(places, 2 * self.n)
         if not reserve(&self.by_row, 4 * self.batch_rows * width):
             raise MemoryError
         if result is not None:
             result.fill(0.0)
-            self.n_columns = result.size // self.n_cuts
+            self.n_columns = result.size // len(result)
             self.result = doubles(result, result.size)
         return 0
 
@@ -286,24 +288,30 @@ cdef class Integrals:
     cdef void gather(self, int64_t k, double* low, double* high, int64_t stride) noexcept nogil:
         """What `by_cut` has at the two cuts of each row of a chunk."""
         cdef int64_t start = self.first_row(k), i
-        cdef const int64_t* first = self.first + start
-        cdef const int64_t* last = self.last + start
+        cdef const int64_t* places = self.places + 2 * start
+        cdef const double* by_cut = self.by_cut
+        cdef int64_t last = self.n - 1 - start
         for i in range(self.first_row(k + 1) - start):
-            cpm_prefetch(self.by_cut + first[min(i + AHEAD, self.n - 1 - start)])
-            low[stride * i], high[stride * i] = self.by_cut[first[i]], self.by_cut[last[i] + 1]
+            cpm_prefetch(by_cut + places[2 * min(i + AHEAD, last)])
+            low[stride * i], high[stride * i] = by_cut[places[2 * i]], by_cut[places[2 * i + 1]]
 
     cdef void scatter(self, int64_t at) noexcept nogil:
         """Add what a batch has left for each row's two cuts to those lines of the result."""
         cdef int64_t end = self.first_row(at + self.batch), q = self.n_columns, width = self.width
         cdef int64_t i, k
         cdef const double* line = self.lines_of(at)
-        cdef double* to
+        cdef const int64_t* places = self.places
+        cdef double* result = self.result
+        if width == 1:
+            for i in range(2 * self.first_row(at), 2 * end):
+                result[places[i]] += line[0]
+                line += 1
+            return
         for i in range(self.first_row(at), end):
-            to = self.result + self.first[min(i + AHEAD, end - 1)] * q
-            for k in range(0, 2 * q + 7 if q > 1 else 1, 8):
-                cpm_prefetch(to + min(k, 2 * q - 1))
-            _add(q, line, self.result + self.first[i] * q)
-            _add(q, line + width, self.result + (self.last[i] + 1) * q)
+            for k in range(0, 2 * q + 7, 8):
+                cpm_prefetch(result + places[2 * min(i + AHEAD, end - 1)] * q + min(k, 2 * q - 1))
+            _add(q, line, result + places[2 * i] * q)
+            _add(q, line + width, result + places[2 * i + 1] * q)
             line += 2 * width
 
     # A chunk's part in each pass
@@ -335,8 +343,6 @@ cdef class Integrals:
         for g in range(chunk.first, chunk.stop):
             i = self.starts[g] - start
             rows = some_rows(&every, i, self.starts[g + 1] - self.starts[g])
-            if self.grids[g].axes[0].count == 0 and g > chunk.first:
-                self.grids[g] = like(&self.rule, self.grids[g - 1])
             if not find_posterior(&self.rule, &rows, self.grids[g], desk.nodes):
                 self.grids[g].axes[0].count = 0
                 return
@@ -489,8 +495,5 @@ cdef bint _keep_weights(const Nodes* nodes, Room* room, int64_t* used) noexcept 
 
 cdef inline void _add(int64_t n, const double* values, double* to) noexcept nogil:
     cdef int64_t k
-    if n == 1:
-        to[0] += values[0]
-        return
     for k in range(n):
         to[k] += values[k]

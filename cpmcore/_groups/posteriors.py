@@ -52,7 +52,7 @@ class Moments(NamedTuple):
             return cls(*(np.full((G, d, *rest), np.nan) for rest in ((), (d,), M.shape[1:])))
         with_leads, with_rows = likelihood.integrals.with_z()
         mean = likelihood.integrals.lead_means[:, d * d :].copy()
-        cuts = np.column_stack([rows.first, rows.last + 1]).ravel()
+        cuts = likelihood.integrals.own_cuts.ravel()
         codes = np.repeat(np.arange(G, dtype=np.int64), np.diff(starts))
 
         of_z = np.empty((G, d, M.shape[1]))

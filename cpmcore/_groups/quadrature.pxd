@@ -48,7 +48,6 @@ cdef struct Nodes:  # a group's posterior, as far as it has been worked out
 
 
 cdef bint reserve(Room* room, int64_t size) noexcept nogil
-cdef Grid like(const Rule* rule, Grid other) noexcept nogil
 cdef bint find_posterior(const Rule* rule, const GroupRows* rows, Grid grid,
                          Nodes* nodes) noexcept nogil
 cdef int64_t fill_terms(const Rule* rule, const GroupRows* rows, int64_t start,

@@ -227,16 +227,6 @@ cdef Axis _spanning(double low, double high, double step) noexcept nogil:
     return Axis(0.5 * (low + high - (count - 1) * step), step, <int64_t>count)
 
 
-cdef Grid like(const Rule* rule, Grid other) noexcept nogil:
-    """A first grid from another group's: its step, across all of the prior. It is empty unless those
-    nodes are few enough to cost less than a search for the mode."""
-    cdef double reach = sqrt(2 * _depth(rule, 1.0)) + 0.5
-    other.axes[0] = _spanning(-reach, reach, other.axes[0].step)
-    if rule.effects == 2 or other.axes[0].count > 48:
-        other.axes[0].count = 0
-    return other
-
-
 cdef Grid _one_node(double z0, double z1, double angle) noexcept nogil:
     cdef Grid grid
     grid.cos, grid.sin = cos(angle), sin(angle)

@@ -182,7 +182,9 @@ class _Tail:
         return links.terms(self.link, *(end / stretch for end in ends)).g_high / stretch
 
     def _group_spread(self) -> float:
-        return 0.0 if self.model.groups is None else self.model.groups.sd / self._link_spread()
+        return (
+            0.0 if self.model.groups is None else self.model.groups.overall_sd / self._link_spread()
+        )
 
     def _link_spread(self) -> float:
         """The standard deviation of a normal law with the link's quartiles."""

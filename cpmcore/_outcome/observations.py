@@ -37,6 +37,7 @@ class Observations(NamedTuple):
     strata: Labels | None = None  # of these two, some names may have no row that is used
     groups: Labels | None = None
     doubts: tuple[str, ...] = ()  # on the labels
+    random_slope: Floats | None = None
     scale: Floats | None = (
         None  # the columns of scale effects, which like X may hold only used rows
     )
@@ -44,9 +45,11 @@ class Observations(NamedTuple):
     @classmethod
     def of(
         cls, outcome: Outcome, *, weights: Any = None, offset: Any = None, cluster: Any = None,
-        strata: Any = None, groups: Any = None,
+        strata: Any = None, groups: Any = None, random_slope: Any = None,
     ) -> Observations:  # fmt: skip
         """Rows of weight zero are left out."""
+        if random_slope is not None and groups is None:
+            raise InputError("random_slope= needs groups=, to say whose slopes they are.")
         if weights is offset is cluster is strata is groups is None:
             return cls(outcome)
         n = len(outcome)
@@ -61,6 +64,7 @@ class Observations(NamedTuple):
             None if weights is None or weights.all() else np.flatnonzero(weights),
             strata=labels.get("strata"),
             groups=labels.get("groups"),
+            random_slope=None if random_slope is None else _times(random_slope, n),
             doubts=tuple(
                 f"The labels {listed(alike)} of {name} differ only in case or spacing, and are "
                 "kept apart. If they are one, spell them one way."
@@ -146,6 +150,22 @@ def _lie_apart(columns: Iterable[Array], hidden: Bools, under: Bools) -> bool:
         elif 4 * len(levels := set(others.tolist())) <= len(others):  # unlike ids, which all differ
             apart |= [cell not in levels for cell in own.tolist()]
     return bool(apart.mean() > 0.9)
+
+
+def require_one_slope(values: Any) -> None:
+    shape = getattr(values, "shape", ())
+    names = isinstance(values, list) and len(values) == 2 and isinstance(values[0], str)
+    if names or (len(shape) == 2 and min(shape) > 1):
+        raise InputError(
+            "random_slope= takes one column: more than one random slope is not offered. Keep the "
+            "one that varies most, and allow for the others with cov='sandwich' or cov='jackknife'."
+        )
+
+
+def _times(values: Any, n: int) -> Floats:
+    require_one_slope(values)
+    numbers = read(values, "random_slope").per_row(n).numbers(dates=True)
+    return as_vector(numbers, "random_slope")
 
 
 def as_outcome(

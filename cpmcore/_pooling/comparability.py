@@ -59,6 +59,7 @@ def _traits(model: Model) -> dict[str, tuple[Any, str]]:
         "use of a penalty": model.penalty is not None,
         "number of clusters": model.n_clusters,
         "number of groups": model.groups and model.groups.count,
+        "use of a random slope": bool(model.groups and model.groups.slope),
     }
     if model.penalty is not None and model.sample is not None:
         of_the_call["penalty"] = np.asarray(Settings.of(model, None).penalty).round(9).tolist()

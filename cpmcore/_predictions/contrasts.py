@@ -58,6 +58,8 @@ class Index:
                 "prob_index does not take given='group'. Use 'typical' for two rows of one group, "
                 "or 'population' for rows of two."
             )
+        if model.groups is not None and given == "population":
+            model.groups.require_no_slope("prob_index in the population", "Use given='typical'.")
         self.link = model.link
         self.sd = model.groups.sd if model.groups is not None and given == "population" else 0.0
         z = np.linspace(-8, 8, 2 * int(16 + 32 * self.sd) + 1) if self.sd else np.zeros(1)

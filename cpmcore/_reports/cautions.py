@@ -18,6 +18,7 @@ _FEW_CARRIERS = 12
 _ROWS_AN_EFFECT = 13
 _ROWS_A_SPREAD = 11
 _INFLATED = 1.2  # a variance this many times too small leaves a 95% interval under 93%
+_LARGEST_COUNT = 100  # a mean weight from which even those of a few grades are in doubt
 _BIAS = 1.5  # in simulations, strata of m rows made slopes too steep by 1 / m to 2 / m
 _MOST_BIAS = 0.5  # in standard errors, which leaves a 95% interval at 92%
 
@@ -46,6 +47,8 @@ def of(model: Model) -> list[Warning]:
         texts += _lone_clusters(model), _few_clusters(model), _far_origin(model)
         if model.weighting is not None and not (model.robust or model.counted):
             texts.append(_sampling_weights(model, model.weighting))
+        if model.groups is not None:
+            texts.append(_weights_as_counts(model) if model.robust else _groups_vary(model))
         if strata is not None:
             texts.append(_small_strata(model, strata))
     return [*found, *map(InferenceWarning, filter(None, texts))]
@@ -162,6 +165,39 @@ def _sampling_weights(model: Model, weighting: Weighting) -> str | None:
         "The weights are not whole numbers, yet they were taken as counts of rows. If they are "
         f"sampling weights, standard errors are about {max(factor, 1 / factor):.3g} times too "
         f"{way}: pass {robust}. If they are counts, pass cov='model'."
+    )
+
+
+def _weights_as_counts(model: Model) -> str | None:
+    """Robust errors are asked for with sampling weights. And true counts are small, or of few
+    values: a measurement seldom comes out the same again."""
+    weight = 1.0 if model.weighting is None else model.weighting.total / model.n_obs
+    if weight < (1.5 if 4 * model.n_categories > model.n_obs else _LARGEST_COUNT):
+        return None
+    return (
+        f"With random effects, the weights were taken as counts, even with robust errors: as if "
+        f"each row had occurred {weight:,.4g} times in its group, on average. If they are sampling "
+        "weights, that makes the groups' spread and the slopes too large. Fit those without random "
+        "effects, and with cluster= for the groups."
+    )
+
+
+def _groups_vary(model: Model) -> str | None:
+    assert model.groups is not None
+    groups, ratios = model.groups, model.groups.findings.understated
+    if not (ratios > 1).any():
+        return None
+    slope = f"(1 + time | {groups.name})" if groups.name else "random_slope="
+    cause = (
+        "The groups seem to have slopes of their own. Pass cov='sandwich' or cov='jackknife', or "
+        f"give them a random slope, as by {slope}."
+        if groups.slope is None
+        else "The groups vary in more ways than the model allows. Pass cov='sandwich' or "
+        "cov='jackknife'."
+    )
+    return (
+        f"The standard errors of {_terms(model, ratios > 1)} are too small: robust ones are up to "
+        f"{ratios.max():.2g} times as large. {cause}"
     )
 
 

@@ -111,20 +111,35 @@ def _groups(model: Model) -> Facts:
 def _spread(model: Model, level: float) -> Facts:
     if (groups := model.groups) is None:
         return []
-    if np.isnan(groups.findings.moves_cov).any():
-        return [("Group SD", f"{groups.sd:.4g}")]
-    level = groups.level_on_offer(level)
-    ends, interval = groups.sd_interval(level, model.covariance), f"{100 * level:g}% interval"
-    sd = f"{groups.sd:.4g} ({interval} {ends[0]:.4g} to {ends[1]:.4g})"
-    icc, low, high = map(groups.correlation, (groups.sd, *ends))
-    text = f"{icc:.3f} ({interval} {low:.3f} to {high:.3f})"
-    facts = [
-        ("Group SD", sd + ", so this is the plain fit" * (groups.sd == 0)),
-        ("Intraclass corr", "not defined for this link" if np.isnan(icc) else text),
-    ]
+    level, estimates = groups.level_on_offer(level), groups.parameters()[0]
+    known = not np.isnan(groups.findings.moves_cov).any()
+
+    def interval(effect: int, form: str = ".4g", of: Callable[[float], float] = float) -> str:
+        if not known:
+            return ""
+        low, high = map(of, groups.sd_interval(level, model.covariance, effect))
+        return f" ({100 * level:g}% interval {low:{form}} to {high:{form}})"
+
+    if groups.slope is None:
+        plain = ", so this is the plain fit" * (known and groups.sd == 0)
+        facts = [("Group SD", f"{groups.sd:.4g}{interval(0)}{plain}")]
+        if known:
+            icc = groups.correlation(groups.sd)
+            text = f"{icc:.3f}{interval(0, '.3f', groups.correlation)}"
+            facts.append(
+                ("Intraclass corr", "not defined for this link" if np.isnan(icc) else text)
+            )
+    else:
+        time, (sd, slope_sd, correlation) = groups.slope.name or "random_slope", estimates
+        facts = [
+            ("Group SD", f"{sd:.4g} at {time} = 0{interval(0)}"),
+            ("Slope SD", f"{slope_sd:.4g} per unit of {time}{interval(1)}"),
+            ("Correlation", f"{correlation:.3f}" if sd and slope_sd else "none, with an SD of 0"),
+        ]
     ratio, p = groups.boundary_test()
     if not (model.robust or model.penalty is not None or np.isnan(ratio)):
-        facts.append(("Group SD zero", f"LR {ratio:,.2f} at the boundary, p {_p_text(p, '= ')}"))
+        label = "Group SD zero" if groups.slope is None else "Slope SD zero"
+        facts.append((label, f"LR {ratio:,.2f} at the boundary, p {_p_text(p, '= ')}"))
     return facts
 
 

@@ -114,6 +114,9 @@ class CPMResult(Predictor, InMakeTables):
     )
     n_groups: int | None = _of_groups("The number of groups with a random intercept.", "count")
     group_sd: float | None = _of_groups("The random intercept's standard deviation.", "sd")
+    group_cov: Floats | None = _of_groups(
+        "The covariance of the random intercept and any random slope: 1 by 1, or 2 by 2.", "cov"
+    )
     group_sd_se: float | None = _member(
         "The standard error of `group_sd`.", lambda m: m.groups and m.groups.sd_se(m.covariance)
     )
@@ -216,6 +219,9 @@ class CPMResult(Predictor, InMakeTables):
     def group_effects(self) -> pd.DataFrame:
         """Each group's random intercept: its posterior mean, and that estimate's standard error.
 
+        A random slope adds the columns `slope` and `slope_std_error`. It is the group's departure
+        from the common slope, and the intercept is then that where the slope's variable is 0.
+
         >>> visits = cpmcore.fit(None, [1, 3, 2, 6, 4, 7, 5, 8], groups=list("aabbccdd"))
         >>> visits.group_effects()["n_obs"].to_dict()
         {'a': 2, 'b': 2, 'c': 2, 'd': 2}
@@ -266,6 +272,9 @@ class CPMResult(Predictor, InMakeTables):
         """
         if not isinstance(other, CPMResult):
             raise InputError(f"other must be a CPMResult, not {type(other).__name__}.")
+        for model in (self._model, other._model):
+            if model.groups is not None:
+                model.groups.require_no_slope("lr_test", "Use anova(), or see the summary.")
         return slope_tests.nested(self._model, other._model)
 
     def profile_intervals(

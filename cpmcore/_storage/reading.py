@@ -173,7 +173,8 @@ def _groups(document: dict[str, Any], arrays: dict[str, Array]) -> Any:
     )
     if slope and not (np.isfinite(slope.centre) and 0 < slope.scale < np.inf):
         raise ValueError("the random slope's scale is out of range")
-    findings = Findings.loaded(_under("groups/", arrays), len(names), 2 if slope else 1, width)
+    sizes = {"g": len(names), "d": 2 if slope else 1, "k": width, "p": len(arrays["beta"])}
+    findings = Findings.loaded(_under("groups/", arrays), **sizes)
     return Groups(document["link"], names, record["column"], findings, len(arrays["beta"]), slope)
 
 

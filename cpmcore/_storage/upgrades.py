@@ -74,6 +74,7 @@ def _effects_from_2(arrays: Arrays) -> list[str]:
     variance = np.add.reduceat(weights * (place - np.repeat(mean, counts)) ** 2, firsts)
     new = {
         "root": arrays["groups/sd"].reshape(1, 1),
+        "understated": np.ones(len(arrays["beta"])),
         "moves": np.ones((1, 1, 1)),
         "excess": arrays["groups/excess"].reshape(1),
         "intervals": arrays["groups/interval"][None],

@@ -140,10 +140,8 @@ def test_dates_are_decimal_years(tmp_path):
 @pytest.mark.parametrize(
     "terms, message",
     [
-        ("x + (x | g)", "random slopes"),
-        ("x + (1 + x | g)", "random slopes"),
-        ("(1 | g) + (1 | h)", "several grouping"),
-        ("x + (1 | g / h)", "several grouping"),
+        ("(1 | g) + (1 | h)", "[Ss]everal grouping"),
+        ("x + (1 | g / h)", "[Ss]everal grouping"),
         ("x * (1 | g)", "a term of its own"),
         ("x + (1 | patient)", "no column 'patient'"),
         ("x + strata(g)", "strata="),
