@@ -15,6 +15,7 @@ of errors is then written once on top of those.
     model_based   errors from the information alone
     sandwich      errors from how far each independent unit moves the estimates
     jackknife     the same, as if the unit's information were left out with it
+    pairs         the covariances of many pairs of cuts
     leverage      how much information each unit holds, and so the degrees of freedom
     saved         what is kept without the rows
 """

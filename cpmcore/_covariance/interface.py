@@ -16,6 +16,7 @@ from cpmcore._covariance.leverage import Leverage
 from cpmcore._typing import Floats, Ints, MaybeSparse
 
 _MOST_SHARED = 2048  # cuts whose covariances with each other are written out
+_PAIRS_FROM = 50  # rows and cuts, from which pairs of cuts do without a pass for each
 
 
 class Pivots(NamedTuple):
@@ -64,6 +65,10 @@ class Covariance(ABC):
         """(J,)"""
 
     @abstractmethod
+    def cut_covariances(self, j: Ints, k: Ints) -> Floats:
+        """Of many pairs of finite cuts. It is NaN for those that need a pass of their own."""
+
+    @abstractmethod
     def times(self, h: Floats | None, b: Floats) -> tuple[Floats, Floats]:
         """The covariance times q vectors, each in two parts: h (J, q), or None for 0; b (k, q)."""
 
@@ -88,16 +93,21 @@ class Covariance(ABC):
 
     def variance(self, h: MaybeSparse, x: MaybeSparse) -> Floats:
         """Var(h cut - x border) for each row of h (m, J) and x. A row of h costs a pass over the
-        cuts or the fitted rows, unless it has a single entry or shares its cuts with many."""
+        cuts or the fitted rows, unless it has one or two entries, or shares its cuts with many."""
         m = h.shape[0]
         if not isinstance(h, np.ndarray):
             used, single = np.unique(h.indices), bool((np.diff(h.indptr) < 2).all())
             if single and (self.with_border is not None or len(used) > len(self.border)):
                 return self._of_single_cuts(h, x)
+            if min(m, len(used)) > _PAIRS_FROM and (np.diff(h.indptr) < 3).all():
+                return self._of_pairs(h, x)
             if len(used) < min(m, _MOST_SHARED):
                 return self.spanned(self.products(one_hot(used, self.size)), h[:, used], x)
-        found = np.empty(m)
-        for some in blocks(m, self.size):
+        return self._one_by_one(h, x)
+
+    def _one_by_one(self, h: MaybeSparse, x: MaybeSparse) -> Floats:
+        found = np.empty(h.shape[0])
+        for some in blocks(len(found), self.size):
             found[some] = self.quadratic(dense(h[some]).T, -padded(x[some], len(self.border)).T)
         return found
 
@@ -127,6 +137,22 @@ class Covariance(ABC):
         for rows in self.parts(x):
             pivots = self.pivots(x[rows], np.arange(len(rows)))
             found[rows] += pivots.own - 2 * w[rows] * pivots.mixed(cuts[rows])
+        return found
+
+    def _of_pairs(self, h: MaybeSparse, x: MaybeSparse) -> Floats:
+        entries, places = np.diff(h.indptr), h.indptr[:-1] + [[0], [1]]
+        cuts = h.indices.take(places, mode="clip").astype(np.int64)
+        w = h.data.take(places, mode="clip") * (entries > [[0], [1]])
+        found = (w * w * self.cut_variances[cuts]).sum(axis=0)
+        found += 2 * w[0] * w[1] * self.cut_covariances(cuts[0], cuts[1])
+        for rows in self.parts(x):
+            pivots = self.pivots(x[rows], np.arange(len(rows)))
+            mixed = w[0, rows] * pivots.mixed(cuts[0, rows]) + w[1, rows] * pivots.mixed(
+                cuts[1, rows]
+            )
+            found[rows] += pivots.own - 2 * mixed
+        if len(left := np.flatnonzero(np.isnan(found) & np.isfinite(w).all(axis=0))):
+            found[left] = self._one_by_one(h[left], x[left])
         return found
 
     def parts(self, x: MaybeSparse) -> Iterator[Ints]:

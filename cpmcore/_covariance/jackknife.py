@@ -16,7 +16,7 @@ from cpmcore._covariance.arrays import blocks, by_unit, dense, one_hot
 from cpmcore._covariance.leverage import Leverage, Regression, further_residuals
 from cpmcore._covariance.sandwich import Robust, Sandwich
 from cpmcore._covariance.scores import Scores
-from cpmcore._typing import Floats, MaybeSparse
+from cpmcore._typing import Floats, Ints, MaybeSparse
 
 
 class Jackknife(Robust):
@@ -101,6 +101,18 @@ class Jackknife(Robust):
             lifts = -self._further(levels[:, some])
             added = 2 * self.sandwich.gathered(lifts)[0] + (lifts**2).sum(axis=0)
             found += (added * dense(self._strata[:, some])).sum(axis=1)
+        return self._inflation * found
+
+    def cut_covariances(self, j: Ints, k: Ints) -> Floats:
+        found, count = self.sandwich.cut_covariances(j, k), len(self.bounds) - 1
+        levels = np.eye(len(self._linear[1]))[:, -count:]
+        of_j, of_k = self.bounds.searchsorted([j, k], "right") - 1
+        for stratum in np.union1d(of_j, of_k):
+            lift = -self._further(levels[:, [stratum]])
+            # One cut's lift with the other's move by the sandwich, and with half of its lift.
+            whole = self.gathered(lift)[0] / np.sqrt(self._inflation)
+            added = (self.sandwich.gathered(lift)[0] + whole)[:, 0] / 2
+            found += (of_j == stratum) * added[k] + (of_k == stratum) * added[j]
         return self._inflation * found
 
     @cached_property

@@ -16,6 +16,7 @@ from cpmcore._covariance.arrays import blocks, one_hot, row_dots
 from cpmcore._covariance.cluster_squares import cluster_squares
 from cpmcore._covariance.derivatives import Derivatives
 from cpmcore._covariance.interface import Covariance
+from cpmcore._covariance.pairs import cluster_products
 from cpmcore._covariance.scores import Scores
 from cpmcore._typing import Floats, Ints, MaybeSparse
 
@@ -105,13 +106,22 @@ class Sandwich(Robust):
 
     @cached_property
     def cut_variances(self) -> Floats:
-        """A unit moves a cut directly, by its own score for the cuts, and through the border."""
+        own = cluster_squares(self.fit.inverse.A, self.scores)
+        return self._with_shared(own, slice(None), slice(None))
+
+    def cut_covariances(self, j: Ints, k: Ints) -> Floats:
+        return self._with_shared(cluster_products(self.fit.inverse.A, self.scores, j, k), j, k)
+
+    def _with_shared(self, found: Floats, j: Ints | slice, k: Ints | slice) -> Floats:
+        """A unit moves a cut directly, by its own score for the cuts, and through the border.
+        `found` has the products of the direct moves of cuts j and k; add the rest."""
         scores, inverse = self.scores, self.fit.inverse
-        found = cluster_squares(inverse.A, scores)
         for some in self._columns():
             direct = inverse.A.solve(scores.on_cuts(self._border_moves(some)[scores.units]))
             through = inverse.follow(inverse.share[:, None] * self.border[:, some])
-            found += row_dots(inverse.shared(some), through + 2 * direct)
+            shared = inverse.shared(some)
+            found += row_dots(shared[j], through[k])
+            found += row_dots(shared[j], direct[k]) + row_dots(direct[j], shared[k])
         return found
 
     @cached_property
@@ -134,6 +144,9 @@ class OneStratum(Covariance):
     @cached_property
     def cut_variances(self) -> Floats:
         return self.whole.cut_variances[self.cuts]
+
+    def cut_covariances(self, j: Ints, k: Ints) -> Floats:
+        return self.whole.cut_covariances(j + self.cuts.start, k + self.cuts.start)
 
     @cached_property
     def with_border(self) -> Floats | None:

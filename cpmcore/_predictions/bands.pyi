@@ -1,12 +1,15 @@
 from cpmcore._typing import Floats, Ints
 
+def errors(
+    variance: Floats, covariance: Floats, x: Floats, own: Floats, rows: Ints, cuts: Ints
+) -> Floats: ...
 def crossings(
-    cut: Floats,
     variance: Floats,
-    with_border: Floats,
+    covariance: Floats,
     x: Floats,
     own: Floats,
     rows: Ints,
+    cut: Floats,
     target: Floats,
     category: Ints,
     z: Floats,

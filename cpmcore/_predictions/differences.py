@@ -172,7 +172,7 @@ def _of_quantiles(a: NewRows, b: NewRows, p: Floats, ratio: bool, level: Any) ->
     They are combined as variances are (Zou and Donner's method of variance estimates recovery)."""
     if any(chain.model.anchors.levels for new in (a, b) for chain in new.chains()):
         raise InputError("Ordered levels cannot be subtracted. Use exceedance= or cdf=.")
-    found = [quantiles.find(new, p, "auto", level) for new in (a, b)]
+    found = [quantiles.find(new, p, "auto", level, labelled=False) for new in (a, b)]
     if ratio:
         _require_positive([each.most for each in found], "quantiles")
     A, B = (_outline(each, ratio) for each in found)

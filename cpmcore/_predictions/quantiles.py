@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._outcome import Anchors
 from cpmcore._predictions import masses, probabilities, unseen
-from cpmcore._predictions.bands import crossings
+from cpmcore._predictions.bands import crossings, errors
 from cpmcore._predictions.latent import Each, Mixture
 from cpmcore._predictions.newrows import Chain, NewRows, numbers_asked
 from cpmcore._typing import Array, Floats, Ints
@@ -80,7 +80,7 @@ def probabilities_asked(p: Any, name: str) -> Floats:
     return asked
 
 
-def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
+def find(new: NewRows, p: Floats, method: str, level: Any, *, labelled: bool = True) -> Quantiles:
     """p is (values,), or (rows, 1) for each row's own."""
     require_choice(method, "method", METHODS)
     tidy.critical_or_nan(level)
@@ -93,19 +93,23 @@ def find(new: NewRows, p: Floats, method: str, level: Any) -> Quantiles:
     if new.share is not None and len(chains) > 1:
         return _across_strata(new, chains, p, method, level)
     if new.share is not None or len(new) == 1:
-        return _in_chain(new, chains[0], p, method, level)
+        return _in_chain(new, chains[0], p, method, level, labelled)
     for chain in chains:
         for some in new.model.covariance.parts(new.Z[chain.rows]):
             rows = chain.rows[some]
             rows = rows[np.argsort(new.eta[rows])]  # so that they visit the cuts in order
             places = (rows[:, None] * count + np.arange(count)).ravel()
-            part = _in_chain(new.take(rows), chain, p[rows] if p.ndim == 2 else p, method, level)
+            part = _in_chain(
+                new.take(rows), chain, p[rows] if p.ndim == 2 else p, method, level, labelled
+            )
             for column, values in zip(found, part, strict=True):
                 column[places] = values
     return found
 
 
-def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any) -> Quantiles:
+def _in_chain(
+    new: NewRows, chain: Chain, asked: Floats, method: str, level: Any, labelled: bool
+) -> Quantiles:
     model, anchors = chain.model, chain.model.anchors
     method = "step" if anchors.discrete else method  # there is nothing between two levels
     rows, p = new.pairs(asked.shape[-1]), (asked + np.zeros((new.n_answers, 1))).ravel()
@@ -135,17 +139,18 @@ def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any
         target, start = t - _ROUNDING, category_of(t)
         stride = len(t) ** 2 > _STRIDE_FROM * len(anchors)
 
+        def curve(z: Floats, cuts: Ints) -> Floats:
+            return model.cut[cuts] + z * errors(*pivots, cuts)
+
         def bound(direction: int) -> Found:
             z, gaps = -direction * critical, unseen.Gaps.of(model, level, -direction)
-            j = crossings(gaps.moved(model.cut), *pivots, target, start, np.nan_to_num(z), stride)
-            end = read(
-                band, t, lambda at: model.cut[at] + z * pivots.error(at), j, _LIGHT_FOR_INTERVALS
-            )
+            j = crossings(*pivots, gaps.moved(model.cut), target, start, np.nan_to_num(z), stride)
+            end = read(band, t, partial(curve, z), j, _LIGHT_FOR_INTERVALS)
             if method == "auto":
                 end = _held_back(model, end, j, direction)
             if gaps.room.any():
                 at = j + (direction > 0)
-                spare = direction * (model.cut[at] + z * pivots.error(at) - t)
+                spare = direction * (curve(z, at) - t)
                 end = _across_gap(end, gaps.reached(at, spare), direction)
             return _outermost(end, estimate, direction)
 
@@ -155,8 +160,9 @@ def _in_chain(new: NewRows, chain: Chain, asked: Floats, method: str, level: Any
             low, high = _either(unknown, absent, low), _either(unknown, absent, high)
     ends = np.vstack([anchors.ends, [0, 0]])[estimate.wide].T
     least, most = np.where(estimate.wide >= 0, ends, estimate.value)
+    label = _labels(anchors, estimate) if labelled else np.empty(len(p), object)
     values, sides, _ = zip(estimate, low, high, strict=True)
-    return Quantiles._make([*values, *sides, _labels(anchors, estimate), least, most])
+    return Quantiles._make([*values, *sides, label, least, most])
 
 
 def _between(

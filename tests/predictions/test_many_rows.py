@@ -9,6 +9,7 @@ from textbook import LAWS, gradient, simulate
 
 import cpmcore
 from cpmcore import DataWarning, InputError
+from cpmcore._covariance import Covariance
 from cpmcore._predictions import means, newrows, quantiles
 from cpmcore._predictions.chebyshev import Curve
 
@@ -21,7 +22,7 @@ KINDS = {
     "sandwich": ({"cov": "sandwich"}, {}),
     "jackknife": ({"cluster": "cluster", "cov": "jackknife"}, {}),
     "strata": ({"strata": "lab"}, {}),
-    "robust strata": ({"strata": "lab", "cluster": "cluster"}, {}),
+    "robust strata": ({"strata": "lab", "cluster": "cluster", "cov": "jackknife"}, {}),
     "population": ({}, {"given": "population"}),
     "group": ({}, {"given": "group"}),
 }
@@ -51,6 +52,22 @@ def test_means_and_their_differences(kind):
         result.difference(data, other, mean=True, **about),
         result.difference(data.iloc[SOME], other.iloc[SOME], mean=True, **about),
     )
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "intervals", "robust intervals"])
+def test_differences_of_quantiles_need_no_pass_for_each_row(kind, monkeypatch):
+    result, data, about = fitted(kind if kind in KINDS else "plain")
+    if kind not in KINDS:
+        ends = (data.y.mask(data.index % 5 == 0, np.floor(data.y) + k) for k in (0, 1))
+        context, cov = {"v": cpmcore.Outcome.from_intervals(*ends)}, "sandwich" * ("robust" in kind)
+        result = cpmcore.cpm("v ~ x + z", data, context=context, cov=cov or None)
+    other = data.assign(x=data.x + 0.3, lab=data.lab[::-1].to_numpy())
+    other.loc[::4, "z"] = 0.0
+    few = result.difference(data.iloc[SOME], other.iloc[SOME], quantile=0.5, **about)
+    if kind != "robust intervals":
+        monkeypatch.delattr(Covariance, "_one_by_one")
+    many = result.difference(data, other, quantile=0.5, **about)
+    assert_allclose(many[COLUMNS].iloc[SOME], few[COLUMNS], rtol=1e-7, atol=1e-9)
 
 
 def test_means_under_each_link(link):
