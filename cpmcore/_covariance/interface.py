@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpmcore._covariance import arrays
+from cpmcore._covariance import arrays, quadratic_forms
 from cpmcore._covariance.arrays import blocks, dense, one_hot, padded, row_dots
 from cpmcore._covariance.derivatives import Derivatives
 from cpmcore._covariance.leverage import Leverage
@@ -96,7 +96,7 @@ class Covariance(ABC):
         cuts or the fitted rows, unless it has one or two entries, or shares its cuts with many."""
         m = h.shape[0]
         if not isinstance(h, np.ndarray):
-            used, single = np.unique(h.indices), bool((np.diff(h.indptr) < 2).all())
+            used, single = _used(h), bool((np.diff(h.indptr) < 2).all())
             if single and (self.with_border is not None or len(used) > len(self.border)):
                 return self._of_single_cuts(h, x)
             if min(m, len(used)) > _PAIRS_FROM and (np.diff(h.indptr) < 3).all():
@@ -140,7 +140,7 @@ class Covariance(ABC):
         return found
 
     def _of_pairs(self, h: MaybeSparse, x: MaybeSparse) -> Floats:
-        entries, places = np.diff(h.indptr), h.indptr[:-1] + [[0], [1]]
+        entries, places = np.diff(h.indptr), h.indptr[:-1] + np.arange(2)[:, None]
         cuts = h.indices.take(places, mode="clip").astype(np.int64)
         w = h.data.take(places, mode="clip") * (entries > [[0], [1]])
         found = (w * w * self.cut_variances[cuts]).sum(axis=0)
@@ -173,7 +173,7 @@ class Covariance(ABC):
         """For answers that each rest on one of the `rows` of x."""
         used: Ints | slice = slice(x.shape[1])
         if not isinstance(x, np.ndarray):
-            used = np.unique(x.indices)
+            used = _used(x)
             x = x[:, used].toarray()
         own = _quadratic_forms(x, self.border[used][:, used])
         if self.with_border is not None:
@@ -225,10 +225,19 @@ class Covariance(ABC):
 
 
 def _quadratic_forms(x: MaybeSparse, V: Floats) -> Floats:
-    """Unlike BLAS, einsum rounds a row the same way whatever rows are with it."""
-    if isinstance(x, np.ndarray) and len(V) <= 32:
-        return row_dots(np.einsum("ij,jk->ik", x, V), x)
-    found = np.empty(x.shape[0])
+    V = np.ascontiguousarray(V)
+    if not isinstance(x, np.ndarray):
+        x = x.tocsr()
+        places = (np.asarray(part, np.int64) for part in (x.indices, x.indptr))
+        return quadratic_forms.of_sparse(x.data, *places, V)
+    if len(V) <= 32:
+        return quadratic_forms.of_dense(np.ascontiguousarray(x), V)
+    found = np.empty(len(x))
     for some in blocks(len(found), len(V)):
-        found[some] = row_dots(x[some] @ V, dense(x[some]))
+        found[some] = row_dots(x[some] @ V, x[some])
     return found
+
+
+def _used(matrix: MaybeSparse) -> Ints:
+    """The columns in which a sparse array has entries."""
+    return np.flatnonzero(np.bincount(matrix.indices))

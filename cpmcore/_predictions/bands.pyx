@@ -58,8 +58,7 @@ def crossings(const double[::1] variance, const double[:, ::1] covariance, const
     if stride:
         starts = np.arange(0, K + 1, size)
         least_variance = np.minimum.reduceat(variance, starts)
-        least = np.minimum.reduceat(covariance, starts)
-        most = np.maximum.reduceat(covariance, starts)
+        least, most = extremes(covariance, size)
         highest_so_far = np.maximum.accumulate(cut)
         lowest_from = np.minimum.accumulate(np.asarray(cut)[::-1])[::-1].copy()
     with nogil:
@@ -88,10 +87,25 @@ def crossings(const double[::1] variance, const double[:, ::1] covariance, const
     return result
 
 
+cdef extremes(const double[:, ::1] values, int64_t size):
+    """The least and the most of each column, in each block of this many rows."""
+    cdef int64_t j, k, block
+    first = np.asarray(values)[::size]
+    cdef double[:, ::1] least = first.copy(), most = first.copy()
+    for j in range(values.shape[0]):
+        block = j // size
+        for k in range(values.shape[1]):
+            least[block, k] = min(least[block, k], values[j, k])
+            most[block, k] = max(most[block, k], values[j, k])
+    return least, most
+
+
 cdef inline int64_t first_over(const double* rising, int64_t low, int64_t high,
                                double value) noexcept nogil:
     """The first place from `low` at which `rising` is not under the value; `high` at most."""
     cdef int64_t middle
+    if low < high and rising[high - 1] < value:
+        return high
     while low < high:
         middle = (low + high) >> 1
         if rising[middle] < value:

@@ -237,9 +237,9 @@ def _standardised(new: NewRows, found: quantiles.Quantiles, level: Any) -> tuple
         for gaps in unseen.gaps(model, level):
             beside = gaps.cuts[gaps.room > 0]
             jumps[beside] = jumps[beside - 1] = True
-        heavy = np.append(0, np.cumsum(jumps))
-        start, stop = values.searchsorted(low[rows]), values.searchsorted(high[rows], "right")
-        smooth[rows] = (heavy[start] == heavy[stop]) & (not model.anchors.discrete)
+        heavy = values[jumps]
+        inside = heavy.searchsorted(low[rows]) != heavy.searchsorted(high[rows], "right")
+        smooth[rows] = ~inside & (not model.anchors.discrete)
     gradient = _gradient(new, cuts)
     error = gradient.error()
     smooth = (smooth if new.share is None else smooth.all()) & (error > 0)

@@ -33,6 +33,7 @@ _ROUNDING = 1e-11
 # since a shift of a whole standard error would cost it its coverage.
 _LIGHT_FOR_ESTIMATES, _LIGHT_FOR_INTERVALS = 1.0, 1 / 3
 _FEW = 4  # values from an end of the data
+_SECANT_FROM = 4000  # places
 _STRIDE_FROM = 4  # (answers)^2 / K, from which the walks of bands.pyx cost more than its blocks
 
 
@@ -293,15 +294,16 @@ def _across_strata(
     grid = np.empty(2 * len(values) + 1)
     grid[1::2], grid[2:-1:2] = values, values[:-1] / 2 + values[1:] / 2
     grid[[0, -1]] = -1e308, 1e308
-    ends = np.r_[-np.inf, values, np.inf]
+    ends, search = np.r_[-np.inf, values, np.inf], _Search(len(grid) - 1)
+
+    def cdf(cuts: Floats) -> float:
+        return new.average(new.law.cdf(cuts[new.stratum] - new.eta, np.arange(len(new))))
 
     @cache
     def bounds(k: int) -> list[float]:
-        at, rows = (
-            probabilities.Places.of(new, grid[[k]], None).pick(new.stratum),
-            np.arange(len(new)),
-        )
-        return [new.average(new.law.cdf(new.model.cut[j] - new.eta, rows)) for j in at[:2]]
+        places = probabilities.Places.of(new, grid[[k]], None)
+        least, most = (new.model.cut[table[:, 0]] for table in places[:2])
+        return [cdf(least)] * 2 if np.array_equal(least, most) else [cdf(least), cdf(most)]
 
     @cache
     def bands(k: int) -> list[float]:
@@ -310,10 +312,8 @@ def _across_strata(
     def between(curves: Callable[[int], list[float]], p: float) -> tuple[float, float]:
         """The start of the first place where the upper curve reaches p, and the end of the first
         where the lower one does."""
-        high, low = (
-            bisect_left(range(len(grid) - 1), p - _ROUNDING, key=lambda k, c=c: curves(k)[c])  # type: ignore[misc]
-            for c in (0, 1)
-        )
+        high = search.first(lambda k: curves(k)[0], p - _ROUNDING)
+        low = search.first(lambda k: curves(k)[1], p - _ROUNDING)
         return ends[(low + 1) // 2], ends[high // 2 + 1]
 
     found = Quantiles.blank(len(asked))
@@ -328,6 +328,30 @@ def _across_strata(
             found.conf_high_side[k] = int(high > values[-1] or (open_ and high == values[-1]))
     estimate, side, label = shown(found.least, found.most, _texts(each[0]))
     return found._replace(estimate=estimate, estimate_side=side, label=label)
+
+
+class _Search:
+    """Of costly curves that rise from 0 to 1 over `size` places, and lie near each other."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.start, self.slope = size, size // 2, 1 / size
+
+    def first(self, curve: Callable[[int], float], p: float) -> int:
+        """The first place at which the curve reaches p, or `size`. Over many places a CDF is nearly
+        smooth, so a few steps of the secant method close in on it before any bisection."""
+        low, high, k = 0, self.size, self.start
+        for _ in range(12 if self.size > _SECANT_FROM else 0):
+            if low == high or np.isnan(value := curve(k)):
+                break
+            low, high = (low, k) if value >= p else (k + 1, high)
+            step = np.copysign(max(abs(p - value) / self.slope, 1), -1 if value >= p else 1)
+            onward = int(np.clip(np.rint(k + step), low, max(low, high - 1)))
+            if low < high and abs(onward - k) > 100:
+                self.slope = max((curve(onward) - value) / (onward - k), 0.01 / self.size)
+            k = onward
+        found = bisect_left(range(self.size), p, low, high, key=curve)
+        self.start = min(found, self.size - 1)
+        return found
 
 
 def shown(

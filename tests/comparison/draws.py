@@ -66,6 +66,7 @@ THRESHOLDS = {
     "_groups.mixtures._BLOCK": 1 << 13,
     "_groups.mixtures._TABLE_FROM": 100,
     "_covariance.interface._PAIRS_FROM": 0,
+    "_predictions.quantiles._SECANT_FROM": 0,
     "_predictions.means._MANY": 0,
     "_predictions.means._LARGE": 0,
     "_predictions.chebyshev._SAVING": 0,

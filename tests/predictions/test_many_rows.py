@@ -91,6 +91,15 @@ def test_bands_that_stride_cross_where_they_would_step_by_step(link, monkeypatch
     assert result.quantile(3 * X[:200], p).equals(striding)
 
 
+def test_the_secant_finds_what_bisection_does_across_strata(monkeypatch):
+    X, y, flags = simulate(6000)
+    strata, p = np.arange(6000) % 3, [0.01, 0.2, 0.5, 0.7, 0.999]
+    result = cpmcore.fit(X, y + strata, strata=strata, **flags)
+    quick = result.quantile(X + 0.5, p, strata=strata, average=True)
+    monkeypatch.setattr(quantiles, "_SECANT_FROM", np.inf)
+    assert result.quantile(X + 0.5, p, strata=strata, average=True).equals(quick)
+
+
 def test_a_curve_is_right_wherever_it_is_asked():
     curve, rng = Curve(np.arctan), np.random.default_rng(0)
     for centre in (0, 5, -30, 300):
