@@ -11,14 +11,17 @@ from cpmcore._core.links cimport BLOCK, Block, SLACK
 
 cdef enum:
     MOST_TAIL_STEPS = 30
+    SPARSE = 2  # the width of the two outermost gaps, which without covariates is about log 3
 
 
 cdef inline void settle_tails(Likelihood rows, double* cut, const double* beta) noexcept nogil:
     """Raise the likelihood by moving only such cuts as no row outside the end blocks uses. The rows
     must be one chain, with no strata and no spans."""
     cdef int64_t n = rows.n, K = rows.K, size = min(<int64_t>BLOCK, n // 2)
-    _settle(rows, 0, size, 1, _top(rows, size) - 1, cut, beta)
-    _settle(rows, n - size, size, _top(rows, n - size - 1) + 1 or K, K, cut, beta)
+    if K > 3 and cut[3] - cut[1] > SPARSE:
+        _settle(rows, 0, size, 1, _top(rows, size) - 1, cut, beta)
+    if K > 3 and cut[K - 1] - cut[K - 3] > SPARSE:
+        _settle(rows, n - size, size, _top(rows, n - size - 1) + 1 or K, K, cut, beta)
 
 
 cdef inline int64_t _top(Likelihood rows, int64_t i) noexcept nogil:

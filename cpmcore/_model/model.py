@@ -214,6 +214,8 @@ class Model:
 
     @property
     def beta_cov(self) -> Floats:
+        if not (self.robust or self.groups):  # spares a small fit the making of its covariance
+            return self.bread
         return self.covariance.border[: len(self.beta), : len(self.beta)]
 
     # Facts of the rows

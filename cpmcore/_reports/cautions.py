@@ -28,7 +28,7 @@ def announce(model: Model) -> None:
         warn(str(caution), type(caution))
     small_samples.caution_of_rare_columns(model)  # these need the rows, so they are in no summary
     small_samples.caution_of_single_inspections(model)
-    if text := _few_rows_for_scale_effects(model):
+    if model.scale_effects and (text := _few_rows_for_scale_effects(model)):
         warn(text, InferenceWarning)
 
 
@@ -44,7 +44,10 @@ def of(model: Model) -> list[Warning]:
     if strata is not None and (idle := _idle_strata(strata)):
         found.append(DataWarning(idle))
     if model.fault is None:
-        texts += _lone_clusters(model), _few_clusters(model), _far_origin(model)
+        if model.robust:
+            texts += _lone_clusters(model), _few_clusters(model)
+        if model.scale_effects:
+            texts.append(_far_origin(model))
         if model.weighting is not None and not (model.robust or model.counted):
             texts.append(_sampling_weights(model, model.weighting))
         if model.groups is not None:
