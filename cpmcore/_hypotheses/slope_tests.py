@@ -134,7 +134,7 @@ def _score(model: Model, columns: Sequence[int]) -> float:
 
 
 def nested(one: Model, other: Model) -> pd.Series:
-    small, large = sorted((one, other), key=lambda m: (len(m.effects), m.groups is not None))
+    small, large = sorted((one, other), key=lambda m: (len(m.effects), _random_parameters(m)))
     a, b = _same_rows(small, large)
     offsets = a.eta(np.zeros(len(small.beta))) - b.eta(np.zeros(len(large.beta)))
     span = Projection(b, np.ones(len(offsets)))
@@ -145,17 +145,21 @@ def nested(one: Model, other: Model) -> pd.Series:
         raise InputError(f"The fits are not nested: the larger cannot reproduce {names}.")
 
     _require_nested_spreads(small, a, b)
-    adds_groups = small.groups is None and large.groups is not None
-    df = len(large.effects) - len(small.effects) + adds_groups
+    random = _random_parameters(large) - _random_parameters(small)
+    df = len(large.effects) - len(small.effects) + random
     if df == 0:
         raise InputError("The fits are the same model, so there is nothing to test.")
-    _caution(large, [df - adds_groups])
+    _caution(large, [df - random])
     statistic = twice_the_gain(supremum(large), supremum(small))
     table = tidy.chi_squared_columns([df], [statistic])
-    if adds_groups:  # a variance of zero is on the boundary, so half the time it gains nothing
+    if random:  # a variance of zero is on the boundary, so half the time it gains nothing
         fewer = tidy.chi_squared_columns(df - 1, statistic)["p_value"] if df > 1 else statistic == 0
         table["p_value"] = (table["p_value"] + fewer) / 2
     return tidy.frame(table).iloc[0].rename(None)
+
+
+def _random_parameters(model: Model) -> int:
+    return 0 if model.groups is None else model.groups.n_parameters
 
 
 def _require_nested_spreads(small: Model, a: Problem, b: Problem) -> None:
@@ -178,7 +182,7 @@ def _outside(span: Projection, columns: Floats) -> Bools:
 
 def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
     """Both fits' problems, in the caller's order of rows, if only their slopes tell them apart, or
-    a random intercept in the larger."""
+    random effects in the larger."""
     samples = [likelihood_sample(model, "A likelihood-ratio test") for model in (small, large)]
     if small.link != large.link:
         raise InputError("Fits with different links are not nested. Use compare_links().")
@@ -208,6 +212,8 @@ def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
         raise InputError(
             "The fits are not nested: the one with more slopes lacks the other's random intercept."
         )
+    if small.groups and large.groups and not large.groups.has_slope_of(small.groups, *orders[::-1]):
+        raise InputError("The fits are not nested: the larger lacks the other's random slope.")
     return a, b
 
 

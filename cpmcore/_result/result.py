@@ -272,9 +272,6 @@ class CPMResult(Predictor, InMakeTables):
         """
         if not isinstance(other, CPMResult):
             raise InputError(f"other must be a CPMResult, not {type(other).__name__}.")
-        for model in (self._model, other._model):
-            if model.groups is not None:
-                model.groups.require_no_slope("lr_test", "Use anova(), or see the summary.")
         return slope_tests.nested(self._model, other._model)
 
     def profile_intervals(

@@ -225,6 +225,30 @@ def test_the_intervals_of_both_standard_deviations():
         assert 2 * best.fun == pytest.approx(stats.chi2.ppf(level, 1), abs=5e-3)
 
 
+def test_likelihood_ratios():
+    data = simulate(1, SIZES * 2, (1.2, 0.6))
+    result, smaller = cpmcore.fit(**data), cpmcore.fit(**data | {"random_slope": None})
+    gain = 2 * (result.loglik - smaller.loglik)
+    p = (stats.chi2.sf(gain, 1) + stats.chi2.sf(gain, 2)) / 2
+    for test in (result.lr_test(smaller), smaller.lr_test(result)):
+        assert_allclose(test[["df", "statistic", "p_value"]], [2, gain, p], rtol=1e-6)
+    assert_allclose(result._model.groups.boundary_test(), (gain, p), rtol=1e-6)
+    assert result.aic == pytest.approx(smaller.aic + 4 - gain)
+    assert result.lr_test(cpmcore.fit(**data | {"random_slope": None, "groups": None}))["df"] == 3
+
+    # Slopes are tested by refits, in which all of the covariance is free.
+    fewer = [cpmcore.fit(**data | {"X": data["X"][:, k]}) for k in (1, 0)]
+    assert_allclose(result.anova().statistic, [result.lr_test(r).statistic for r in fewer])
+    assert result.lr_test(fewer[0])["df"] == 1
+    end = result.profile_intervals().conf_high.iloc[0]
+    held = cpmcore.fit(**data | {"X": data["X"][:, 1]}, offset=end * data["X"][:, 0])
+    assert 2 * (result.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+    for other in (smaller, cpmcore.fit(**data | {"random_slope": data["random_slope"] ** 2})):
+        with pytest.raises(cpmcore.InputError, match=r"not nested.*random slope"):
+            other.lr_test(fewer[0])
+
+
 def test_the_bootstrap_keeps_the_slope():
     data = simulate(1, SIZES * 6, (1.2, 0.8))
     result = cpmcore.fit(**data)
