@@ -176,7 +176,8 @@ class Column:
         if len(present) < len(self):
             codes, found = np.full(len(self), -1, np.int64), codes
             codes[~self.missing] = found
-        return codes.astype(np.int64, copy=False), plain_levels(names)
+        are_plain = self.kind == "integer" and present.dtype != object
+        return codes.astype(np.int64, copy=False), names if are_plain else plain_levels(names)
 
     def _exact_floats(self, present: Array) -> Floats:
         size = np.abs(present[np.isfinite(present)]).max(initial=0)
