@@ -1,4 +1,6 @@
-"""Random intercepts: slopes, the spread, predictions, and dropout that follows high results."""
+"""Random effects: slopes, the spread, predictions, and dropout that follows high results."""
+
+import warnings
 
 import numpy as np
 from cases import LAWS
@@ -119,6 +121,67 @@ def dropout(rng, groups):
             yield name + cell, verdict._replace(measure="share covered") if name else verdict
 
 
+def few_units(rng, clusters, groups_each, slope_sd=0.0):
+    """The jackknife, by clusters of groups or by single groups. Each cluster has its own departure
+    from the slope within groups, which the model leaves out."""
+    X, _, group, _ = _cohort(rng, groups_each * clusters, 5, 0.0, 0, "logit")
+    cluster, count = group // groups_each, groups_each * clusters
+    X[:, 1], time = cluster % 2, np.arange(len(X)) % 5 - 2.0
+    effects = rng.normal(size=count)[group] + rng.normal(size=clusters)[cluster]
+    effects += 0.5 * rng.normal(size=clusters)[cluster] * X[:, 2]
+    effects += slope_sd * rng.normal(size=count)[group] * time
+    y = cpmcore.Outcome.from_limits(X @ BETA + effects + rng.logistic(size=len(X)), lower=-1.0)
+    units = {"groups": group, "cluster": cluster if groups_each > 1 else None}
+    result = cpmcore.fit(X, y, **units, random_slope=time if slope_sd else None, cov="jackknife")
+    yield
+    table = result.tidy()
+    yield "null slope within groups", rejects(table["p_value"].iloc[2])
+    yield "slope between clusters", covers(table[1:2], BETA[1])
+
+
+def _trial(rng, patients, slope_sd, dropout=False, censored=0.3, link="logit", visits=5):
+    """Time runs from 0 to 4, and the columns are time, treatment and their product, which has no
+    effect. With `dropout`, half of the patients leave after a result in the top quarter."""
+    own = rng.multivariate_normal([0, 0], [[1, -0.3], [-0.3, 1]], patients) * [1.5, slope_sd]
+    time, treated = np.linspace(0, 4, visits), np.arange(patients) % 2
+    latent = (own[:, 0] + 0.5 * treated)[:, None] + np.outer(own[:, 1] - 0.2, time)
+    latent += LAWS[link].ppf(rng.random(latent.shape))
+    limit, high = np.quantile(latent, [censored, 0.75])
+    leaves = dropout & (latent > high) & (rng.random(latent.shape) < 0.5)
+    group, visit = np.nonzero(np.cumsum(leaves, axis=1) == leaves)
+    X = np.column_stack([time[visit], treated[group], time[visit] * treated[group]])
+    return X, cpmcore.Outcome.from_limits(latent[group, visit], lower=limit), group, own
+
+
+def own_slopes(rng, patients, slope_sd, dropout):
+    X, y, group, own = _trial(rng, patients, slope_sd, dropout)
+    result = cpmcore.fit(X, y, groups=group, random_slope=X[:, 0])
+    yield
+    table, groups = result.tidy(), result._model.groups
+    yield "null treatment by time", rejects(table["p_value"].iloc[2])
+    yield "slope in time", covers(table[:1], -0.2)
+    if not slope_sd:
+        yield "test of no random slope", rejects(groups.boundary_test()[1])
+        return
+    found = result.group_effects()
+    ends = found["slope"].to_numpy() + np.outer([-1.96, 1.96], found["slope_std_error"])
+    yield "a patient's slope", covers(tuple(ends), own[:, 1])
+    if patients == 50 and not dropout:
+        interval = groups.sd_interval(0.95, result._model.covariance, 1)
+        yield "slopes' standard deviation", covers(interval, slope_sd)
+
+
+def too_small_errors(rng, patients, slope_sd, **how):
+    """The warning of a fit with a random intercept alone. Over 9 visits, slopes with a standard
+    deviation of 1.3 double the error of the treatment by time."""
+    X, y, group, _ = _trial(rng, patients, slope_sd, **how)
+    with warnings.catch_warnings():  # it is the answer here, and must not excuse itself
+        warnings.simplefilter("ignore", cpmcore.InferenceWarning)
+        result = cpmcore.fit(X, y, groups=group, link=how.get("link", "logit"))
+    silent = float(not any("are too small" in str(warning) for warning in result.warnings))
+    yield "warning", detects(silent) if slope_sd else rejects(silent, most=0.05)
+
+
 USUAL = {"groups": 50, "size": 5, "sd": 1.5, "censored": 0.3}
 VARIANTS = [
     {"censored": 0},
@@ -128,6 +191,8 @@ VARIANTS = [
     {"censored": 0.7, "groups": 200, "size": 2},
     *({"link": link} for link in LAWS if link != "logit"),
 ]
+
+RIGHT = [{}, {"censored": 0.7, "dropout": True}, {"link": "cloglog"}, {"patients": 15}]
 
 STUDIES = [
     Study(mixed, USUAL, quick=40),
@@ -140,4 +205,12 @@ STUDIES = [
     Study(boundary, {"groups": 50, "size": 5, "sd": 0.6, "censored": 0.3}, 500),
     Study(in_clusters, {"clusters": 50}, 500),
     Study(dropout, {"groups": 200}, 500),
+    Study(few_units, {"clusters": 10, "groups_each": 4}, 500),
+    Study(few_units, {"clusters": 10, "groups_each": 1}, 500),
+    Study(few_units, {"clusters": 10, "groups_each": 3, "slope_sd": 0.6}, 400),
+    Study(own_slopes, {"patients": 50, "slope_sd": 0.7, "dropout": False}, 400),
+    Study(own_slopes, {"patients": 50, "slope_sd": 0.7, "dropout": True}, 500),
+    Study(own_slopes, {"patients": 50, "slope_sd": 0.0, "dropout": False}, 400),
+    *(Study(too_small_errors, {"patients": 50, "slope_sd": 0.0} | how, 400) for how in RIGHT),
+    Study(too_small_errors, {"patients": 50, "slope_sd": 1.3, "visits": 9}, 200),
 ]
