@@ -137,6 +137,7 @@ METHODS = {
     "residuals": lambda r, _: r.residuals("quantile", seed=0)[1:17],
     "check_slopes": lambda r, _: r.check_slopes(2).tests["p_value"],
     "concordance": lambda r, _: r.concordance(),
+    "validate": lambda r, _: r.validate(3, seed=0),
     "bootstrap": lambda r, _: r.bootstrap(3, seed=0).tidy(),
     "stratum": lambda r, _: r.stratum("a").alpha_se,
     "group_effects": lambda r, _: r.group_effects(),
@@ -151,6 +152,7 @@ METHODS = {
 KINDS = ["plain", *FITS, "saved"]
 LIKELIHOOD = ["anova lr", "anova score", "lr_test", "profile_intervals", "score_scan"]
 ROWS = [*LIKELIHOOD, "compare_links", "residuals", "check_slopes", "concordance", "bootstrap"]
+ROWS += ["validate"]
 NOT_WITH_SCALE = [
     *("cdf", "exceedance", "quantile", "mean", "probabilities", "difference", "linear_predictor"),
     *("log_likelihood", "contrast", "prob_index", "averaged prob_index", "pickle", "pool"),
@@ -168,6 +170,7 @@ REFUSALS = [
     (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
     (["saved"], [*ROWS, "influence"], "saved model"),
     (["scale"], NOT_WITH_SCALE, "scale="),
+    (["scale"], ["validate"], "scale="),
     (["ordinal"], ["mean"], "levels"),
 ]
 

@@ -238,19 +238,18 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     count = as_count(n_resamples, "n_resamples")
-    _require_resamples(model)
+    require_resamples(model)
     at, original = _kept_values(model, at), None
     if statistic is not None:
         with suppress(InputError):
             original = statistic(model)
         statistics.numbers(original)  # raises before any resample is fitted
 
-    # Each resample has a stream of its own, so no result depends on who computes it.
-    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
-    batches = (seeds[batch] for batch in workers.slices(count, model.n_obs))
-    refits = workers.each(_Resampler(model, at, statistic), batches, count, n_jobs, progress)
-    status, messages, beta, alpha, extra = zip(*refits, strict=True)
-    _report_failures(status, messages)
+    status, messages, beta, alpha, extra = refitted(
+        model, count, seed, at, statistic, n_jobs, progress
+    )
+    remedy = "use profile_intervals(), or fit with penalty="
+    report_failures(status, messages, "intervals are too narrow", remedy)
     _caution(model)
 
     drawn, names, estimate = statistics.gathered(original, extra) if statistic else (None, (), None)
@@ -262,7 +261,24 @@ def bootstrap(
     )  # fmt: skip
 
 
-def _require_resamples(model: Model) -> None:
+def refitted(
+    model: Model,
+    count: int,
+    seed: Any,
+    at: Floats,
+    statistic: Callable[[Model], Any] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[tuple[Any, ...]]:
+    """The resamples' statuses, messages, slopes, intercepts at `at`, and statistics."""
+    # Each resample has a stream of its own, so no result depends on who computes it.
+    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2)).spawn(count)
+    batches = (seeds[batch] for batch in workers.slices(count, model.n_obs))
+    refits = workers.each(_Resampler(model, at, statistic), batches, count, n_jobs, progress)
+    return list(zip(*refits, strict=True))
+
+
+def require_resamples(model: Model) -> None:
     weights = model.rows("The bootstrap").problem.weights
     if weights is not None and not model.robust and (weights % 1).any():
         raise InputError(
@@ -303,13 +319,12 @@ def _caution(model: Model) -> None:
         )
 
 
-def _report_failures(status: tuple[str, ...], messages: tuple[str, ...]) -> None:
+def report_failures(
+    status: tuple[str, ...], messages: tuple[str, ...], fault: str, remedy: str
+) -> None:
     if failures := Counter(reason for reason in status if reason != "ok"):
         reasons = ", ".join(f"{number} {reason}" for reason, number in failures.items())
-        advice = (
-            " Separated resamples are the most extreme, so intervals are too narrow without them: "
-            "use profile_intervals(), or fit with penalty=."
-        )
+        advice = f" Separated resamples are the most extreme, so {fault} without them: {remedy}."
         warn(
             f"{failures.total()} of {len(status)} resamples failed ({reasons}), and are left out."
             + (advice if "separation" in failures else "")

@@ -196,7 +196,8 @@ class _Stratum(NamedTuple):
 
     def _observed(self, edges: Ints, chosen: Ints) -> Blocks:
         moves, J, terms = _hats(self.cut, self.cut[edges]), len(edges), self.terms
-        P, by_level = self.shapes.shape[1] * self.problem.n_slopes, 0
+        P = self.shapes.shape[1] * self.problem.n_slopes
+        by_level: Any = 0.0
         found = Blocks(np.zeros((J, J)), np.zeros((J, P)), np.zeros((P, P)))
         for rows, X in self._in_blocks(chosen, P // 4):
             ends = self.problem.first[rows], self.problem.last[rows] + 1
@@ -212,7 +213,8 @@ class _Stratum(NamedTuple):
         return self._with_held(found, by_level)
 
     def _expected(self, edges: Ints, pivot: int, weights: Floats) -> Blocks:
-        J, p, shapes, by_level = len(edges), self.problem.n_slopes, self.shapes[edges], 0
+        J, p, shapes = len(edges), self.problem.n_slopes, self.shapes[edges]
+        by_level: Any = 0.0
         moments = np.zeros((2 * J - 1, p + 1, p + 1))  # of 1 and x: at each edge, then between them
         sides = [_Side.of(self.problem, self.cut, way, weights > 0) for way in (-1, 1)]
         for rows, X in self._in_blocks(np.flatnonzero(weights), J):

@@ -21,7 +21,7 @@ class Projection:
         self.totals = np.maximum(np.bincount(self.stratum, weights), 1e-300)
         problem = problem._replace(X=identification.centred(problem.X, weights, self.stratum))
         self.X = problem.matrix()
-        self.means = np.zeros((len(self.totals), problem.n_slopes))  # of X, in each stratum
+        self.means: Floats = np.zeros((len(self.totals), problem.n_slopes))  # of X, in each stratum
         if problem.factor is not None:
             shares = one_hot(self.stratum, len(self.totals), weights / self.totals[self.stratum])
             self.means = dense(shares.T @ self.X)

@@ -47,7 +47,7 @@ class RobustLaw:
 
     def _products(self, x: Floats) -> tuple[float, float]:
         """The sum of the rows' squares, and of the products of different rows of one unit."""
-        return x @ x, (np.bincount(self.units, x) ** 2).sum() - x @ x
+        return float(x @ x), float((np.bincount(self.units, x) ** 2).sum() - x @ x)
 
     def net(self, G: Floats) -> Floats:
         """(units, q): each unit's score for each column, less what the fit would absorb."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from cpmcore import _tidy as tidy
 from cpmcore._batch.bootstrap import Bootstrap, bootstrap
 from cpmcore._batch.scan import score_scan
+from cpmcore._batch.validation import validate
 from cpmcore._checks.concordance import fit_concordance
 from cpmcore._checks.constant_slopes import SlopeCheck, check_slopes
 from cpmcore._checks.residuals import residuals
@@ -401,6 +402,32 @@ class CPMResult(Predictor, InMakeTables):
         0.56
         """
         return fit_concordance(self._model)
+
+    def validate(
+        self,
+        n_resamples: int = 200,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The concordance and the calibration slope, corrected for overfitting by the bootstrap.
+
+        The columns are ``apparent``, on the fitted rows; ``optimism``; and ``corrected``, which is
+        what to expect of fresh rows. A calibration slope under 1 means that predictions are too
+        extreme. Resamples are of the clusters or groups, if the fit has them.
+
+        Parameters
+        ----------
+        n_resamples
+            How many resamples to fit. Those that fail are left out, with a warning.
+
+        Examples
+        --------
+        >>> list(result.validate(20, seed=1).index)
+        ['concordance', 'calibration_slope']
+        """
+        return validate(self._model, n_resamples, seed, n_jobs, progress)
 
     def bootstrap(
         self,

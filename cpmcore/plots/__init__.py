@@ -10,6 +10,7 @@ from cpmcore._errors import optional as _optional
 
 _optional("matplotlib", "plot")
 
+from cpmcore.plots._calibration import calibration  # noqa: E402
 from cpmcore.plots._checks import qq, slopes  # noqa: E402
 from cpmcore.plots._distribution import cdf, transformation  # noqa: E402
 from cpmcore.plots._effects import exceedance, quantile  # noqa: E402
@@ -18,6 +19,7 @@ from cpmcore.plots._groups import group_effects  # noqa: E402
 from cpmcore.plots._limits import limits  # noqa: E402
 
 __all__ = [
+    "calibration",
     "cdf",
     "exceedance",
     "forest",

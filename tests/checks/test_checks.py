@@ -177,3 +177,14 @@ def test_strata_of_one_or_two_categories_do_not_stop_the_slope_check():
     check = cpmcore.fit(X, np.choose(lab, [y, y > 0, 1]), strata=lab).check_slopes()
     assert check.tests["df"].tolist() == [3, 3, 6] and check.tests["p_value"].min() > 0.01
     assert check.slopes["y"][:4].tolist() == ["10%", "37%", "63%", "90%"]
+
+
+@pytest.mark.filterwarnings("ignore:Few rows carry")
+def test_a_robust_check_that_rests_on_censored_rows_alone_brings_a_warning():
+    """One of 30 exposed rows is measured. The others' scores are all alike."""
+    y = np.arange(1000)
+    exposed, outcome = (y < 29) | (y == 950), cpmcore.Outcome.from_limits(y, lower=900)
+    assert cpmcore.fit(exposed, outcome).check_slopes().tests["p_value"]["x1"] > 0.05
+    with pytest.warns(cpmcore.InferenceWarning, match="test of 'x1'.*much too small"):
+        check = cpmcore.fit(exposed, outcome, cov="jackknife").check_slopes()
+    assert check.tests["p_value"]["x1"] < 0.05

@@ -138,6 +138,12 @@ ENTRIES = {
         CPMRegressor().fit(f.matrix("stage"), f["grade"]).predict(f.matrix("stage"))
     ),
     "plots.limits": lambda f: drawn(plots.limits, f.table(*GAPS, "limit"), "limit", "day", "site"),
+    "plots.calibration": lambda f: drawn(
+        functools.partial(plots.calibration, outcome=f["y"], below=f["below"], weights=f["w"]),
+        ARRAYS,
+        1.0,
+        f.matrix("x", "k"),
+    ),
     "plots.cdf": lambda f: drawn(
         functools.partial(plots.cdf, level=None), ARRAYS, f.matrix("x", "k")
     ),
