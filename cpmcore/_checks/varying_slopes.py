@@ -30,7 +30,7 @@ from cpmcore._covariance.arrays import one_hot
 from cpmcore._typing import Bools, Floats, Ints
 
 _MOST_ODD = 0.05  # the share of rows that may not fit the series of questions
-_BLOCK = 1 << 17  # numbers in a block of rows x edges
+_BLOCK = 1 << 15  # numbers in a block of rows x edges
 _REACH = {"loglog": (-30.0, np.inf), "cloglog": (-np.inf, 30.0)}  # beyond it the hazard overflows
 
 
@@ -105,7 +105,7 @@ class WiderModel:
         problem, terms = self.problem, self.terms
         ends = (problem.first, terms.g_low), (problem.last + 1, terms.g_high)
         at_cuts = np.sum([np.bincount(cuts, g, len(self.shapes)) for cuts, g in ends], axis=0)
-        at_knots = np.sum([self.shapes[cuts] * g[:, None] for cuts, g in ends], axis=0)
+        at_knots = np.add(*(self.shapes.take(cuts, axis=0) * g[:, None] for cuts, g in ends))
         found = (self._hats.T @ at_cuts) @ self._edges - (problem.matrix().T @ at_knots).T.ravel()
         if self.held is not None:
             found -= np.bincount(self.held.codes, terms.g_eta, len(self._levels)) @ self._levels
@@ -239,24 +239,28 @@ class _Stratum(NamedTuple):
     def _answers(self, at: Floats, pivot: int, sides: list[_Side], rows: Ints) -> Floats:
         """(2 J - 1, rows): a row's information on cut - eta at the J edges is tridiagonal, and this
         is its diagonal and then the band beside it."""
-        diagonal, band = np.zeros((len(at), len(rows))), np.zeros((len(at) - 1, len(rows)))
-        central = np.ones(len(rows))
+        found, central = np.zeros((2 * len(at) - 1, len(rows))), np.ones(len(rows))
         for way, reached, censored, clear in sides:
-            outward = np.arange(pivot, len(at) if way > 0 else -1, way)
-            near, far, ends = outward[:-1], outward[1:], at[outward, None]
-            log_past, hazard = _past(self.problem.link, ends, way, self.eta[rows])
-            # A row whose limit lies between two edges was asked a part of that question.
-            progress = (reached[rows] - ends[:-1]) / np.diff(ends, axis=0)
-            asked = np.where(censored[rows], np.clip(progress, 0, 1), progress >= 0)
+            ends, diagonal = (
+                at[pivot::way, None],
+                found[: len(at)][pivot::way],
+            )  # from the centre out
+            band = found[len(at) + pivot :] if way > 0 else found[len(at) :][:pivot][::-1]
+            past, hazard = _past(self.problem.link, ends, way, self.eta[rows])
             # Short of the first limit, the chance of being asked is known, and is steadier.
-            asked = np.where(way * ends[1:] <= clear, np.exp(log_past[:-1]), asked)
-            odds = asked / np.expm1(np.clip(log_past[:-1] - log_past[1:], 1e-12, 600))  # of a yes
-            diagonal[near] += odds * hazard[:-1] ** 2
-            diagonal[far] += odds * hazard[1:] ** 2
-            band[np.minimum(near, far)] = -odds * hazard[:-1] * hazard[1:]
+            asked, known = past[:-1].copy(), np.count_nonzero(way * ends[1:] <= clear)
+            # A row whose limit lies between two edges was asked a part of that question.
+            progress = (reached[rows] - ends[known:-1]) / np.diff(ends[known:], axis=0)
+            asked[known:] = np.where(censored[rows], np.clip(progress, 0, 1), progress >= 0)
+            no = np.maximum(past[:-1] - past[1:], 1e-12 * past[1:] + 1e-300)
+            odds = asked * (past[1:] / no)  # of a yes
+            near, far = odds * hazard[:-1], odds * hazard[1:]
+            diagonal[:-1] += near * hazard[:-1]
+            diagonal[1:] += far * hazard[1:]
+            band -= near * hazard[1:]
             central *= hazard[0]
-        diagonal[pivot] += central
-        return np.vstack([diagonal, band])
+        found[pivot] += central
+        return found
 
 
 def _moments(weights: Floats, X: Floats) -> Floats:
@@ -269,12 +273,12 @@ def _moments(weights: Floats, X: Floats) -> Floats:
 
 
 def _past(link: str, cuts: Floats, way: int, eta: Floats) -> tuple[Floats, Floats]:
-    """(cuts, rows): the log of the probability of lying past a cut, and the hazard there."""
-    t = np.clip(cuts - eta, *_REACH.get(link, (-np.inf, np.inf)))
-    own, end = t.ravel(), np.full(t.size, way * np.inf)
+    """(cuts, rows): the probability of lying past a cut, and the hazard there."""
+    t = np.clip(cuts - eta, *_REACH[link]) if link in _REACH else cuts - eta
+    own, end = t.ravel(), np.broadcast_to(way * np.inf, t.size)
     high, low = (end, own) if way > 0 else (own, end)
-    terms = links.terms(link, high, low, np.zeros(t.size))
-    return terms.log_p.reshape(t.shape), np.abs(terms.g_eta).reshape(t.shape)
+    terms = links.terms(link, high, low, np.broadcast_to(0.0, t.size))
+    return np.exp(terms.log_p).reshape(t.shape), np.abs(terms.g_eta).reshape(t.shape)
 
 
 def between(problem: Problem) -> Floats:

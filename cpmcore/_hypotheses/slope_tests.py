@@ -175,9 +175,12 @@ def _require_nested_spreads(small: Model, a: Problem, b: Problem) -> None:
 
 
 def _outside(span: Projection, columns: Floats) -> Bools:
-    misfit = span.residuals(span.residuals(columns))  # the second fit removes the first's rounding
     size = np.linalg.norm(identification.centred(columns, span.weights, span.stratum), axis=0)
-    return np.linalg.norm(misfit, axis=0) > 1e-7 * np.maximum(size, 1.0)
+    for _ in range(2):  # a second fit removes the first's rounding
+        columns = span.residuals(columns)
+        if not (outside := np.linalg.norm(columns, axis=0) > 1e-7 * np.maximum(size, 1.0)).any():
+            break
+    return outside
 
 
 def _same_rows(small: Model, large: Model) -> tuple[Problem, Problem]:
