@@ -73,11 +73,26 @@ LINES = {
             FEW_MEASURED,
         ),
         Line("", "a group wholly under a limit", "tests", "past_a_limit: profile"),
-        Line("`score_scan`, at 0.05", "1 to 20 carriers, up to 95% censored", "scans", "at 0.05"),
+        Line(
+            "`score_scan`, at 0.05",
+            "1 to 20 carriers, up to 95% censored",
+            "scans",
+            "(?:rare|common).*at 0.05",
+        ),
         Line("at 10⁻⁴", "", "scans", "(?:rare|million).*at 1e-4"),
         Line("at 5 × 10⁻⁸", "a million variants", "scans", "at 5e-8"),
         Line("`check_slopes`", "from 200 rows", "checks", "right.*(?:term|exposure)", MANY),
         Line("", "20 and 50 rows", "checks", "right.*(?:term|exposure)", without(MANY)),
+        Line(
+            "", "with strata or robust errors", "robust_scores", "slope_checks.*(?:term|exposure)"
+        ),
+        Line(
+            "robust score tests",
+            "from 12 clusters",
+            "robust_scores",
+            "^(?:scans|factors)(?!.*all, at)",
+        ),
+        Line("`plots.calibration`", "bins of 25 to 200 rows", "validation", "observed_share"),
         Line(
             "slopes from intervals",
             "from 200 rows",

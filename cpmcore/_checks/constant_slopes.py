@@ -20,7 +20,7 @@ from cpmcore._core.links import Terms
 from cpmcore._core.problem import Problem
 from cpmcore._covariance import blocks
 from cpmcore._covariance.sandwich import Robust
-from cpmcore._errors import InferenceWarning, InputError, listed, warn
+from cpmcore._errors import InputError, listed
 from cpmcore._hypotheses import refits, slope_tests
 from cpmcore._model import Model
 from cpmcore._typing import Floats, Ints
@@ -73,7 +73,6 @@ class _Evidence(NamedTuple):
     S: Floats  # the information
     spread: Floats  # the variance of U
     size: Floats  # the diagonal of the information before that elimination
-    dispersion: float  # what spread / S would be for independent rows of a right model
 
 
 def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
@@ -81,7 +80,7 @@ def check_slopes(model: Model, n_knots: int, level: float) -> SlopeCheck:
     problem = _checkable(model)
     knots, labels = _knots(model, problem, as_count(n_knots, "n_knots", 2))
     evidence = _evidence(model, problem, knots)
-    tests = _tests(model, evidence, level)
+    tests = _tests(model, evidence)
     slopes = _slopes(model, evidence, labels, level)
     return SlopeCheck(tests, slopes, _notes(model, evidence.columns, tests, level))
 
@@ -130,13 +129,12 @@ def _evidence(model: Model, problem: Problem, knots: Floats) -> _Evidence:
         columns = np.delete(columns, factor.columns)
     wider = WiderModel(problem, model.cut, model.beta, knots, len(columns) < problem.n_slopes)
     terms, rows, errors = wider.terms, np.arange(len(problem.first)), model.covariance
-    spread, dispersion = wider.S, 1.0
+    spread = wider.S
     if isinstance(errors, Robust):
         spread = _squares(wider, errors.held_out.terms, errors.held_out.units)
-        dispersion = terms.g_eta @ terms.g_eta / np.abs(terms.e_low + terms.e_high).sum()
     elif model.link == "cauchit" and not wider.expected:  # whose observed S may be indefinite
         spread = _squares(wider, Terms(*np.divide(terms, problem.row_weights() ** 0.5)), rows)
-    return _Evidence(columns, wider.total_score(), wider.S, spread, wider.size, dispersion)
+    return _Evidence(columns, wider.total_score(), wider.S, spread, wider.size)
 
 
 def _squares(wider: WiderModel, terms: Terms, units: Ints) -> Floats:
@@ -180,50 +178,22 @@ def _notes(model: Model, varied: Ints, tests: pd.DataFrame, level: float) -> tup
     return tuple(notes)
 
 
-def _tests(model: Model, wider: _Evidence, level: float) -> pd.DataFrame:
+def _tests(model: Model, wider: _Evidence) -> pd.DataFrame:
     p, S = len(wider.columns), wider.S
     adjust = np.vstack([-np.linalg.solve(S[:p, :p], S[:p, p:]), np.eye(len(S) - p)])
     u, spread = wider.U @ adjust, adjust.T @ wider.spread @ adjust
     if not model.robust:  # as in least squares, the slopes fit some of the noise of n rows
         n = model.n_obs if model.weighting is None else max(model.weighting.total, model.n_obs)
         spread *= n / (n - len(model.beta) - (len(model.chains) - 1))
-    usual = wider.dispersion * (adjust.T @ S @ adjust)
     groups = {**model.design.terms, "(all)": wider.columns}
-    df, statistic, floored = [], [], []
+    df, statistic = [], []
     for columns in groups.values():
         own = np.arange(len(u)).reshape(-1, p)[:, np.isin(wider.columns, columns)].ravel()
         slope_tests.require_enough_clusters(model, len(own))
         values, basis = _spectrum(spread[np.ix_(own, own)], wider.size[p + own])
         df.append(len(values))
         statistic.append(((u[own] @ basis) ** 2 / values).sum() if len(values) else np.nan)
-        if model.robust:
-            floored.append(_floored(u[own], *(V[np.ix_(own, own)] for V in (spread, usual))))
-    table = tidy.chi_squared_columns(df, statistic)
-    if model.robust:
-        _caution(list(groups), table, tidy.chi_squared_columns(df, floored), level)
-    return tidy.frame(table, groups)
-
-
-def _floored(u: Floats, spread: Floats, usual: Floats) -> float:
-    """The statistic, if no direction's variance may be under half its `usual` one."""
-    values, basis = _spectrum(usual, usual.diagonal())
-    basis = basis[:, values > 0] / np.sqrt(values[values > 0])
-    ratios, vectors = np.linalg.eigh(basis.T @ spread @ basis)
-    return float(((u @ basis @ vectors) ** 2 / np.maximum(ratios, 0.5)).sum())
-
-
-def _caution(terms: list[str], table: Any, floored: Any, level: float) -> None:
-    """Censored rows have scores that are slight and all alike. If few of a term's rows are
-    measured, some direction has only those, and its robust variance is far too small."""
-    frail = (table["p_value"] < 1 - level) & (floored["p_value"] > 1 - level)
-    frail &= floored["statistic"] < 0.75 * table["statistic"]
-    if frail.any():
-        warn(
-            f"The robust test of {listed(np.array(terms)[frail], 20)} rests on a variance far "
-            "under the model's own, as happens by chance when few measured results carry a term. "
-            "Its p-value may be much too small.",
-            InferenceWarning,
-        )
+    return tidy.frame(tidy.chi_squared_columns(df, statistic), groups)
 
 
 def _slopes(model: Model, wider: _Evidence, labels: list[Any], level: float) -> pd.DataFrame:

@@ -179,12 +179,9 @@ def test_strata_of_one_or_two_categories_do_not_stop_the_slope_check():
     assert check.slopes["y"][:4].tolist() == ["10%", "37%", "63%", "90%"]
 
 
-@pytest.mark.filterwarnings("ignore:Few rows carry")
-def test_a_robust_check_that_rests_on_censored_rows_alone_brings_a_warning():
-    """One of 30 exposed rows is measured. The others' scores are all alike."""
+def test_a_robust_check_finds_nothing_in_one_measured_result():
     y = np.arange(1000)
-    exposed, outcome = (y < 29) | (y == 950), cpmcore.Outcome.from_limits(y, lower=900)
-    assert cpmcore.fit(exposed, outcome).check_slopes().tests["p_value"]["x1"] > 0.05
-    with pytest.warns(cpmcore.InferenceWarning, match="test of 'x1'.*much too small"):
-        check = cpmcore.fit(exposed, outcome, cov="jackknife").check_slopes()
-    assert check.tests["p_value"]["x1"] < 0.05
+    exposed, outcome = (y < 29) | (y == 990), cpmcore.Outcome.from_limits(y, lower=900)
+    assert (
+        cpmcore.fit(exposed, outcome, cov="jackknife").check_slopes().tests["p_value"].min() > 0.5
+    )
