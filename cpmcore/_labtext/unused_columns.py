@@ -184,7 +184,7 @@ def _limits(
     more = [("vocabulary", f"{filler}=missing") for filler in fillers if as_remarks]
     if any(value.startswith("0=") for _, value in reading) and 0 in fillers:
         more = more[1:] + censor
-    names = limits_for(near, empty) if lower else []
+    names = [name for name in limits_for(near, empty) if lower and name != reading[0][1]]
     if len(names) == 1:
         said = f"Their limits seem to be in {names[0]!r}."
         return [said] * (not near.hints(names[0], "limit")), [*more, (option, names[0])]
