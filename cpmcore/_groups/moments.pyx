@@ -37,7 +37,8 @@ cdef int64_t take_moments(const Rule* rule, const GroupRows* rows, Nodes* nodes,
     lines.total = out.leads + 2 * rows.count
     while start < rows.count:
         m, before = _take_rows(rule, rows, start, nodes, out, &lines), rank
-        rank = _span(rule, nodes, out, &lines, rank, allowed)
+        # If more rows are to come, a column or two to spare will mostly serve them too.
+        rank = _span(rule, nodes, out, &lines, rank, allowed if start or m == rows.count else 0.0)
         if rank < 0:
             return rank
         start, stale = start + m, start if rank > before else stale
