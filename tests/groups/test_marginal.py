@@ -235,6 +235,20 @@ def test_too_little_room_for_the_directions_is_reported(monkeypatch):
         cpmcore.fit(**simulate(12, [8] * 30, 6.0, censored=0))
 
 
+def test_lumps_of_cuts_stand_in_for_them(monkeypatch):
+    """With strata, and with limits at whose cuts many rows lie."""
+    data = simulate(20, [4] * 1500, 1.5) | {"strata": np.arange(6000) % 2}
+    each = cpmcore.fit(**data)
+    monkeypatch.setattr(lanczos, "_LUMP_FROM", 0)
+    monkeypatch.setattr(lanczos, "_LUMP_WIDTH", 8e-3)
+    lumped = cpmcore.fit(**data)
+    assert len(lumped._model.groups.findings.curvature.directions.heads) < len(each.params) / 2
+    a, b = lumped.stratum(1), each.stratum(1)
+    assert_allclose((a.alpha - b.alpha) / b.alpha_se, 0, atol=1e-5)
+    for name in ("alpha_se", "beta_se", "group_sd_se"):
+        assert_allclose(getattr(a, name), getattr(b, name), rtol=5e-4)
+
+
 def test_threads_change_no_bit():
     data = simulate(13, [5] * 8000)
     a, b = (cpmcore.fit(**data, n_threads=count) for count in (1, 2))
