@@ -64,7 +64,9 @@ ENTRIES = {
     "fit, dated clusters": lambda f: fit(f["x"], f["y"], cluster=f["day"], cov="jackknife"),
     "fit, strata": lambda f: fit(f["x"], f["y"], strata=f["site"]),
     "fit, groups": lambda f: fit(f["x"], f["y"], groups=f["id"]),
-    "fit, random slope": lambda f: fit(f["x"], f["y"], groups=R["id"], random_slope=f["day"]).params,
+    "fit, random slope": lambda f: (
+        fit(f["x"], f["y"], groups=R["id"], random_slope=f["day"]).params
+    ),
     "fit, scale": lambda f: fit(f["x"], f["y"], scale=f.matrix("k", "stage")).tidy(),
     "fit_many, scale": lambda f: fit_many(f["x"], f.matrix("y_gap"), scale=f["k"]),
     "cpm, scale": lambda f: cpm("y ~ x", f.table(*GAPS), scale="~ site + k").tidy(),
