@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 from textbook import simulate
 
 import cpmcore
@@ -68,6 +68,31 @@ def test_carriers_in_a_small_lab_with_a_high_limit_keep_their_power(stratified):
     whole = cpmcore.fit(x, y, strata=lab) if stratified else cpmcore.fit(np.c_[x, lab], y)
     alone = cpmcore.fit(x[lab], y[lab]).score_scan(g[lab])["p_value"][0]
     assert alone < 1e-3 and 1 / 4 < whole.score_scan(g)["p_value"][0] / alone < 4
+
+
+def test_a_batch_as_strata_has_the_power_of_a_batch_as_a_covariate():
+    rng, batch = np.random.default_rng(0), np.arange(2000) < 200
+    x, g = rng.normal(size=2000), np.arange(2000) < 40
+    latent = x + 2 * g + rng.logistic(size=2000)
+    y = cpmcore.Outcome.from_limits(latent, lower=np.where(batch, 2.85, -2.55))
+    fits = cpmcore.fit(x, y, strata=batch), cpmcore.fit(np.c_[x, batch], y)
+    assert_allclose(*(fit.score_scan(g)["statistic"] for fit in fits), rtol=0.1)
+
+
+def test_a_robust_scan_in_other_processes():
+    joblib = pytest.importorskip("joblib")
+    result = cpmcore.fit(X, Y, cluster=np.arange(300) // 3, cov="jackknife", **FLAGS)
+    with joblib.parallel_config("loky", n_jobs=2):
+        found = result.score_scan(G)
+    assert_frame_equal(found, result.score_scan(G))
+
+
+def test_a_p_value_too_small_for_a_float_comes_from_the_statistic():
+    mpmath = pytest.importorskip("mpmath")
+    high = np.arange(4000) >= 2000
+    statistic = cpmcore.fit(None, high).score_scan(high)["statistic"][0]
+    recipe = -(np.log(2) + special.log_ndtr(-np.sqrt(statistic))) / np.log(10)
+    assert_allclose(recipe, float(-mpmath.log10(mpmath.erfc(mpmath.sqrt(4000 / 2)))))
 
 
 def test_gaps_take_the_mean_of_the_fitted_rows():
