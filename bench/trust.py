@@ -23,6 +23,7 @@ PARTS = {
     "clusters": "clusters and weights",
     "groups": "random effects",
     "scale": "scale effects",
+    "spreads": "predictions with scale effects or a random slope",
     "strata": "strata",
     "pooling": "`pool`",
     "covariates": "covariates with limits",
@@ -134,6 +135,9 @@ LINES = {
         Line(
             "averages and differences", "robust errors, groups or strata", "predictions", "designs:"
         ),
+        Line("with scale effects", "60 and 400 rows", "spreads", "scaled"),
+        Line("with a random slope", "50 patients: each one's own", "spreads", "a group's"),
+        Line("", "their population", "spreads", "population"),
         Line("past a limit that most rows share", "1 to 30 rows of 500 reach past it", "at_risk"),
         Line("from intervals", "", "intervals", "CDF|quartiles", without("status")),
         Line("", "current status", "intervals", "CDF|quartiles", "status"),

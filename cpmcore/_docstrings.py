@@ -37,6 +37,12 @@ strata
     The new rows' strata, one for all or one for each, unless they have the fit's column for them.
 groups
     The new rows' groups for ``given="group"``, unless they have the fit's column for them.
+scale
+    For an array fit with scale effects, their columns: one row for all, or one for each. Where `a`
+    and `b` are compared, a tuple of two gives each its own.
+random_slope
+    The new rows' values of the variable with a random slope, unless they have the fit's column for
+    it. It takes the same forms as `scale`.
 given
     With random effects: ``"population"`` averages over them, ``"typical"`` sets them to 0, and
     ``"group"`` uses what the data say of each row's own group.

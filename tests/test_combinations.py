@@ -52,11 +52,13 @@ OPTIONS = {
     "penalty": {"penalty": 3.0},
     "strata": {"strata": "lab"},
     "groups": {"groups": "patient"},
+    "slope": {"groups": "patient", "random_slope": "x"},
+    "scale": {"scale": "~ z"},
 }
 PAIRS = [
     (a, b) for a, b in itertools.combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b]
 ]
-FITS = OPTIONS | {"scale": {"scale": "~ z"}}
+APART = [("jackknife", "scale"), ("groups", "scale"), ("slope", "scale")]
 IMPLIED = {("cluster", "sandwich"): "sandwich"}
 
 
@@ -64,7 +66,7 @@ IMPLIED = {("cluster", "sandwich"): "sandwich"}
 def fitted(*names):
     options = {"outcome": "y", "terms": "x + z"}
     for name in names:
-        options |= FITS[name]
+        options |= OPTIONS[name]
     return cpmcore.cpm(f"{options.pop('outcome')} ~ {options.pop('terms')}", DATA, **options)
 
 
@@ -79,6 +81,10 @@ def answers(result):
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
 def test_each_pair_of_options(pair, tmp_path):
+    if pair in APART:
+        with pytest.raises(InputError, match="scale="):
+            fitted(*pair)
+        return
     result = fitted(*pair)
     found = answers(result)
     assert result.converged and np.isfinite(found[:2]).all()
@@ -92,7 +98,7 @@ def test_each_pair_of_options(pair, tmp_path):
 
 
 def smaller(kind):
-    options = {"outcome": "y"} | FITS.get(kind, {})
+    options = {"outcome": "y"} | OPTIONS.get(kind, {})
     terms = options.pop("terms", "x + z").replace(" + z", "")
     return cpmcore.cpm(f"{options.pop('outcome')} ~ {terms}", DATA, **options)
 
@@ -124,7 +130,7 @@ METHODS = {
     "log_likelihood": lambda r, kind: r.log_likelihood(
         NEW, NEW["grade" if kind == "ordinal" else "y"]
     ),
-    "contrast": lambda r, _: r.contrast(NEW, OTHER),
+    "contrast": lambda r, _: r.contrast(NEW.assign(z=1), OTHER.assign(z=1)),
     "prob_index": lambda r, _: r.prob_index(same_lab(NEW), same_lab(OTHER)),
     "averaged prob_index": lambda r, _: r.prob_index(same_lab(NEW), same_lab(OTHER), average=True),
     "anova wald": lambda r, _: r.anova("wald", by="variable"),
@@ -149,28 +155,21 @@ METHODS = {
     )["conf_low"],
     "pool": lambda r, _: cpmcore.pool([r, r]).cdf(NEW, threshold(r))["conf_low"],
 }
-KINDS = ["plain", *FITS, "saved"]
+KINDS = ["plain", *OPTIONS, "saved"]
 LIKELIHOOD = ["anova lr", "anova score", "lr_test", "profile_intervals", "score_scan"]
 ROWS = [*LIKELIHOOD, "compare_links", "residuals", "check_slopes", "concordance", "bootstrap"]
 ROWS += ["validate"]
-NOT_WITH_SCALE = [
-    *("cdf", "exceedance", "quantile", "mean", "probabilities", "difference", "linear_predictor"),
-    *("log_likelihood", "contrast", "prob_index", "averaged prob_index", "pickle", "pool"),
-    *("predict", "predict quantiles", "simulate", "residuals of new rows"),
-    *("pool quantile", "pool difference"),
-    *("anova score", "score_scan", "residuals", "check_slopes", "concordance"),
-]
+NOT_WITH_SCALE = ["anova score", "score_scan", "check_slopes", "concordance", "validate"]
 
 # The kinds, the methods that they refuse, and a word that the refusal must hold.
 REFUSALS = [
     ({*KINDS} - {"strata"}, ["stratum"], "strata"),
-    ({*KINDS} - {"groups"}, ["group_effects"], "random intercept"),
+    ({*KINDS} - {"groups", "slope"}, ["group_effects"], "random intercept"),
     (["cluster", "sandwich", "jackknife"], ["anova lr", "lr_test", "profile_intervals"], "robust"),
     (["penalty"], [*LIKELIHOOD, "compare_links", "check_slopes"], "penalty"),
-    (["groups"], ["anova score", "score_scan", "check_slopes"], "groups="),
+    (["groups", "slope"], ["anova score", "score_scan", "check_slopes"], "groups="),
     (["saved"], [*ROWS, "influence"], "saved model"),
     (["scale"], NOT_WITH_SCALE, "scale="),
-    (["scale"], ["validate"], "scale="),
     (["ordinal"], ["mean"], "levels"),
 ]
 
@@ -184,7 +183,7 @@ def test_the_table_has_every_method():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_method_on_each_kind_of_fit(kind, method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = fitted(kind) if kind in FITS else fitted()
+    result = fitted(kind) if kind in OPTIONS else fitted()
     if kind == "saved":
         result.save("saved.cpm")
         result = cpmcore.load("saved.cpm")

@@ -76,3 +76,17 @@ def test_the_cdf_in_a_stratum():
         result = cpmcore.cpm(expected["formula"], data, **options)
         answer = result.cdf({"x": 0, "treated": 1, "site": result.strata[1]}, 1)[PAIR]
         assert_allclose(answer, [answers["cdf_1_at_x_0_treated_site_2"]], rtol=1e-5)
+
+
+def test_probabilities_where_rows_have_their_own_spread():
+    expected = json.loads((FOLDER / "expected_spread.json").read_text())
+    for case in [*expected["scale_effects"], expected["random_slope"]]:
+        data, row = pd.read_csv(FOLDER / case["file"]), case["cdf_at"]
+        options = {name: name for name in ("below", "above") if name in data}
+        for link, own in case["links"].items():
+            result = cpmcore.cpm(
+                case["formula"], data, scale=case.get("scale"), link=link, **options
+            )
+            assert_allclose(
+                result.cdf(row, row["y"])[PAIR], [own["cdf"]], 1e-5 if "scale" in case else 1e-4
+            )

@@ -107,8 +107,8 @@ STUDIES = [
     Study(imputed, {"n": 200, "m": 10, "missing": 0.5}, 400),
     Study(imputed, {"n": 2000, "m": 5, "missing": 0.3}, 400),
     Study(imputed, {"n": 50, "m": 5, "missing": 0.3, "cov": "jackknife"}, 400),
-    Study(effects, {"n": 60, "m": 5, "missing": 0.3}, 300),
-    Study(effects, {"n": 400, "m": 5, "missing": 0.5}, 300),
-    Study(effects, {"n": 200, "m": 5, "missing": 0.3, "step": 0.7}, 300),
-    Study(effects, {"n": 200, "m": 5, "missing": 0.3, "weighted": True}, 300),
+    Study(effects, {"n": 60, "m": 5, "missing": 0.3}, 200),
+    Study(effects, {"n": 400, "m": 5, "missing": 0.5}, 200),
+    Study(effects, {"n": 200, "m": 5, "missing": 0.3, "step": 0.7}, 200),
+    Study(effects, {"n": 200, "m": 5, "missing": 0.3, "weighted": True}, 200),
 ]

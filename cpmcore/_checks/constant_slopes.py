@@ -44,7 +44,7 @@ class SlopeCheck:
         and the fit's own slope as `constant`. With strata, `y` is the share of the measured results
         under the knot, as text.
     notes
-        What to do about a factor that the tests flag, or that was too large to check.
+        What to do about a term that the tests flag, or that was too large to check.
 
     Examples
     --------
@@ -153,14 +153,13 @@ def _squares(wider: WiderModel, terms: Terms, units: Ints) -> Floats:
 def _notes(model: Model, varied: Ints, tests: pd.DataFrame, level: float) -> tuple[str, ...]:
     problem, terms = model.rows("Checking slopes").problem, model.design.terms
     formula: Any = model.design if model.design.formula is not None else None
+    p_values = np.asarray(tests["p_value"])
+    flagged = [term for term, p in zip(terms, p_values, strict=False) if p < 1 - level]
     factors = [
         term
-        for (term, columns), p in zip(terms.items(), np.asarray(tests["p_value"]), strict=False)
-        if p < 1 - level
-        and (
-            (formula is not None and term in formula.levels)
-            or (len(columns) == 1 and len(np.unique(problem.column(columns[0]))) == 2)
-        )
+        for term in flagged
+        if (formula is not None and term in formula.levels)
+        or (len(terms[term]) == 1 and len(np.unique(problem.column(terms[term][0]))) == 2)
     ]
     notes = []
     if factors:
@@ -168,6 +167,11 @@ def _notes(model: Model, varied: Ints, tests: pd.DataFrame, level: float) -> tup
         notes.append(
             f"The slopes of {listed(factors, 20)} seem to vary. To free a factor, drop it from the "
             f"covariates and {how}: each level then has its own intercepts."
+        )
+    if flagged:
+        notes.append(
+            f"If the slopes of {listed(flagged, 20)} rise or fall steadily across the cut-points, "
+            "the spread may differ: fit with scale=, and compare by lr_test."
         )
     if len(varied) < len(model.beta):
         held = [term for term, columns in terms.items() if columns and columns[0] not in varied]

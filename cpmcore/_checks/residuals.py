@@ -11,7 +11,7 @@ from cpmcore._core import links
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
 from cpmcore._predictions import masses
-from cpmcore._predictions.newrows import About, LinkLaw
+from cpmcore._predictions.newrows import About, NewRows
 from cpmcore._predictions.results import rows_with_results
 from cpmcore._typing import Floats, Ints
 
@@ -24,9 +24,11 @@ class Split(NamedTuple):
     over: Floats
 
     @classmethod
-    def at(cls, law: Any, low: Floats, high: Floats) -> Split:
+    def at(cls, law: Any, low: Floats, high: Floats, *, with_own: bool = True) -> Split:
         rows = np.arange(len(low))
         under, over = law.cdf(low, rows), law.survival(high, rows)
+        if not with_own:
+            return cls(under, np.empty(0), over)
         own = np.where(under < over, law.cdf(high, rows) - under, law.survival(low, rows) - over)
         return cls(under, own, over)
 
@@ -35,7 +37,6 @@ def residuals(
     model: Model, kind: str, seed: Any, new: Any, about: About, results: dict[str, Any]
 ) -> Floats:
     """`results` holds the arguments y, below, above and limit."""
-    model.require_no_scale_effects("Computing residuals")
     require_choice(kind, "kind", ("probability", "quantile"))
     if results["y"] is not None:
         n, rows, split = _of_new_rows(model, new, about, results)
@@ -46,7 +47,7 @@ def residuals(
             raise InputError(f"With {listed(named)}, residuals needs the new rows' results, as y=.")
         if about.given != "population":
             raise InputError("given= is for the residuals of new results. Pass new= and y=.")
-        n, rows, split = _of_fitted_rows(model)
+        n, rows, split = _of_fitted_rows(model, with_own=kind == "quantile")
     found = np.full(n, np.nan)
     if kind == "probability":
         found[rows] = split.under - split.over
@@ -60,14 +61,13 @@ def residuals(
     return found
 
 
-def _of_fitted_rows(model: Model) -> tuple[int, Ints, Split]:
+def _of_fitted_rows(model: Model, *, with_own: bool) -> tuple[int, Ints, Split]:
     """Averaged over any random effects, so that each row's residual keeps its law."""
     sample = model.rows("Computing residuals without new= and y=")
-    problem = sample.problem
-    eta = problem.eta(model.beta)
-    law = LinkLaw(model.link) if model.groups is None else model.groups.law("population")
+    problem, rows = sample.problem, NewRows.fitted(model)
     low, high = model.cut[problem.first], model.cut[1:][problem.last]
-    return sample.n_input, sample.rows, Split.at(law, low - eta, high - eta)
+    split = Split.at(rows.law, low - rows.eta, high - rows.eta, with_own=with_own)
+    return sample.n_input, sample.rows, split
 
 
 def _of_new_rows(

@@ -75,8 +75,6 @@ def _check_options(options: Namespace) -> None:
         raise InputError(f"{stray} is for averages over the fitted rows. Add --average.")
     if options.by and (single := _given(options, "save", "against", "average")):
         raise InputError(f"{single} is for one model, and --by fits many. Pick one with --where.")
-    if options.scale and (stray := _given(options, "plot", "average")):
-        raise InputError(f"{stray} is not offered with --scale.")
     if options.censor and options.limit is None and options.upper_limit is None:
         raise InputError("--censor needs --limit or --upper-limit.")
 
@@ -88,7 +86,7 @@ def _check_outputs(study: Study) -> None:
         raise InputError("The formula has no covariate, so --plot has nothing to draw.")
     varied = {"--against": options.against, "--difference": (options.difference or [None])[0]}
     for option, name in varied.items():
-        if name is not None and name not in (*study.covariates, options.strata):
+        if name is not None and name not in (*study.covariates, options.strata, study.parsed.slope):
             raise InputError(
                 f"{option} {name!r} is not among the formula's covariates, "
                 f"{listed(study.covariates, 12)}."
@@ -146,7 +144,7 @@ def _plot(result: CPMResult, rows: pd.DataFrame | None, options: Namespace, path
     from cpmcore import plots
     from cpmcore.plots._forest import figure_size
 
-    size = (6.4, 4.2) if options.against else figure_size(len(result.names))
+    size = (6.4, 4.2) if options.against else figure_size(len(result._model.effects))
     with outputs.drawing(path, size) as ax:
         if not options.against:
             plots.forest(result, level=options.level, ax=ax)

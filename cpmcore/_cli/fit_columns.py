@@ -89,6 +89,7 @@ class Study:
         options, table = self.options, self._table
         groups = [] if self.parsed.groups is None else [self.parsed.groups]
         used = {*self.parsed.outcome.variables, *self.covariates, *self._named, *groups}
+        used |= set() if self.parsed.slope is None else {self.parsed.slope}
         coded = (factor.coded for factor in self.parsed.all_factors.values())
         labels = {
             options.cluster,

@@ -128,7 +128,7 @@ def _questions(command: argparse.ArgumentParser, title: str) -> None:
     add("--probabilities", action="store_true", help="of each category, if they are few")
     add("--difference", nargs=3, metavar=("COLUMN", "A", "B"), help="with COLUMN at B, less at A")
     add("--ratio", action="store_true", help="divide, in place of subtracting")
-    add("--given", choices=GIVEN, help="for a random intercept; default: population")
+    add("--given", choices=GIVEN, help="for random effects; default: population")
 
 
 def _predict(command: argparse.ArgumentParser) -> None:

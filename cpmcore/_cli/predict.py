@@ -13,6 +13,7 @@ from cpmcore._cli.options import as_number
 from cpmcore._cli.predictions import Questions
 from cpmcore._errors import ConvergenceWarning, InputError, warn
 from cpmcore._model import Model
+from cpmcore._predictions.spreads import time_name
 from cpmcore._result import load
 from cpmcore._tables.reader import about
 from cpmcore._tables.table import Request, Table
@@ -31,6 +32,12 @@ def run(options: Namespace) -> None:
     result = load(os.path.expanduser(options.model))
     if not result.converged:
         warn(f"This model did not converge. {result._model.fault}", ConvergenceWarning)
+    groups = result._model.groups
+    if result.formula is None and (result.scale_names or (groups and groups.slope)):
+        raise InputError(
+            "This model was fitted to arrays, with scale= or random_slope=, so it has no names for "
+            "their columns. Fit it with a formula, or predict in Python."
+        )
     table = inputs.opened(options)
     data, written, _ = inputs.read(table, _request(result._model, table, options), options)
     shared = {name: data[own] for name in _ROW_WISE if (own := getattr(options, name)) is not None}
@@ -64,6 +71,8 @@ def _request(model: Model, table: Table, options: Namespace) -> Request:
         levels[options.strata or design.strata_name] = list(model.strata.names)
     if model.groups is not None and options.given == "group":
         levels[options.groups or design.groups_name] = list(model.groups.names)
+    if (time := time_name(model)) is not None and options.given != "typical":
+        names.append(time)
     names += [name for name in levels if name is not None and name != design.offset_name]
     names = [name for name in names if name != (options.difference or [None])[0]]
     names += filter(None, (getattr(options, option) for option in _ROW_WISE))

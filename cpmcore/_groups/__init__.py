@@ -18,12 +18,10 @@ posterior covariance of the score.
     spread           the profile likelihood of a standard deviation
     misfit           whether robust errors show the model's to be too small
     posteriors       each group's own z
-    mixtures         the law of the error plus the random effects, for predictions
     findings         what is worked out from the rows on demand, and saved
     groups           all of it, as one object for the model
 """
 
 from cpmcore._groups.groups import Groups, Slope, fit
-from cpmcore._groups.mixtures import Law
 
-__all__ = ["Groups", "Law", "Slope", "fit"]
+__all__ = ["Groups", "Slope", "fit"]

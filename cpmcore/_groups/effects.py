@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpmcore._groups.integrals import WIDEST
 from cpmcore._typing import Floats, Ints
 
 NOTHING = 1e-7  # a standard deviation under this is 0
@@ -87,3 +88,11 @@ def spreads(L: Floats, moves: Floats, combinations: Floats) -> tuple[Floats, Flo
     sd = np.sqrt((loadings**2).sum(axis=1))
     units = np.divide(loadings, sd[:, None], out=np.zeros_like(loadings), where=sd[:, None] > 0)
     return sd, np.einsum("ma,kab,mb->mk", combinations, moves, units)
+
+
+def normal_nodes(link: str, sd: float) -> tuple[Floats, Floats]:
+    """Even nodes of z and their weights, for the mean of the link's law at a shift of sd z."""
+    step = 1 / max(sd / (0.8 * WIDEST[link]), 1.6)
+    z = step * np.arange(-np.ceil(8.5 / step), np.ceil(8.5 / step) + 1)
+    weights = np.exp(-(z**2) / 2)
+    return z, weights / weights.sum()

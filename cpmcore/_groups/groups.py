@@ -13,14 +13,13 @@ import numpy as np
 from cpmcore import _solver as solver
 from cpmcore._core.problem import Problem, Status
 from cpmcore._covariance import Covariance
-from cpmcore._errors import ConvergenceWarning, InputError
+from cpmcore._errors import ConvergenceWarning
 from cpmcore._groups import identification, maximum, spread
 from cpmcore._groups.ascent import MOST_SD
 from cpmcore._groups.curvature import Point
 from cpmcore._groups.effects import Members, extent, spreads
 from cpmcore._groups.findings import SAVED_LEVEL, Findings, Rows
 from cpmcore._groups.maximum import Maximum
-from cpmcore._groups.mixtures import Effects, Law, Nodes
 from cpmcore._typing import Array, Floats, Ints
 
 _MOST_LEFT_OUT = 0.02  # of a variance, for want of room for directions
@@ -178,10 +177,6 @@ class Groups:
             return other.slope is None
         return bool(abs(np.corrcoef(own[own_order], others[other_order])[0, 1]) > 1 - 1e-12)
 
-    def require_no_slope(self, purpose: str, instead: str = "") -> None:
-        if self.slope is not None:
-            raise InputError(f"{purpose} is not offered with a random slope. {instead}".strip())
-
     # The covariance of the effects
 
     @property
@@ -286,37 +281,6 @@ class Groups:
             columns[estimate] = mean + 0.0  # never -0.0
             columns[error] = np.sqrt(doubt + covariance.of_border(loadings))
         return {**columns, "n_obs": findings.sizes.copy()}
-
-    @property
-    def posterior_means(self) -> Floats:
-        self.require_no_slope("given='group'", "Use given='typical'.")
-        return self.sd * self.findings.moments.mean[:, 0] + 0.0
-
-    # Predictions
-
-    def spread(self, time: Floats) -> tuple[Floats, Floats]:
-        """The standard deviation of what the effects add to eta at each time, and its derivatives
-        (m, 3) along the moves of L."""
-        assert self.slope is not None
-        design = np.column_stack([np.ones(len(time)), self.slope.scaled(time)])
-        return spreads(self.findings.L, self.findings.moves, design)
-
-    def law(self, given: str, codes: Ints | None = None) -> Law:
-        """`codes` are the new rows' groups, for given="group"."""
-        link, sd, findings = self.link, self.sd, self.findings
-        if given != "typical":
-            self.require_no_slope(f"given={given!r}", "Use given='typical'.")
-        if given != "group":
-            spread_out = given == "population" and sd > 0
-            nodes = Nodes.normal(link, sd) if spread_out else Nodes.points(np.zeros(1))
-            return Law(link, sd, nodes)
-        own, shared = findings.posteriors, (codes, self._uncertainty)
-        band = Law(link, sd, Nodes.points(findings.moments.mean[:, 0]), *shared)
-        nodes = Nodes(own.first[:, 0], own.steps[:, 0, 0], own.bounds(), own.weights)
-        return Law(link, sd, nodes, *shared, band)
-
-    def _uncertainty(self) -> Effects:
-        return Effects(self.findings.doubt[:, 0, 0], self.findings.moments.loadings[:, 0])
 
     # Other fits
 

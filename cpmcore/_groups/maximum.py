@@ -10,8 +10,7 @@ from cpmcore._core import links
 from cpmcore._core.problem import Problem, Solution, Status
 from cpmcore._groups.ascent import MOST_SD, Summit, climb
 from cpmcore._groups.curvature import Barrier, Likelihood, Point
-from cpmcore._groups.effects import Members, extent, rounded
-from cpmcore._groups.mixtures import Nodes
+from cpmcore._groups.effects import Members, extent, normal_nodes, rounded
 from cpmcore._intervals import support
 from cpmcore._solver import Optimum
 from cpmcore._typing import Bools, Floats, Ints
@@ -142,7 +141,7 @@ def _stretched(link: str, cut: Floats, beta: Floats, correlation: float) -> Poin
     cuts are quantiles of the link where they should be those of the error plus the effect."""
     stretch = 1 / np.sqrt(1 - correlation)
     sd = float(stretch * np.sqrt(correlation * _SCATTER[link]))
-    z, weights = Nodes.normal(link, sd).padded(np.zeros(1, np.int64))
+    z, weights = normal_nodes(link, sd)
     t = stretch * np.linspace(-16, 16, 321)
     under = (links.cdf(link, t[:, None] - sd * z) * weights).sum(axis=1)
     usable = (under > 1e-9) & (under < 1 - 1e-9)

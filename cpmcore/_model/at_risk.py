@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cpmcore._model.model import Model
 
 LOWER, UPPER = -1, 1  # the tails
-_MIRRORED = {"loglog": "cloglog", "cloglog": "loglog"}
+MIRRORED = {"loglog": "cloglog", "cloglog": "loglog"}  # the law of minus the error, if another
 
 # One more result is lost in the standard error from about 4 sqrt(rows) at risk. Knots that surely
 # have this many times sqrt(rows) are left out, so a large fit pays for few of its rows.
@@ -49,7 +49,7 @@ class Knots(NamedTuple):
 
 def link_of(link: str, tail: int) -> str:
     """The link whose lower tail is this one's `tail`."""
-    return link if tail == LOWER else _MIRRORED.get(link, link)
+    return link if tail == LOWER else MIRRORED.get(link, link)
 
 
 def tabulate(model: Model) -> Floats:
@@ -64,7 +64,7 @@ def tabulate_rows(model: Model, problem: Problem, outcome: Outcome, beta: Floats
         for tail in (LOWER, UPPER):
             rows = _Tail(model, problem, outcome, tail)
             if (doubtful := rows.doubtful()).any():
-                tables.append(np.column_stack(rows.knots(doubtful, problem.eta(beta))))
+                tables.append(np.column_stack(rows.knots(doubtful, problem.eta(beta) / model.unit)))
     table = np.vstack(tables)
     return table[np.isfinite(table).all(axis=1)]
 
@@ -75,7 +75,10 @@ class _Tail:
     def __init__(self, model: Model, problem: Problem, outcome: Outcome, tail: int) -> None:
         self.model, self.problem, self.outcome, self.tail = model, problem, outcome, tail
         self.link, self.size = link_of(model.link, tail), len(model.cut)
-        self.cut = -tail * model.cut[::-tail]
+        self.cut, self.spreads = -tail * model.cut[::-tail] / model.unit, np.ones(1)
+        if problem.spread is not None and model.scale_effects is not None:
+            self.spreads = np.exp(problem.spread.log(model.scale_effects.gamma)) / model.unit
+        self.spreads = np.broadcast_to(self.spreads, len(problem.first))
 
     def ranges(self, rows: Ints | slice) -> tuple[Ints, Ints]:
         """The cuts under and over each row."""
@@ -153,7 +156,7 @@ class _Tail:
         if self._is_sampled():  # one more result is one more row, of a weight like theirs
             at_risk *= earlier(weights) + so_far(weights[rows])
             at_risk /= earlier(weights**2) + so_far(weights[rows] ** 2)
-        at_risk /= self._design_effect(eta)
+        at_risk /= self._design_effect()
 
         # Going outward, each limit hides its share of the rows at risk.
         kept = np.where(np.diff(cuts, append=-1) == 0, scores / np.roll(scores, -1), 1.0)
@@ -171,13 +174,13 @@ class _Tail:
             at_risk,
             visible,
             position,
-            stretch,
-            np.sqrt(variance.clip(0)) / hazard,
+            stretch * self.model.unit,
+            np.sqrt(variance.clip(0)) / hazard * self.model.unit,
         )
 
     def _scores(self, rows: Ints, eta: Floats) -> Floats:
         """For the cut over each row. A random intercept is taken to stretch the link."""
-        stretch, (low, high) = np.hypot(1, self._group_spread()), self.ranges(rows)
+        stretch, (low, high) = np.hypot(self.spreads[rows], self._group_spread()), self.ranges(rows)
         ends = self.cut[high], self.cut[low], -self.tail * eta[rows]
         return links.terms(self.link, *(end / stretch for end in ends)).g_high / stretch
 
@@ -202,7 +205,8 @@ class _Tail:
             mean = np.bincount(strata, weights * eta) / totals
             variance = np.bincount(strata, weights * (eta - mean[strata]) ** 2) / totals
         own = problem.stratum_of(cuts if self.tail == LOWER else self.size - 1 - cuts)
-        stretch = np.sqrt(1 + variance / self._link_spread() ** 2 + self._group_spread() ** 2)
+        errors = np.average(self.spreads**2, weights=problem.weights) + self._group_spread() ** 2
+        stretch = np.sqrt(errors + variance / self._link_spread() ** 2)
         return -self.tail * mean[own], stretch[own]
 
     def _is_sampled(self) -> bool:
@@ -210,14 +214,12 @@ class _Tail:
         weighting = self.model.weighting
         return weighting is not None and (self.model.robust or weighting.total < self.model.n_obs)
 
-    def _design_effect(self, eta: Floats) -> float:
+    def _design_effect(self) -> float:
         """How many rows of a cluster are worth one independent row, by their scores for eta."""
         sample = self.model.sample
         if sample is None or sample.cluster is None or self.model.groups is not None:
             return 1.0
-        cut, problem = self.model.cut, self.problem
-        scores = links.terms(problem.link, cut[problem.last + 1], cut[problem.first], eta).g_eta
-        scores = scores * problem.row_weights()
+        scores = self.problem.terms(self.model.cut, self.model.effects).g_eta
         return max(1.0, (np.bincount(sample.cluster, scores) ** 2).sum() / (scores @ scores))
 
 

@@ -159,6 +159,12 @@ class Model:
         return self.beta if own is None else np.append(self.beta, own.gamma)
 
     @property
+    def unit(self) -> float:
+        """The spread of the mean row. The cuts are in these units, however far off z = 0 lies."""
+        own = self.scale_effects
+        return 1.0 if own is None else float(np.exp(own.centre @ own.gamma))
+
+    @property
     def effect_scale(self) -> Floats:
         """What to divide `effects` by, for the user's scale."""
         own = self.scale_effects

@@ -17,6 +17,7 @@ class ScaleEffects(NamedTuple):
     design: Design  # of the columns z
     gamma: Floats  # (q,): a row's spread is exp(z gamma)
     scale: Floats  # (q,)
+    centre: Floats  # (q,): the mean of the fitted rows, on the solver's scale
     bread: Floats  # (p + q, p + q): the inverse information's block for the slopes and gamma
     reach: Floats  # (q,): how far 0 lies outside each column's range, in widths of that range
     carriers: Floats  # (q,): as in Covariance; infinite unless the errors are robust
@@ -36,7 +37,7 @@ class ScaleEffects(NamedTuple):
             linear = leverage.Regression(T, w, w, np.zeros(T.shape[1]), problem.weights)
             carriers = leverage.carriers(linear, rows, units)[: len(scale)]
         gamma = solution.beta[problem.n_slopes :]
-        return cls(design, gamma, scale, solution.beta_cov, reach, carriers)
+        return cls(design, gamma, scale, Z.mean(axis=0), solution.beta_cov, reach, carriers)
 
     def matrix(self, new: Any, name: str = "new") -> Floats:
         """New rows' z on the solver's scale."""

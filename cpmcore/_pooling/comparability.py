@@ -22,7 +22,6 @@ _SAME_ROWS = (
 def require_alike(models: Sequence[Model]) -> None:
     first, expected, rows = models[0], _traits(models[0]), _by_row(models[0])
     for k, model in enumerate(models):
-        model.require_no_scale_effects("Pooling")
         if model.fault is not None:
             raise InputError(f"Fit {k} did not converge, so it cannot be pooled. {model.fault}")
         if isinstance(model, Stratum):
@@ -38,7 +37,9 @@ def require_alike(models: Sequence[Model]) -> None:
         for trait, value in _by_row(model).items():
             if not _same(value, rows.get(trait, value)):
                 raise InputError(f"Fits 0 and {k} differ in their {trait}. {_SAME_ROWS}")
-        if unlike := _relearned(first, model):
+        if unlike := _relearned(first.design, model.design) or _relearned(
+            first.design.scale, model.design.scale
+        ):
             raise InputError(
                 f"{listed(unlike)} makes other columns in each fit, or may, so their slopes mean "
                 "different things. A transform learns its knots, centre or scale from each imputed "
@@ -48,11 +49,12 @@ def require_alike(models: Sequence[Model]) -> None:
 
 def _traits(model: Model) -> dict[str, tuple[Any, str]]:
     errors = "jackknife" if model.jackknife else "sandwich" if model.robust else "model"
-    formula = model.design.formula
+    formula, scale = model.design.formula, model.design.scale and model.design.scale.formula
     of_the_call: dict[str, Any] = {
         "link": model.link,
         "formula": formula and "".join(formula.split()),
-        "columns": model.design.names,
+        "scale": scale and "".join(scale.split()),
+        "columns": model.design.effect_names,
         "standard errors (cov=)": errors,
         "use of weights": model.weighting is not None,
         "use of an offset": model.offset_centre is not None,
@@ -102,9 +104,9 @@ def _by_row(model: Model) -> dict[str, Any]:
     return {name: column[order] for name, column in columns.items() if column is not None}
 
 
-def _relearned(a: Model, b: Model) -> list[str]:
-    """The factors of a formula whose transforms or levels differ between two fits."""
-    if a.design.formula is None:
+def _relearned(one: Any, other: Any) -> list[str]:
+    """The factors of a formula whose transforms or levels differ between two designs."""
+    if one is None or one.formula is None:
         return []
 
     def learned(design: Any, text: str) -> Any:
@@ -112,8 +114,7 @@ def _relearned(a: Model, b: Model) -> list[str]:
         constants = {k: v for k, v in factor.context.items() if np.asarray(v).dtype.kind in "fiu"}
         return factor.states, constants, design.levels.get(text)
 
-    one: Any = a.design
-    unlike = [t for t in one.factors if not _same(learned(one, t), learned(b.design, t))]
+    unlike = [t for t in one.factors if not _same(learned(one, t), learned(other, t))]
     return unlike or [t for t in [one.entangled] if t]  # what that one learned is on no record
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmcore._columns import as_floats, has_rows
+from cpmcore._columns import Design, as_floats, has_rows
 from cpmcore._errors import DataWarning, InputError, listed, warn
 from cpmcore._model import Model
 from cpmcore._predictions.paired import column_or_values, index_of_rows
@@ -21,7 +21,7 @@ def calls(models: Sequence[Model], sets: dict[str, Any], options: dict[str, Any]
     m, design = len(models), models[0].design
     one_column = design.formula is None and len(design.names) == 1
     own = {name: rows for name, rows in sets.items() if _is_list_of_sets(rows, one_column)}
-    own |= {name: v for name, v in options.items() if name != "clip" and _is_list_of_vectors(v)}
+    own |= {name: value for name, value in options.items() if _is_own(design, name, value)}
     for name, copies in own.items():
         if len(copies) != m:
             raise InputError(f"{name} has {len(copies)} copies for {m} fits. Give one for each.")
@@ -37,6 +37,15 @@ def calls(models: Sequence[Model], sets: dict[str, Any], options: dict[str, Any]
         return {name: value[k] if name in own else value for name, value in given.items()}
 
     return [(list(of_fit(k, sets).values()), of_fit(k, options)) for k in range(m)]
+
+
+def _is_own(design: Design, option: str, value: Any) -> bool:
+    """A tuple is no list of copies: it is a `clip`, or holds what a and b each have."""
+    if option == "clip" or not isinstance(value, list):
+        return False
+    if option in ("scale", "random_slope"):
+        return _is_list_of_sets(value, design.scale is None or len(design.scale.names) == 1)
+    return _is_list_of_vectors(value)
 
 
 def _is_list_of_vectors(value: Any) -> bool:
@@ -68,7 +77,9 @@ def _doubt_copy(models: Sequence[Model], name: str, rows: Any, weights: Any) -> 
         taken = len(X) - first.n_obs in (0, first.n_dropped)
         fact = f"{name} has as many rows as the fits. If it is one of the imputed copies"
     else:
-        given = dict(zip(first.design.names, X.T, strict=True))
+        if first.design.scale is not None and first.design.formula is not None:
+            X = np.hstack([X, first.design.scale.matrix(rows, name)])
+        given = dict(zip(first.design.effect_names, X.T, strict=False))
         if has_rows(weights := column_or_values(rows, weights, "weights")) == len(X):
             given["weights="] = as_floats(weights, "weights").ravel()
         places = _places(first, rows, len(X))
@@ -90,11 +101,12 @@ def _doubt_copy(models: Sequence[Model], name: str, rows: Any, weights: Any) -> 
 def _fitted_columns(models: Sequence[Model]) -> Iterator[tuple[str, Floats]]:
     """Each column, and the weights: (fits, rows given), with NaN where a row was left out."""
     samples = [model.rows("Pooling") for model in models]
-    for k, name in enumerate([*models[0].design.names, "weights="]):
+    for k, name in enumerate([*models[0].design.effect_names, "weights="]):
         found = np.full((len(models), max(sample.n_input for sample in samples)), np.nan)
         for own, model, sample in zip(found, models, samples, strict=True):
-            if k < len(model.beta):
-                own[sample.rows] = sample.problem.column(k) * model.scale[k] + model.centre[k]
+            if k < len(model.effects):
+                centre = model.centre[k] if k < len(model.centre) else 0.0
+                own[sample.rows] = sample.problem.column(k) * model.effect_scale[k] + centre
             else:
                 own[sample.rows] = sample.problem.row_weights()
         yield name, found

@@ -14,11 +14,11 @@ from cpmcore._docstrings import explained
 from cpmcore._errors import InputError
 from cpmcore._hypotheses import anova_table, slope_tests
 from cpmcore._model import Model
+from cpmcore._model.at_risk import MIRRORED
 from cpmcore._pooling import copies, predictions, rubin
 from cpmcore._pooling.comparability import require_alike
 from cpmcore._predictions import means, quantiles
 from cpmcore._predictions.newrows import About, NewRows
-from cpmcore._predictions.simulation import MIRRORED
 from cpmcore._reports import summary
 from cpmcore._result import CPMResult
 from cpmcore._result.maketables import InMakeTables
@@ -61,7 +61,9 @@ class Pooled(InMakeTables):
     ----------
     beta, beta_se, beta_cov
         The pooled slopes, their standard errors and their total covariance.
-    names, link, n_obs
+    gamma, gamma_se
+        The pooled scale effects and their standard errors, or None.
+    names, scale_names, link, n_obs
         Those of each fit.
 
     Examples
@@ -88,13 +90,17 @@ class Pooled(InMakeTables):
         require_alike([fit._model for fit in results])
         self._results, self._models = tuple(results), tuple(fit._model for fit in results)
         self._model = self._models[0]  # for what all the fits share
-        self._slopes = np.array([fit.beta for fit in results])
-        self._within = np.mean([fit.beta_cov for fit in results], axis=0)
-        m, apart = len(results), self._slopes - self._slopes.mean(axis=0)
-        self.names, self.link, self.n_obs = results[0].names, results[0].link, results[0].n_obs
-        self.beta = frozen(self._slopes.mean(axis=0))
-        self.beta_cov = frozen(self._within + (1 + 1 / m) * apart.T @ apart / (m - 1))
-        self.beta_se = frozen(np.sqrt(self.beta_cov.diagonal()))
+        first, self._names = results[0], self._model.design.effect_names
+        self._effects = np.array([model.effects / model.effect_scale for model in self._models])
+        self._covs = [m.effect_cov / m.effect_scale / m.effect_scale[:, None] for m in self._models]
+        self._within, mean = np.mean(self._covs, axis=0), self._effects.mean(axis=0)
+        m, p, apart = len(results), len(first.names), self._effects - mean
+        total = frozen(self._within + (1 + 1 / m) * apart.T @ apart / (m - 1))
+        mean, errors = frozen(mean), frozen(np.sqrt(total.diagonal()))
+        self.names, self.link, self.n_obs = first.names, first.link, first.n_obs
+        self.beta, self.beta_se, self.beta_cov = mean[:p], errors[:p], total[:p, :p]
+        self.scale_names = first.scale_names
+        self.gamma, self.gamma_se = (mean[p:], errors[p:]) if self.scale_names else (None, None)
 
     def __repr__(self) -> str:
         return (
@@ -117,7 +123,7 @@ class Pooled(InMakeTables):
         Cumulative probability model, logit link, pooled by Rubin's rules
         ...
         """
-        everything = [range(len(self.names))]
+        everything = [range(len(self._names))]
         return summary.of_pool(
             self._models, self._columns(level), lambda: ("Wald", self._tests(everything)), level
         )
@@ -129,11 +135,11 @@ class Pooled(InMakeTables):
         ['df', 'fmi']
         """
         columns = self._columns(level)
-        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self.names)
+        return tidy.frame(tidy.exponentiated(columns) if exponentiate else columns, self._names)
 
     def _columns(self, level: float) -> dict[str, Floats]:
-        errors = np.array([fit.beta_se for fit in self._results])
-        found = rubin.combine(self._slopes, errors, self._complete_df(np.eye(len(self.names))))
+        errors = np.sqrt([cov.diagonal() for cov in self._covs])
+        found = rubin.combine(self._effects, errors, self._complete_df(np.eye(len(self._names))))
         return tidy.t_columns(found.estimate, found.error, found.df, level) | {"fmi": found.fmi}
 
     def anova(
@@ -175,18 +181,24 @@ class Pooled(InMakeTables):
             shrink = df / whole if df else np.nan
         size = np.sqrt(self._within.diagonal()[columns])
         within = self._within[np.ix_(columns, columns)] / size / size[:, None]
-        statistic, denominator = rubin.joint_test(self._slopes[:, columns] / size, within, df)
+        statistic, denominator = rubin.joint_test(self._effects[:, columns] / size, within, df)
         return k, denominator, shrink * statistic
 
     def contrast(
-        self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
+        self,
+        a: Any,
+        b: Any,
+        level: float | None = 0.95,
+        exponentiate: bool = False,
+        *,
+        scale: Any = None,
     ) -> pd.DataFrame:
         """(x_b - x_a) beta, row by row.
 
         >>> pooled.contrast(result.grid(age=30), result.grid(age=40))["estimate"].round(2).tolist()
         [-0.08]
         """
-        calls = copies.calls(self._models, {"a": a, "b": b}, {})
+        calls = copies.calls(self._models, {"a": a, "b": b}, {"scale": scale})
         fits = self._asked(CPMResult.contrast, calls)
         (a, b), design = calls[0][0], self._model.design
         df = self._complete_df(design.matrix(b, "b") - design.matrix(a, "a"))
@@ -280,7 +292,7 @@ class Pooled(InMakeTables):
         )
         ends = np.clip(
             [chain.values[[0, -1]] for chain in self._model.chains],
-            *means._range(options.get("clip")),
+            *means.Clip.of([], options.get("clip"))[:2],
         )
         bounds = ends.min(), ends.max()
         return _table(predictions.numbers(fits, predictions.AS_IT_IS, self._rules(level), bounds))
@@ -340,14 +352,17 @@ class Pooled(InMakeTables):
 
     def _rules(self, level: Any) -> predictions.Rules:
         """A prediction takes the least degrees of freedom that any slope has."""
-        first, each = self._model, self._complete_df(np.eye(len(self.names)))
+        first, each = self._model, self._complete_df(np.eye(len(self._names)))
         df = min(_units_less_parameters(first), each[each > 0].min(initial=1e18))
         return predictions.Rules(level, df, first.covariance.student)
 
     def _complete_df(self, X: Floats) -> Floats:
         """The degrees of freedom of each row of X times the slopes, were nothing missing."""
         most = np.full(len(X), _units_less_parameters(self._model))
-        each = np.mean([model.covariance.df(X / model.scale) for model in self._models], axis=0)
+        each = np.mean(
+            [model.covariance.df(X / model.effect_scale[: X.shape[1]]) for model in self._models],
+            axis=0,
+        )
         return np.where(np.isinf(each), most, each)
 
 
@@ -357,7 +372,7 @@ def _units_less_parameters(model: Model) -> float:
     if units:
         return units - 1.0
     rows = model.n_obs if model.robust or model.weighting is None else model.weighting.total
-    return float(max(rows - len(model.beta) - len(model.chains), 1))
+    return float(max(rows - len(model.effects) - len(model.chains), 1))
 
 
 def _table(columns: predictions.Columns) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from cpmcore import _tidy as tidy
 from cpmcore._columns import as_vector, require_same_order
 from cpmcore._core import links
 from cpmcore._covariance import blocks, dense
-from cpmcore._errors import InputError
+from cpmcore._errors import InputError, rows_at
 from cpmcore._model import Model
+from cpmcore._predictions import unlike_spreads
 from cpmcore._predictions.chebyshev import Curve, Panels
+from cpmcore._predictions.laws import beside
 from cpmcore._predictions.newrows import (
     About,
     NewRows,
@@ -24,6 +27,7 @@ from cpmcore._predictions.newrows import (
     require_given,
     require_pairs,
 )
+from cpmcore._predictions.spreads import law_of
 from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 if TYPE_CHECKING:
@@ -38,10 +42,23 @@ _DIFFERENCES = {
 }
 
 
-def contrast(model: Model, a: Any, b: Any, level: Any, exponentiate: bool) -> pd.DataFrame:
-    Z, _ = _between(model, a, b)
+def contrast(
+    model: Model, a: Any, b: Any, level: Any, exponentiate: bool, scale: Any
+) -> pd.DataFrame:
+    Z, _, sets = _between(model, a, b, About(given="typical", scale=scale))
     doubt_groups(model, a, b, _is_zero(Z))
     estimate = dot_rows(Z, model.beta)
+    if (of_a := sets[0]) is not None and (of_b := sets[1]) is not None:
+        if (unlike := (of_a != of_b).any(axis=1)).any():
+            raise InputError(
+                f"a and b differ in their scale in {rows_at(unlike)}, so no one ratio compares "
+                "them. Use difference() at a chosen value or quantile, or prob_index()."
+            )
+        z = np.broadcast_to(of_a if len(of_a) > 1 else of_b, (len(estimate), of_a.shape[1]))
+        spread = law_of(model, z, "population").spread
+        assert spread is not None
+        estimate = estimate / spread
+        Z = np.hstack([dense(Z) / spread[:, None], -estimate[:, None] * z])
     columns = tidy.with_interval(estimate, *_error_and_critical(model, Z, level))
     shown = tidy.exponentiated(columns) if exponentiate else columns
     return tidy.frame({"row": np.arange(len(estimate))} | shown)
@@ -58,8 +75,6 @@ class Index:
                 "prob_index does not take given='group'. Use 'typical' for two rows of one group, "
                 "or 'population' for rows of two."
             )
-        if model.groups is not None and given == "population":
-            model.groups.require_no_slope("prob_index in the population", "Use given='typical'.")
         self.link = model.link
         self.sd = model.groups.sd if model.groups is not None and given == "population" else 0.0
         z = np.linspace(-8, 8, 2 * int(16 + 32 * self.sd) + 1) if self.sd else np.zeros(1)
@@ -79,9 +94,11 @@ class Index:
 def prob_index(model: Model, a: Any, b: Any, level: Any, about: About) -> pd.DataFrame:
     index = Index(model, about.given)
     require_average(about)
-    at, x, slope, by_sd = (_of_mixtures if about.average else _of_pairs)(model, a, b, about, index)
-    if index.sd:
-        x = np.column_stack([dense(x), by_sd / np.maximum(slope, 1e-300)])
+    at, x, slope, further = (_of_mixtures if about.average else _of_pairs)(
+        model, a, b, about, index
+    )
+    if further is not None:
+        x = beside(x, further / np.maximum(slope, 1e-300)[:, None])
     error, critical = _error_and_critical(model, x, level)
     estimate, low, high = (
         at(way * critical * error if way else 0.0).clip(0, 1) for way in (0, -1, 1)
@@ -96,17 +113,29 @@ class _Linear(NamedTuple):
     at: Callable[[Any], Floats]  # the indices after such a rise
     x: MaybeSparse
     slope: Floats
-    by_sd: Floats
+    further: Floats | None  # their gradients in the border after the slopes
 
 
 def _of_pairs(model: Model, a: Any, b: Any, about: About, index: Index) -> _Linear:
-    Z, shift = _between(model, a, b)
+    Z, shift, sets = _between(model, a, b, about)
     if about.offset is not None:  # it serves both, in place of their own
         shift = 0 * as_vector(about.offset, "offset", Z.shape[0], scalar=True)
     doubt_groups(model, a, b, _is_zero(Z) & (shift == 0))
     delta = dot_rows(Z, model.beta) + shift
-    by_sd = index.by_sd(delta) if index.sd else 0 * delta
+    if _have_own_spreads(model, about):
+        of_a, of_b = (law_of(model, W, about.given) for W in sets)
+        pairs = unlike_spreads.Pairs(of_a, of_b, partial(index_of, model.link))
+        return _Linear(lambda rise: pairs.at(delta + rise)[0], Z, *pairs.at(delta)[1:])
+    by_sd = index.by_sd(delta)[:, None] if index.sd else None
     return _Linear(lambda rise: index.value(delta + rise), Z, index.slope(delta), by_sd)
+
+
+def _have_own_spreads(model: Model, about: About) -> bool:
+    if (groups := model.groups) is None:
+        return model.scale_effects is not None
+    return (
+        about.given == "population" and groups.slope is not None and bool(groups.findings.L.any())
+    )
 
 
 def _of_mixtures(model: Model, a: Any, b: Any, about: About, index: Index) -> _Linear:
@@ -121,6 +150,9 @@ def _of_mixtures(model: Model, a: Any, b: Any, about: About, index: Index) -> _L
         about = about._replace(strata=model.strata.names[0])  # it is the same in all
     sets = NewRows.of(model, a, about, "a"), NewRows.of(model, b, about, "b")
     doubt_groups(model, a, b, sets[0].same_as(sets[1]))
+    if _have_own_spreads(model, about):
+        at, slope, gradient = unlike_spreads.of_mixtures(*sets)
+        return _Linear(at, gradient / np.maximum(slope, 1e-300), slope, None)
     panels = [Panels(new.eta) for new in sets]
     in_a, in_b = (own.gather(np.asarray(new.share)) for own, new in zip(panels, sets, strict=True))
 
@@ -142,7 +174,7 @@ def _of_mixtures(model: Model, a: Any, b: Any, about: About, index: Index) -> _L
         for own, each, new in zip(panels, slopes, sets, strict=True)
     )
     x = (of_b - of_a)[None] / np.maximum(slope, 1e-300)
-    by_sd = mean(index.by_sd) if index.sd else 0 * slope
+    by_sd = mean(index.by_sd)[:, None] if index.sd else None
     return _Linear(lambda rise: mean(index.value, rise), x, slope, by_sd)
 
 
@@ -159,9 +191,11 @@ def _strata(model: Model, a: Any, b: Any) -> list[Ints]:
     return [f.column(column).among(names) for f in frames if f is not None and column in f]
 
 
-def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
-    """x_b - x_a on the solver's scale, and the difference of the offsets that the rows carry."""
-    model.require_no_scale_effects("A comparison of rows")
+def _between(
+    model: Model, a: Any, b: Any, about: About
+) -> tuple[MaybeSparse, Any, list[Floats | None]]:
+    """x_b - x_a on the solver's scale, the difference of the offsets that the rows carry, and what
+    sets the spreads of each."""
     require_same_order(a=a, b=b)
     (A, offset_a), (B, offset_b) = model.design.coded(a, "a"), model.design.coded(b, "b")
     require_pairs(A.shape[0], B.shape[0])
@@ -172,12 +206,13 @@ def _between(model: Model, a: Any, b: Any) -> tuple[MaybeSparse, Any]:
         )
     shift = 0.0 if offset_a is None or offset_b is None else offset_b - offset_a
     A, B = model.scaled(A), model.scaled(B)
+    sets = [about.spreads(model, a, "a", A.shape[0]), about.spreads(model, b, "b", B.shape[0])]
     if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
-        return B - A, shift
+        return B - A, shift, sets
     from scipy.sparse import csr_array
 
     pairs = np.arange(max(A.shape[0], B.shape[0]))
-    return csr_array(B)[pairs % B.shape[0]] - csr_array(A)[pairs % A.shape[0]], shift
+    return csr_array(B)[pairs % B.shape[0]] - csr_array(A)[pairs % A.shape[0]], shift, sets
 
 
 def _error_and_critical(model: Model, x: MaybeSparse, level: Any) -> tuple[Floats, Floats]:

@@ -60,15 +60,15 @@ class Gradient(NamedTuple):
         from scipy.sparse import csr_array
 
         rows, size = np.arange(len(new), dtype=np.int64), len(new.model.cut)
-        f, s = new.law.band.density(t, rows), new.law.band.by_sd(t, rows)
+        f, s = new.law.band.density(t, rows), new.law.band.by_spread(t, rows)
         if new.share is None:
             return cls.of(new, one_hot(cuts, size, f), f, s)
         return cls.of(new, csr_array(np.bincount(cuts, f * new.share, size)[None]), f, s)
 
     @classmethod
     def of(cls, new: NewRows, h: MaybeSparse, w: Floats, s: Floats) -> Gradient:
-        """From each row's own derivatives: w by minus its eta, and s by the spread of the random
-        intercept. For an average, h is already averaged."""
+        """From each row's own derivatives: w by minus its eta, and s by its spread. For an
+        average, h is already averaged."""
         from scipy.sparse import csr_array
 
         m = len(new)
@@ -77,7 +77,7 @@ class Gradient(NamedTuple):
             x = by_row @ new.Z
         else:
             by_row = csr_array((w * new.share, np.arange(m), [0, m]), (1, m))
-            x, s = dense(by_row @ new.Z), np.array([s @ new.share])
+            x, s = dense(by_row @ new.Z), s * new.share
         return cls(new.model.covariance, h, *new.law.on_border(x, s, by_row))
 
     def times(self, factor: Floats) -> Gradient:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpmcore import _tidy as tidy
 from cpmcore._columns import require_same_order
-from cpmcore._errors import InputError, listed
+from cpmcore._errors import InputError
 from cpmcore._model import Model
 from cpmcore._predictions import link_intervals, masses, means, probabilities, quantiles, unseen
 from cpmcore._predictions.delta_method import Gradient
@@ -20,6 +20,7 @@ from cpmcore._predictions.newrows import (
     outcome_values,
     require_pairs,
 )
+from cpmcore._predictions.paired import quantity
 from cpmcore._typing import Array, Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def difference(
     tidy.critical_or_nan(level)
     if not isinstance(ratio, (bool, np.bool_)):
         raise InputError(f"ratio must be True or False, not {ratio!r}.")
-    name, value = _quantity(asked, clip)
+    name, value = quantity(asked, clip, "difference needs exactly")
     require_same_order(a=rows_a, b=rows_b)
     a, b = _paired(NewRows.of(model, rows_a, about, "a"), NewRows.of(model, rows_b, about, "b"))
     if (a.stratum[: a.n_answers] != b.stratum[: a.n_answers]).any():
@@ -70,21 +71,6 @@ def _without_change(columns: Columns, same: Bools, ratio: bool, level: Any) -> C
         "label": str(none)
     }
     return {key: np.where(same, exact.get(key, 0), column) for key, column in columns.items()}
-
-
-def _quantity(asked: dict[str, Any], clip: Any) -> tuple[str, Any]:
-    if not isinstance(asked["mean"], (bool, np.bool_, type(None))):
-        raise InputError(f"mean must be True or False, not {asked['mean']!r}. A range is clip=.")
-    named = [name for name, value in asked.items() if value is not None and name != "mean"]
-    named += ["mean"] * bool(asked["mean"])
-    if len(named) != 1:
-        raise InputError(
-            "difference needs exactly one of exceedance=y, cdf=y, quantile=p and mean=True"
-            + (f", but has {listed(named)}." if named else ".")
-        )
-    if clip is not None and named != ["mean"]:
-        raise InputError(f"clip= goes with mean=True, not with {named[0]}=.")
-    return named[0], asked[named[0]]
 
 
 def _one(values: Floats, name: str) -> Floats:

@@ -19,12 +19,17 @@ def variables(model: Model) -> dict[str, Variable]:
             name: Variable("ordered", levels[int(model.variables[name].typical + 0.25)], levels)
             for name, levels in design.ranked.items()
         }
+    found = model.variables
+    if model.groups and (slope := model.groups.slope) and slope.name and slope.name not in found:
+        reach = 3**0.5 * slope.scale  # of times that are evenly spread
+        ends = [slope.centre - reach, slope.centre + reach]
+        found = found | {slope.name: Variable("number", slope.centre, ends, discrete=False)}
     if strata is None or design.strata_name is None:
-        return model.variables
+        return found
     usable = strata.informative
     largest = max(usable, key=strata.n_obs.__getitem__)
     own = Variable("text", strata.names[largest], [strata.names[k] for k in usable])
-    return {design.strata_name: own} | model.variables
+    return {design.strata_name: own} | found
 
 
 def grid(model: Model, values: dict[str, Any]) -> Any:

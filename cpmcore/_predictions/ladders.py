@@ -36,8 +36,8 @@ class Passed:
         if self.law.common is self.law:
             return self.curve(eta).clip(0)
         found = np.empty(eta.shape)
-        for some in blocks(len(self.rows), 256 * eta.size // len(self.rows)):
-            shifts, weights = self.law.shifts(self.rows[some])
+        for some in blocks(len(self.rows), 4 * self.law.n_shifts * eta.size // len(self.rows)):
+            shifts, weights, _ = self.law.shifts(self.rows[some])
             found[..., some] = (self.curve(eta[..., some, None] + shifts) * weights).sum(axis=-1)
         return found.clip(0)
 
@@ -52,34 +52,34 @@ class Passed:
 class Ladder:
     """The cuts of one stratum at which the outcome rises."""
 
-    def __init__(self, cut: Floats, rises: Floats, many: bool) -> None:
-        """`cut` and `rises` are (K + 1,)."""
+    def __init__(self, cut: Floats, rises: Floats, many: bool, unit: float) -> None:
+        """`cut` and `rises` are (K + 1,). No row's error has less spread than `unit`."""
         used = np.flatnonzero(rises)
         self.used = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-        self.size, self.many = len(cut), many
-        self.rises, self.panels = rises[self.used], Panels(cut[self.used], many)
-        self.weights = self.panels.gather(self.rises)
+        self.size, self.many, self.unit = len(cut), many, unit
+        self.rises, self.panels = rises[self.used], Panels(cut[self.used] / unit, many)
+        self.nodes, self.weights = unit * self.panels.nodes, self.panels.gather(self.rises)
         self._basis = np.empty((0, len(self.weights)))
 
     def passed(self, law: Any, rows: Ints, more: tuple[Floats, Floats] | None = None) -> Passed:
         """`more` has further cuts, which may be infinite, and their rises."""
-        cuts, rises = self.panels.nodes, self.weights
+        cuts, rises = self.nodes, self.weights
         if more is not None:
             finite = np.isfinite(more[0])
-            panels = Panels(more[0][finite], self.many)
-            cuts = np.concatenate([cuts, panels.nodes, more[0][~finite]])
+            panels = Panels(more[0][finite] / self.unit, self.many)
+            cuts = np.concatenate([cuts, self.unit * panels.nodes, more[0][~finite]])
             rises = np.concatenate([rises, panels.gather(more[1][finite]), more[1][~finite]])
         return Passed(law, rows, cuts, rises, self.many)
 
     def derivatives(
         self, law: Any, rows: Ints, eta: Floats, shares: Floats | None
     ) -> tuple[Floats, Floats, Floats]:
-        """Those of minus the sum: by the cuts, by minus eta, and by the random intercept's spread.
+        """Those of minus the sum: by the cuts, by minus eta, and by the row's spread.
 
         The first is (1, K + 1) for an average with these `shares`, and (rows, K + 1) for few rows.
         For many it holds each row's coefficients for the leading rows of `basis`."""
         if self.many and law.common is not None and law.common is not law:
-            law, eta = law.common, eta + law.shifts(rows)[0][:, 0]
+            return self._over_shifts(law, rows, eta, shares)
         etas = Panels(eta, self.many and law.common is law)
         who = rows if etas.exact else np.zeros(len(etas.nodes), np.int64)
         sums, parts = np.empty((len(who), 2)), []
@@ -87,7 +87,7 @@ class Ladder:
         for some, t in self._distances(etas.nodes):
             f = law.density(t, who[some, None])
             sums[some, 0] = f @ self.weights
-            sums[some, 1] = law.by_sd(t, who[some, None]) @ self.weights
+            sums[some, 1] = law.by_spread(t, who[some, None]) @ self.weights
             if shares is not None:
                 parts.append(shares[some] @ f)
             else:
@@ -99,8 +99,26 @@ class Ladder:
             return self._on_cuts(np.vstack(parts)), w, s
         return etas.spread(np.vstack([self.completed(part) for part in parts])), w, s
 
+    def _over_shifts(
+        self, law: Any, rows: Ints, eta: Floats, shares: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each shift of a row counts as a row of the common law."""
+        parts, (w, s) = [], np.empty((2, len(rows)))
+        for some in blocks(len(rows), 8 * law.n_shifts):
+            shifts, chances, by_spread = np.broadcast_arrays(*law.shifts(rows[some]))
+            points = (eta[some, None] + shifts).ravel()
+            own = None if shares is None else (shares[some, None] * chances).ravel()
+            h, each, _ = self.derivatives(law.common, np.zeros(len(points), np.int64), points, own)
+            each = each.reshape(shifts.shape) * chances
+            w[some], s[some] = each.sum(axis=1), -row_dots(each, by_spread)
+            if shares is None:
+                parts.append(np.einsum("iq,iqr->ir", chances, h.reshape(*shifts.shape, h.shape[1])))
+            else:
+                parts = [sum(parts, h)]
+        return np.vstack(parts if shares is not None else list(map(self.completed, parts))), w, s
+
     def _distances(self, eta: Floats) -> Iterator[tuple[slice, Floats]]:
-        nodes = self.panels.nodes
+        nodes = self.nodes
         return ((some, nodes - eta[some, None]) for some in blocks(len(eta), len(nodes)))
 
     def _on_cuts(self, densities: Floats) -> Floats:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from cpmcore import _tidy as tidy
-from cpmcore._covariance import Pivots
+from cpmcore._covariance import Pivots, dense, row_dots
+from cpmcore._model import Model
 from cpmcore._predictions.delta_method import Gradient
 from cpmcore._predictions.newrows import NewRows
-from cpmcore._typing import Floats, Ints
+from cpmcore._typing import Floats, Ints, MaybeSparse
 
 
 class Each:
@@ -35,7 +36,8 @@ class Each:
         """Also the z of each answer."""
         new = self.new
         x, which, doubt = new.law.pivot(new.Z, rows, t - new.eta[rows])
-        pivots = new.model.covariance.pivots(x, which)
+        z = None if new.law.z is None else new.law.z[rows]
+        pivots = _pivots(new.model, x, which, t, z)
         return pivots._replace(own=pivots.own + doubt), tidy.critical_values(level, new.df())[rows]
 
 
@@ -63,22 +65,45 @@ class Mixture:
     def _solve(self, p: float) -> float:
         from scipy.optimize import brentq
 
-        rows = self.all[:1] if self.new.group is None else self.all
+        rows = self.all[:1] if self.new.law.common is self.new.law else self.all
         each = self.new.law.quantile(np.full(len(rows), p), rows) + self.new.eta
         low, high = each.min(), each.max()
         if low == high or self._at(low) >= p:
             return low
-        return high if self._at(high) <= p else brentq(lambda t: self._at(t) - p, low, high)
+        if self._at(high) <= p:
+            return high
+        return brentq(lambda t: self._at(t) - p, low, high, xtol=2e-12 * self.new.model.unit)
 
     def pivots(self, t: Floats, rows: Ints, level: Any) -> tuple[Pivots, Floats]:
         gradients = [self._gradient(one) for one in t]
         x, answers = np.vstack([g.x for g in gradients]), np.arange(len(t), dtype=np.int64)
-        pivots = self.new.model.covariance.pivots(x, answers)
+        z = None if self.new.law.z is None else np.array(list(map(self._mean_z, t)))
+        pivots = _pivots(self.new.model, x, answers, t, z)
         own = pivots.own + np.hstack([gradient.doubt() for gradient in gradients])
         return pivots._replace(own=own), np.hstack([g.critical(level) for g in gradients])
+
+    def _mean_z(self, t: float) -> Floats:
+        weights = self.new.share * self.new.law.density(t - self.new.eta, self.all)
+        return weights @ self.new.law.z / max(weights.sum(), 1e-300)
 
     def _gradient(self, t: float) -> Gradient:
         """Of the quantile, if it lies at t."""
         any_cut = np.full(len(self.new), self.new.chains()[0].span.start + 1, np.int64)
         gradient = Gradient.at(self.new, any_cut, t - self.new.eta)
         return gradient.times(1 / np.maximum(gradient.density(), 1e-300))
+
+
+def _pivots(model: Model, x: MaybeSparse, which: Ints, t: Floats, z: Floats | None) -> Pivots:
+    """With scale effects, a cut's error grows with its distance from t, where x was taken: it is
+    that of cut - x border - (cut - t) z gamma. Its terms in the cut are further columns."""
+    covariance = model.covariance
+    if z is None:
+        return covariance.pivots(x, which)
+    x, own = dense(x).copy(), slice(-z.shape[1], None)
+    x[:, own] -= t[:, None] * z
+    plain, with_z = covariance.pivots(x, which), z @ covariance.border[own]
+    cut = np.where(np.isinf(model.cut), 0.0, model.cut)[:, None]
+    by_cut = plain.covariance, cut * plain.covariance[:, own], cut, cut**2
+    by_row = x, z, -row_dots(with_z, x), -row_dots(with_z[:, own], z) / 2
+    across, loadings = (np.ascontiguousarray(np.column_stack(own)) for own in (by_cut, by_row))
+    return plain._replace(covariance=across, loadings=loadings)

@@ -206,7 +206,10 @@ def caution(new: NewRows, lacking: Floats, error: Floats) -> None:
 
 
 def _are_many(sets: Sequence[NewRows]) -> bool:
-    m = max(map(len, sets))
+    """With a random slope, a row costs as much as each of its shifts does."""
+    m = max(
+        len(new) * (1 if new.W is None or new.W.shape[1] == 1 else new.law.n_shifts) for new in sets
+    )
     return m > _MANY and m * len(sets[0].model.cut) > _LARGE
 
 
@@ -227,11 +230,12 @@ def parts(sets: Sequence[NewRows]) -> Iterator[tuple[Ints | slice, list[NewRows]
 def smooth(sets: Sequence[NewRows], clip: Clip, level: Any) -> list[link_intervals.Smooth]:
     """The means of each set of rows, with the gradients of their negatives."""
     unit, many = clip.unit or 1.0, _are_many(sets)
+    least = min(new.least_spread for new in sets)
     ladders: dict[Model, Ladder] = {}
     for _, model, _ in (chain for new in sets for chain in new.chains()):
         if model not in ladders:
             rises = np.diff(model.anchors.values.clip(clip.low, clip.high)) / unit
-            ladders[model] = Ladder(model.cut, np.concatenate([[0], rises, [0]]), many)
+            ladders[model] = Ladder(model.cut, np.concatenate([[0], rises, [0]]), many, least)
     gradients = [None] * len(sets) if level is None else _gradients(sets, ladders, many)
     found = []
     for new, gradient in zip(sets, gradients, strict=True):

@@ -1,4 +1,4 @@
-"""New rows on the solver's scale, with their strata, groups and shares of an average."""
+"""New rows on the solver's scale, with their strata, groups, spreads and shares of an average."""
 
 from __future__ import annotations
 
@@ -15,14 +15,17 @@ from cpmcore._columns import (
     Frame,
     as_vector,
     as_weights,
+    has_rows,
     read,
     require_choice,
     require_same_order,
     several,
 )
-from cpmcore._core import links
+from cpmcore._covariance import row_dots
 from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._model import Model, Stratum
+from cpmcore._predictions.laws import Law, Scaled
+from cpmcore._predictions.spreads import law_of, of_new_rows, of_side
 from cpmcore._typing import Bools, Floats, Ints, MaybeSparse
 
 GIVEN = ("population", "typical", "group")
@@ -37,6 +40,11 @@ class About(NamedTuple):
     given: str = "population"
     average: bool = False
     weights: Any = None
+    scale: Any = None
+    random_slope: Any = None
+
+    def spreads(self, model: Model, new: Any, name: str, n: int) -> Floats | None:
+        return of_new_rows(model, new, name, n, self.given, self.scale, self.random_slope)
 
 
 class Chain(NamedTuple):
@@ -53,16 +61,20 @@ class NewRows:
     Z: MaybeSparse  # (m, p), centred and scaled
     eta: Floats  # (m,)
     stratum: Ints  # (m,), all 0 without strata
+    W: Floats | None = None  # what sets their spreads: see spreads.py
     given: str = "population"
     group: Ints | None = None  # (m,), if given is "group"
     share: Floats | None = None  # (m,), summing to 1, if one answer is wanted for all the rows
 
     @classmethod
-    def of(cls, model: Model, new: Any, about: About, name: str = "new") -> NewRows:
+    def of(
+        cls, model: Model, new: Any, about: About, name: str = "new", *, with_spreads: bool = True
+    ) -> NewRows:
         per_row = ("offset", "strata", "groups", "weights")
         require_same_order(**{name: new}, **{key: getattr(about, key) for key in per_row})
-        model.require_no_scale_effects("A prediction")
         require_rows(model, new, name)
+        if new is None and model.design.formula is None:
+            new = np.empty((_count_without_covariates(model, about, name), 0))
         X, carried = model.design.coded(new, name)
         Z, source = model.scaled(X), _Source(new, name, X.shape[0])
         eta = dot_rows(Z, model.beta) - (model.offset_centre or 0.0)
@@ -74,13 +86,25 @@ class NewRows:
             _no_offset(model.design, name)
         stratum, group = source.strata(model, about.strata), source.groups(model, about)
         share = source.shares(model, about)
-        rows = cls(model, Z, eta, stratum, about.given, group, share)
+        W = about.spreads(model, new, name, len(eta)) if with_spreads else None
+        rows = cls(model, Z, eta, stratum, W, about.given, group, share)
         if share is None:
             return rows
         rows = rows if share.all() else rows.take(np.flatnonzero(share))
         if np.ptp(rows.stratum):
             doubt_units(model, "average")
         return rows
+
+    @classmethod
+    def fitted(cls, model: Model) -> NewRows:
+        """In the solver's order, and as rows of new groups."""
+        problem, groups = model.rows("Predicting the fitted rows").problem, model.groups
+        W = None if problem.spread is None else problem.spread.Z
+        if groups is not None and groups.findings.rows is not None:
+            W = groups.findings.rows.members.design()
+        one = np.zeros(len(problem.first), np.int64)
+        stratum = one if model.strata is None else problem.stratum_of(problem.first)
+        return cls(model, problem.matrix(), problem.eta(model.beta), stratum, W)
 
     def __len__(self) -> int:
         return len(self.eta)
@@ -94,7 +118,9 @@ class NewRows:
         return np.repeat(np.arange(self.n_answers, dtype=np.int64), count)
 
     def take(self, rows: Ints | slice) -> NewRows:
-        per_row = {name: getattr(self, name) for name in ("Z", "eta", "stratum", "group", "share")}
+        per_row = {
+            name: getattr(self, name) for name in ("Z", "eta", "stratum", "W", "group", "share")
+        }
         return replace(self, **{k: v[rows] for k, v in per_row.items() if v is not None})
 
     def in_stratum(self) -> NewRows:
@@ -108,6 +134,8 @@ class NewRows:
         same = np.ravel(abs(self.Z - other.Z).sum(axis=1)) == 0
         for name in ("eta", "stratum", "group", "share"):
             same &= getattr(self, name) == getattr(other, name)
+        if self.W is not None:
+            same &= (self.W == other.W).all(axis=1)
         return same if self.share is None else same.all(keepdims=True)
 
     def average(self, values: Floats) -> float:
@@ -132,10 +160,14 @@ class NewRows:
         return [Chain(rows, model.stratum(k), strata.cuts(k)) for k, rows in numbered]
 
     @cached_property
-    def law(self) -> Any:
+    def law(self) -> Law:
         """The distribution of the latent outcome less eta, in each row."""
-        groups = self.model.groups
-        return LinkLaw(self.model.link) if groups is None else groups.law(self.given, self.group)
+        return law_of(self.model, self.W, self.given, self.group)
+
+    @property
+    def least_spread(self) -> float:
+        """Of the link's error. No row's law changes over a shorter distance."""
+        return float(self.law.spread.min(initial=np.inf)) if isinstance(self.law, Scaled) else 1.0
 
     def df(self) -> Floats:
         """The degrees of freedom of a cut less eta, in each row."""
@@ -146,48 +178,6 @@ class NewRows:
         x, which, doubt = self.law.pivot(self.Z, rows, t)
         error = self.model.covariance.errors_at(x, which, cuts)
         return np.hypot(error, np.sqrt(doubt)[which]) if doubt.any() else error
-
-
-class LinkLaw:
-    """The link's own distribution, with the methods of a law that has a random intercept in it.
-    They take the row of each point, since such a law may differ from row to row."""
-
-    def __init__(self, link: str) -> None:
-        self.link = link
-
-    @property
-    def band(self) -> LinkLaw:
-        """The law from which intervals are made."""
-        return self
-
-    @property
-    def common(self) -> LinkLaw:
-        """The law that all the rows share."""
-        return self
-
-    def cdf(self, t: Floats, rows: Ints) -> Floats:
-        return links.cdf(self.link, t)
-
-    def survival(self, t: Floats, rows: Ints) -> Floats:
-        return links.survival(self.link, t)
-
-    def density(self, t: Floats, rows: Ints) -> Floats:
-        return links.density(self.link, t)
-
-    def by_sd(self, t: Floats, rows: Ints) -> Floats:
-        return np.zeros(np.shape(t))
-
-    def quantile(self, p: Floats, rows: Ints) -> Floats:
-        return links.quantile(self.link, p)
-
-    def log_p(self, high: Floats, low: Floats, eta: Floats) -> Floats:
-        return links.terms(self.link, high, low, eta).log_p.copy()
-
-    def pivot(self, Z: MaybeSparse, rows: Ints, t: Floats) -> tuple[MaybeSparse, Ints, Floats]:
-        return Z, rows, np.zeros(Z.shape[0])
-
-    def on_border(self, x: MaybeSparse, s: Floats, w: MaybeSparse) -> tuple[MaybeSparse, None]:
-        return x, None
 
 
 class _Source(NamedTuple):
@@ -258,6 +248,14 @@ class _Source(NamedTuple):
             raise InputError(f"{self.name} has no rows to average, or none that has any weight.")
         weights = weights / weights.max()
         return weights / weights.sum()
+
+
+def _count_without_covariates(model: Model, about: About, name: str) -> int:
+    """One, unless the rows differ in what sets their spread."""
+    scale, time = (of_side(value, name) for value in (about.scale, about.random_slope))
+    if model.scale_effects is not None and has_rows(scale) is not None:
+        return len(model.scale_effects.matrix(scale, "scale"))
+    return has_rows(time) or 1
 
 
 def members(codes: Ints) -> list[Ints]:
@@ -364,10 +362,12 @@ def linear_predictor(model: Model, new: Any, about: About) -> Floats:
     """It is the same in every stratum, so the rows need not say theirs."""
     if model.strata is not None:
         about = about._replace(strata=model.strata.names[0])
-    rows = NewRows.of(model, new, about)
-    if model.groups is None or rows.group is None:
+    own = about.given == "group" or about.random_slope is not None
+    rows = NewRows.of(model, new, about, with_spreads=own)
+    if model.groups is None or rows.group is None or rows.W is None:
         return rows.eta + model.shift
-    return rows.eta + model.shift + model.groups.posterior_means[rows.group]
+    findings = model.groups.findings
+    return rows.eta + model.shift + row_dots(rows.W @ findings.L, findings.moments.mean[rows.group])
 
 
 def dot_rows(Z: MaybeSparse, vector: Floats) -> Floats:

@@ -97,11 +97,12 @@ def _of_each(new: NewRows, at: Places, rows: Ints, level: Any, upper: bool) -> F
     tail = law.band.survival if upper else law.band.cdf
     z = tidy.critical_values(level, new.df())[rows]
     t_low, t_high = cut[at.low] + at.low_room - eta, cut[at.high] + at.high_room - eta
-    spread = new.error(rows, at.low, t_low)
+    own_low, own_high = _where_errors_are_taken(new, at, t_low, t_high)
+    spread = new.error(rows, at.low, own_low)
     found[1] = law.band.density(t, rows) * spread
     found[2] = tail(t_low - at.down - z * spread, rows)
     if (at.high != at.low).any():
-        spread = new.error(rows, at.high, t_high)
+        spread = new.error(rows, at.high, own_high)
     found[3] = tail(t_high + at.up + z * spread, rows)
     if new.group is not None:  # the band is for the group's own law, which has thinner tails
         for end, outside in zip(found[2:], (not upper, upper), strict=True):
@@ -128,11 +129,20 @@ def _of_all(new: NewRows, at: Places, level: Any, upper: bool) -> list[float]:
     t_low, t_high, up = t, t, down
     if (at.low != at.high).any():
         t_low, t_high = cut[at.low] + at.low_room - new.eta, cut[at.high] + at.high_room - new.eta
-        down, up = reach(at.low, t_low)[1], reach(at.high, t_high)[1]
+        own_low, own_high = _where_errors_are_taken(new, at, t_low, t_high)
+        down, up = reach(at.low, own_low)[1], reach(at.high, own_high)[1]
     ends = [
         new.average(tail(moved, rows)) for moved in (t_low - at.down - down, t_high + at.up + up)
     ]
     return [estimate, error if known else np.nan, *ends]
+
+
+def _where_errors_are_taken(
+    new: NewRows, at: Places, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """With scale effects, at the cuts themselves. The room beyond them is in units of the mean
+    row's spread, and an error taken there would depend on the origin of z."""
+    return (low, high) if new.law.z is None else (low - at.low_room, high - at.high_room)
 
 
 def by_category(new: NewRows) -> pd.DataFrame:
@@ -177,14 +187,10 @@ def _common_labels(chains: list[Chain]) -> list[str]:
 
 
 def log_likelihood(new: NewRows, outcome: Outcome) -> Floats:
-    if len(outcome) != len(new):
-        raise InputError(f"y has {len(outcome):,} values for {len(new):,} rows of new.")
     if (missing := np.isnan(outcome.values)).any():
         raise missing_error("y", missing)
     high, low = np.empty((2, len(new)))
     for rows, model, _ in new.chains():
-        if outcome._levels != model.anchors.levels:
-            raise InputError("y must have the levels of the fitted outcome, in the same order.")
         first, last = model.anchors.ranges(outcome[rows])
         high[rows], low[rows] = model.cut[last + 1], model.cut[first]
     return new.law.log_p(high, low, new.eta)

@@ -120,13 +120,18 @@ def _in_chain(
     ) -> Found:
         if method == "step":
             return _category(anchors, j, anchors.values[j], np.ones(len(j), bool))
-        reached = curve(np.full_like(j, len(anchors) - 1)) <= t + _ROUNDING
+        reached = curve(np.full_like(j, len(anchors) - 1)) <= t + _ROUNDING * model.unit
         return _between(
             model, lambda cuts: law.cdf(curve(cuts), rows), j, p, reached, method, light
         )
 
     def category_of(t: Floats) -> Ints:
-        return model.cut.searchsorted(t - _ROUNDING).clip(1, len(anchors)).astype(np.int64) - 1
+        return (
+            model.cut.searchsorted(t - _ROUNDING * model.unit)
+            .clip(1, len(anchors))
+            .astype(np.int64)
+            - 1
+        )
 
     latent = Each(new, new.law) if new.share is None else Mixture(new)
     t = latent.quantile(p, rows)
@@ -137,7 +142,7 @@ def _in_chain(
         t = t if band is latent else band.quantile(p, rows)
         pivots, critical = band.pivots(t, rows, level)
         pivots = pivots.within(chain.span)
-        target, start = t - _ROUNDING, category_of(t)
+        target, start = t - _ROUNDING * model.unit, category_of(t)
         stride = len(t) ** 2 > _STRIDE_FROM * len(anchors)
 
         def curve(z: Floats, cuts: Ints) -> Floats:

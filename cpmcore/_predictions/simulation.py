@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cpmcore import _censoring as censoring
-from cpmcore._columns import as_labels, require_same_order
+from cpmcore._columns import as_labels, has_rows, require_same_order
 from cpmcore._core import links
+from cpmcore._core.problem import Problem
+from cpmcore._covariance import row_dots
 from cpmcore._errors import InputError, listed
 from cpmcore._model import Model
+from cpmcore._model.at_risk import MIRRORED
 from cpmcore._outcome import Anchors, Outcome
+from cpmcore._predictions.laws import Scaled
 from cpmcore._predictions.newrows import About, NewRows, as_frame
 from cpmcore._predictions.results import rows_with_results
 from cpmcore._typing import Bools, Floats, Ints
 
-MIRRORED = {"loglog": "cloglog", "cloglog": "loglog"}  # the law of minus the error, if another
+if TYPE_CHECKING:
+    from cpmcore._groups.posteriors import Posteriors
 
 
 class Stretch(NamedTuple):
@@ -86,15 +91,16 @@ def simulate(model: Model, new: Any, about: About, within: Any, seed: Any) -> Ou
     else:
         rows, known = rows_with_results(model, new, about, {"within": within})
     rng, eta = np.random.default_rng(seed), rows.eta
-    if model.groups is not None and about.given != "typical":
-        if shared and known is not None:
-            raise InputError(
-                "within= does not work with given='population'. For the fitted groups, use "
-                "given='group', which draws each one's effect from what the data say of it."
-            )
-        eta = eta + _effects(
-            rows, _new_groups(model, new, labels, len(rows)) if shared else None, rng
-        )
+    if model.groups is not None and rows.W is not None:
+        codes = _new_groups(model, new, labels, len(rows)) if shared else rows.group
+        assert codes is not None
+        z = _effects(rows, codes, known if shared else None, rng)
+        eta = eta + row_dots(rows.W @ model.groups.findings.L, z[codes])
+    spread = (
+        rows.law.spread
+        if model.groups is None and isinstance(rows.law, Scaled)
+        else np.ones(len(rows))
+    )
 
     found, u = Stretch.anywhere(len(rows)), rng.random(len(rows))
     for own, stratum, _ in rows.chains():
@@ -104,7 +110,8 @@ def simulate(model: Model, new: Any, about: About, within: Any, seed: Any) -> Ou
             first, last = anchors.overlaps(known[own])
             drawn = first <= last  # the rest stay as they are
             own, first, last = own[drawn], first[drawn], last[drawn]
-        error = _truncated(model.link, cut[first] - eta[own], cut[last + 1] - eta[own], u[own])
+        low, high = (cut[np.array([first, last + 1])] - eta[own]) / spread[own]
+        error = spread[own] * _truncated(model.link, low, high, u[own])
         category = (cut.searchsorted(eta[own] + error) - 1).clip(first, last)
         for column, values in zip(found, Stretch.of_categories(anchors, category), strict=True):
             column[own] = values
@@ -126,25 +133,48 @@ def _truncated(link: str, low: Floats, high: Floats, u: Floats) -> Floats:
 
 
 def _new_groups(model: Model, new: Any, labels: Any, n: int) -> Ints:
-    """Rows without labels are each a group of their own."""
-    frame, column = as_frame(new, "new"), model.design.groups_name
+    """As 0, 1, 2, ... Rows without labels are each a group of their own."""
+    frame, column, name = as_frame(new, "new"), model.design.groups_name, "groups"
     if labels is None and frame is not None and column is not None and column in frame:
-        return as_labels(frame.column(column), f"Column {column!r} of new", n).codes
+        labels, name = frame.column(column), f"Column {column!r} of new"
     if labels is None:
-        return np.arange(n)
-    return np.zeros(n, np.int64) if np.ndim(labels) == 0 else as_labels(labels, "groups", n).codes
+        return np.arange(n, dtype=np.int64)
+    if has_rows(labels) is None:
+        return np.zeros(n, np.int64)
+    return np.unique(as_labels(labels, name, n).codes, return_inverse=True)[1].astype(np.int64)
 
 
-def _effects(rows: NewRows, new_groups: Ints | None, rng: np.random.Generator) -> Floats:
-    """One draw for each group: from the normal law for a new one, or else from its posterior."""
-    groups = rows.model.groups
-    assert groups is not None
-    if new_groups is not None:
-        return groups.sd * rng.standard_normal(new_groups.max(initial=0) + 1)[new_groups]
-    assert rows.group is not None
-    posteriors = groups.findings.posteriors
-    total, bounds = np.append(0, np.cumsum(posteriors.weights)), posteriors.bounds()
-    share = total[bounds[:-1]] + rng.random(groups.count) * np.diff(total[bounds])
+def _effects(rows: NewRows, codes: Ints, known: Outcome | None, rng: np.random.Generator) -> Floats:
+    """(groups, d): a draw of z for each. A new group's is normal, given any `known` results."""
+    assert rows.model.groups is not None
+    findings = rows.model.groups.findings
+    if rows.group is None and (known is None or not len(rows)):
+        return rng.standard_normal((codes.max(initial=0) + 1, len(findings.L)))
+    nodes = findings.posteriors if known is None else _posteriors(rows, codes, known, findings.L)
+    total, bounds = np.append(0, np.cumsum(nodes.weights)), nodes.bounds()
+    share = total[bounds[:-1]] + rng.random(len(nodes.first)) * np.diff(total[bounds])
     node = (total.searchsorted(share, "right") - 1).clip(bounds[:-1], bounds[1:] - 1) - bounds[:-1]
-    z = posteriors.first[:, 0] + node * posteriors.steps[:, 0, 0]
-    return groups.sd * z[rows.group]
+    places = np.column_stack(np.divmod(node, nodes.counts[:, 0])[::-1])[:, : len(findings.L)]
+    z = nodes.first + np.einsum("ga,gab->gb", places, nodes.steps)
+    if np.isnan(z).any():
+        raise InputError("simulate finds no effects that make some group's results possible.")
+    return z
+
+
+def _posteriors(rows: NewRows, codes: Ints, known: Outcome, L: Floats) -> Posteriors:
+    """Of new groups. Only the cuts that bound their results matter, and those make one chain."""
+    from cpmcore._groups.curvature import Likelihood, Point
+    from cpmcore._groups.effects import Members
+    from cpmcore._groups.posteriors import Posteriors
+
+    assert rows.W is not None
+    ends = np.empty((2, len(rows)))
+    for own, stratum, _ in rows.chains():
+        first, last = stratum.anchors.ranges(known[own])
+        ends[:, own] = stratum.cut[first], stratum.cut[last + 1]
+    cut = np.union1d(ends, [-np.inf, 0.0, np.inf])
+    low, high = cut.searchsorted(ends).astype(np.int64)
+    no_columns = np.empty((len(rows), 0))
+    problem = Problem(rows.model.link, len(cut) - 1, low, high - 1, no_columns, offset=rows.eta)
+    members = Members(codes, rows.W[:, 1].copy() if len(L) == 2 else None)
+    return Posteriors.of(Likelihood(problem, members, 1, weights=True), Point(cut, np.empty(0), L))

@@ -105,7 +105,7 @@ def _gaps(model: Model, level: float, tail: int) -> Gaps:
     # The CDF is no lower than it is further out.
     alone = np.abs(np.diff(cuts, prepend=-9)) > 1
     floor = np.where(alone, np.maximum(floor, -tail * model.cut[cuts + tail]), floor)
-    bound = (cut - np.maximum.accumulate(floor)).clip(0, 1e15)
+    bound = (cut - np.maximum.accumulate(floor)).clip(0, 1e15 * model.unit)
     room = _past_the_band(bound, tidy.critical_value(level) * knots.error)
     return Gaps(tail, cuts, knots.value, room)
 
@@ -134,7 +134,10 @@ def _past_the_band(bound: Floats, reach: Floats) -> Floats:
 def beyond(model: Model, level: float, tail: int) -> float:
     """The room past the outermost finite cut, which leaves what may lie beyond the data. At risk
     there are the rows of the outermost category, but for those that a limit put in it."""
-    link, cut = link_of(model.link, tail), -tail * model.cut[1 if tail == LOWER else -2]
+    link, cut = (
+        link_of(model.link, tail),
+        -tail * model.cut[1 if tail == LOWER else -2] / model.unit,
+    )
     count = masses.counts(model)
     units = model.n_clusters or (model.n_obs if model.robust else count.sum())
     if model.groups is not None:
@@ -142,7 +145,7 @@ def beyond(model: Model, level: float, tail: int) -> float:
     at_risk = outermost_count(model, tail) * min(1.0, units / max(count.sum(), 1.0))
     share = _unseen_share(np.maximum(at_risk, 1.0), level)
     room = cut - links.quantile(link, links.cdf(link, cut) * share)
-    return float(np.nan_to_num(room, posinf=0.0).clip(0))
+    return model.unit * float(np.nan_to_num(room, posinf=0.0).clip(0))
 
 
 def outermost_count(model: Model, tail: int) -> float:

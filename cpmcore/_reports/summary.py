@@ -75,8 +75,9 @@ def of_pool(
     first, summary = models[0], Summary.__new__(Summary)
     summary._title = f"Cumulative probability model, {first.link} link, pooled by Rubin's rules"
     summary._facts = _data(first)
-    if spreads := [model.groups.sd for model in models if model.groups is not None]:
-        summary._facts.append(("Group SD", f"{np.mean(spreads):.4g}, the mean of the fits'"))
+    if spreads := [np.sqrt(model.groups.cov.diagonal()) for model in models if model.groups]:
+        for label, sd in zip(("Group SD", "Slope SD"), np.mean(spreads, axis=0), strict=False):
+            summary._facts.append((label, f"{sd:.4g}, the mean of the fits'"))
     summary._facts += [("Imputations", f"{len(models):,}"), *_overall(first, overall)]
     summary._table = _slopes(first, columns, level)
     summary._notes = [

@@ -67,6 +67,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
     ) -> pd.DataFrame:
         """One answer for each row of `new`, on its index. With no quantity named, it is the median.
@@ -93,7 +95,7 @@ class Predictor:
         >>> result.predict(oldest)["label"].tolist()
         ['23', '24']
         """
-        about = About(offset, strata, groups, given)
+        about = About(offset, strata, groups, given, scale=scale, random_slope=random_slope)
         asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
         return paired.predict(self._model, new, about, asked, clip, method, level)
 
@@ -106,6 +108,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
     ) -> Outcome:
         """Draw one result for each row of `new`, from among the fit's categories. A draw in `<20`
@@ -130,7 +134,7 @@ class Predictor:
         >>> result.simulate(cohort.head(3), within=["<400", "<400", "72"], seed=1)
         Outcome([34, 196, 72])
         """
-        about = About(offset, strata, groups, given)
+        about = About(offset, strata, groups, given, scale=scale, random_slope=random_slope)
         return simulation.simulate(self._model, new, about, within, seed)
 
     def cdf(
@@ -142,6 +146,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         weights: Any = None,
@@ -154,7 +160,8 @@ class Predictor:
         0    10.0       NaN      0.00
         1  1000.0      0.87      0.86
         """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
+        rows = NewRows.of(self._model, new, about)
         return probabilities.probability(rows, y, level, upper=False)
 
     def exceedance(
@@ -166,6 +173,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         weights: Any = None,
@@ -175,7 +184,8 @@ class Predictor:
         >>> result.exceedance(result.grid(prior_aids=[0, 1]), 1000)["estimate"].round(2).tolist()
         [0.13, 0.19]
         """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
+        rows = NewRows.of(self._model, new, about)
         return probabilities.probability(rows, y, level, upper=True)
 
     def quantile(
@@ -188,6 +198,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         weights: Any = None,
@@ -209,7 +221,8 @@ class Predictor:
            estimate  estimate_side label
         0      20.0             -1   <20
         """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
+        rows = NewRows.of(self._model, new, about)
         return quantiles.quantile(rows, p, method, level)
 
     def mean(
@@ -221,6 +234,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         weights: Any = None,
@@ -234,7 +249,8 @@ class Predictor:
         0    3.0
         Name: estimate, dtype: float64
         """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
+        rows = NewRows.of(self._model, new, about)
         return means.mean(rows, clip, level)
 
     def probabilities(
@@ -244,6 +260,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         weights: Any = None,
@@ -253,7 +271,8 @@ class Predictor:
         >>> cpmcore.fit(None, ["<1", "2", "2", "4"]).probabilities(None).round(6).to_dict("list")
         {'<1': [0.25], '2': [0.5], '4': [0.25]}
         """
-        rows = NewRows.of(self._model, new, About(offset, strata, groups, given, average, weights))
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
+        rows = NewRows.of(self._model, new, about)
         return probabilities.by_category(rows)
 
     def difference(
@@ -272,6 +291,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         weights: Any = None,
     ) -> pd.DataFrame:
@@ -299,7 +320,7 @@ class Predictor:
            row  estimate  std_error  conf_low  conf_high
         0    0      0.06       0.01      0.05       0.08
         """
-        about = About(offset, strata, groups, given, average, weights)
+        about = About(offset, strata, groups, given, average, weights, scale, random_slope)
         asked = {"exceedance": exceedance, "cdf": cdf, "quantile": quantile, "mean": mean}
         return differences.difference(self._model, a, b, about, asked, clip, ratio, level)
 
@@ -325,6 +346,7 @@ class Predictor:
         *,
         offset: ArrayLike | None = None,
         groups: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
     ) -> Floats:
         """x beta + offset for each row, and with ``given="group"`` its group's effect.
@@ -332,7 +354,8 @@ class Predictor:
         >>> result.linear_predictor({"age": 0, "prior_aids": 1}).round(6) == result.beta[1].round(6)
         array([ True])
         """
-        return linear_predictor(self._model, new, About(offset, None, groups, given))
+        about = About(offset, None, groups, given, random_slope=random_slope)
+        return linear_predictor(self._model, new, about)
 
     def log_likelihood(
         self,
@@ -345,6 +368,8 @@ class Predictor:
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
     ) -> Floats:
         """Each new row's log-probability. A value that is no anchor counts as the next anchor up,
@@ -362,20 +387,27 @@ class Predictor:
         True
         """
         results = {"y": y, "below": below, "above": above, "limit": limit}
-        about = About(offset, strata, groups, given)
+        about = About(offset, strata, groups, given, scale=scale, random_slope=random_slope)
         return probabilities.log_likelihood(*rows_with_results(self._model, new, about, results))
 
     def contrast(
-        self, a: Any, b: Any, level: float | None = 0.95, exponentiate: bool = False
+        self,
+        a: Any,
+        b: Any,
+        level: float | None = 0.95,
+        exponentiate: bool = False,
+        *,
+        scale: Any = None,
     ) -> pd.DataFrame:
         """(x_b - x_a) beta, row by row; either side may be one row. Under the logit,
-        `exponentiate` makes it the odds ratio of b against a.
+        `exponentiate` makes it the odds ratio of b against a. With scale effects it is divided by
+        the rows' spread, which must be the same in a and b.
 
         >>> ten_years = result.contrast(result.grid(age=30), result.grid(age=40))
         >>> bool(np.isclose(ten_years["estimate"][0], 10 * result.beta[0]))
         True
         """
-        return contrasts.contrast(self._model, a, b, level, exponentiate)
+        return contrasts.contrast(self._model, a, b, level, exponentiate, scale)
 
     def prob_index(
         self,
@@ -383,13 +415,15 @@ class Predictor:
         b: Any,
         level: float | None = 0.95,
         *,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
         average: bool = False,
         offset: ArrayLike | None = None,
         weights: Any = None,
     ) -> pd.DataFrame:
-        """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With a random
-        intercept they come from two groups, or with ``given="typical"`` from one. Unlike
+        """P(Y_a < Y_b) for independent outcomes, on the model's continuous scale. With random
+        effects they come from two groups, or with ``given="typical"`` from one. Unlike
         `contrast`, it counts the offsets that the rows carry.
 
         With ``average=True`` each outcome is that of a row drawn from all of a, or of b: the
@@ -399,5 +433,5 @@ class Predictor:
         >>> index["estimate"].round(2).tolist()
         [0.58]
         """
-        about = About(offset, None, None, given, average, weights)
+        about = About(offset, None, None, given, average, weights, scale, random_slope)
         return contrasts.prob_index(self._model, a, b, level, about)

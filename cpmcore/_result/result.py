@@ -351,6 +351,8 @@ class CPMResult(Predictor, InMakeTables):
         offset: ArrayLike | None = None,
         strata: Any = None,
         groups: Any = None,
+        scale: Any = None,
+        random_slope: Any = None,
         given: Given = "population",
     ) -> Floats:
         """One residual for each row given to the fit, or for each new result. It is NaN where the
@@ -377,7 +379,7 @@ class CPMResult(Predictor, InMakeTables):
         array([94., 24.])
         """
         results = {"y": y, "below": below, "above": above, "limit": limit}
-        about = About(offset, strata, groups, given)
+        about = About(offset, strata, groups, given, scale=scale, random_slope=random_slope)
         return residuals(self._model, kind, seed, new, about, results)
 
     def check_slopes(self, n_knots: int = 4, level: float = 0.95) -> SlopeCheck:

@@ -62,6 +62,7 @@ OPTIONAL = {
     "leverage/n_rest": ("<f8", "1"),
     "scale_effects/gamma": ("<f8", "g"),
     "scale_effects/scale": ("<f8", "g"),
+    "scale_effects/centre": ("<f8", "g"),
     "scale_effects/bread": ("<f8", "kk"),
     "scale_effects/reach": ("<f8", "g"),
     "scale_effects/carriers": ("<f8", "g"),

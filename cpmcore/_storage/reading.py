@@ -152,7 +152,7 @@ def _scale_effects(document: dict[str, Any], arrays: dict[str, Array]) -> ScaleE
     count = len(found.design.names)
     fitting = len(found.gamma) == count == len(found.bread) - len(arrays["beta"])
     _require(fitting and document["groups"] is None, "the scale effects have the wrong form")
-    finite = np.isfinite(found.gamma).all() and np.isfinite(found.scale).all()
+    finite = np.isfinite([found.gamma, found.scale, found.centre]).all()
     _require(finite and (found.scale > 0).all(), "an estimate is not finite")
     return found
 

@@ -40,6 +40,8 @@ def calibration(
     limit: Any = None,
     offset: ArrayLike | None = None,
     strata: Any = None,
+    scale: Any = None,
+    random_slope: Any = None,
     weights: Any = None,
     bins: int | None = None,
     level: float = 0.95,
@@ -75,10 +77,11 @@ def calibration(
     if len(values) != 1:
         raise InputError(f"y must be one value of the outcome, not {len(values)}.")
     if outcome is not None:
-        about = About(offset=offset, strata=strata)
+        about = About(offset=offset, strata=strata, scale=scale, random_slope=random_slope)
         rows, seen = _new_rows(model, new, about, {"outcome": outcome} | results, weights)
     else:
         given = {"new": new, "offset": offset, "strata": strata, "weights": weights} | results
+        given |= {"scale": scale, "random_slope": random_slope}
         if named := [name for name, value in given.items() if value is not None]:
             raise InputError(f"With {listed(named)}, pass the new rows' results too, as outcome=.")
         rows, seen = _fitted_rows(model)
@@ -110,14 +113,11 @@ class Seen(NamedTuple):
 def _fitted_rows(model: Model) -> tuple[NewRows, Seen]:
     sample, groups = model.rows("A calibration plot without new= and outcome="), model.groups
     problem, cluster = sample.problem, sample.cluster
-    model.require_no_scale_effects("A calibration plot of the fitted rows", "Pass them as new.")
-    if groups is not None:
-        groups.require_no_slope("A calibration plot of the fitted rows", "Pass them as new.")
-        cluster = groups.codes if cluster is None else cluster
-    stratum = problem.stratum_of(problem.first)
-    rows = NewRows(model, problem.matrix(), problem.eta(model.beta), stratum)
+    if groups is not None and cluster is None:
+        cluster = groups.codes
+    rows = NewRows.fitted(model)
     seen = Seen(sample.outcome, problem.row_weights(), model.robust or groups is not None, cluster)
-    kept = np.flatnonzero(np.array([len(anchors) > 1 for anchors in model.chains])[stratum])
+    kept = np.flatnonzero(np.array([len(anchors) > 1 for anchors in model.chains])[rows.stratum])
     return rows.take(kept), seen.take(kept)
 
 

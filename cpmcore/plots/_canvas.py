@@ -23,12 +23,17 @@ MOST_NAMED = 10  # curves in a legend
 def model_of(result: CPMResult) -> Model:
     if not isinstance(result, CPMResult):
         raise InputError(f"result must be a CPMResult, not {type(result).__name__}.")
-    result._model.require_no_scale_effects("A plot")
     return result._model
 
 
-def require_named_strata(model: Model) -> None:
-    """Rows made for a plot carry their stratum in its column."""
+def require_named_columns(model: Model) -> None:
+    """Rows made for a plot carry their stratum, and what sets their spread, in their columns."""
+    unnamed = model.groups and model.groups.slope and model.groups.slope.name is None
+    if unnamed or (model.scale_effects is not None and model.design.formula is None):
+        raise InputError(
+            f"This plot needs {'random_slope' if unnamed else 'scale'}= to be a column of a "
+            "formula's data. Fit with cpm(), or draw the table of a prediction yourself."
+        )
     if model.strata is not None and not (model.design.formula and model.design.strata_name):
         raise InputError(
             "The strata of this fit are no column of a formula's data. Plot result.stratum(name)."

@@ -53,13 +53,13 @@ def cdf(
     ['age = 20', 'age = 70']
     """
     model = canvas.model_of(result)
-    canvas.require_named_strata(model)
+    canvas.require_named_columns(model)
     if new is None and average:
         raise InputError("average=True needs the rows to average over. Give them as new.")
     if new is None and model.strata is not None:
         column = str(model.design.strata_name)
         new = result.grid(**{column: variables(model)[column].values})
-    elif new is None and model.design.names:
+    elif new is None and variables(model):
         new = result.grid()
     labels = [""] if average else _row_labels(model, new)
     rows = NewRows.of(model, new, About(offset, None, None, given, average, weights))

@@ -166,7 +166,7 @@ class _Sweep(NamedTuple):
     def of(
         cls, model: Model, variable: str, at: Mapping[str, Any] | None, average: Any, weights: Any
     ) -> _Sweep:
-        canvas.require_named_strata(model)
+        canvas.require_named_columns(model)
         choices = variables(model)
         if not isinstance(variable, str) or variable not in choices:
             raise InputError(

@@ -19,6 +19,7 @@ from cpmcore.plots._scales import plain_ticks
 
 _WIDEST = 1e12  # a ratio beyond this, as under separation, lies off the axis
 _LONGEST = 48  # characters of an outcome's name
+_NO_RATIO = "with scale effects"  # in place of a link
 MOST_LINES = 150  # of a table of many fits
 
 
@@ -31,6 +32,8 @@ def forest(
     ax: Axes | None = None,
 ) -> Axes:
     """Odds ratios under the logit, hazard ratios exp(-beta) under the cloglog, and else slopes.
+
+    With scale effects no one ratio holds, so they and the slopes are drawn as they are.
 
     Parameters
     ----------
@@ -54,9 +57,8 @@ def forest(
     if level is None:
         raise InputError("A forest plot shows intervals. Give a level, such as 0.95.")
     table = result.tidy(level).iloc[_columns(model, terms)]
-    return _draw(
-        table, table.index, model.link, level, canvas.axes(ax, model, figure_size(len(table)))
-    )
+    link = model.link if model.scale_effects is None else _NO_RATIO
+    return _draw(table, table.index, link, level, canvas.axes(ax, model, figure_size(len(table))))
 
 
 def of_table(
@@ -65,6 +67,7 @@ def of_table(
     """A line for each outcome that was fitted, term by term."""
     fitted = table[table["status"] == "ok"]
     known = list(dict.fromkeys(fitted["term"]))
+    link = _NO_RATIO if any(str(term).startswith("scale: ") for term in known) else link
     asked = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if unknown := [term for term in asked if term not in known]:
         raise InputError(f"No fit has the term {listed(unknown)}. They have {listed(known, 20)}.")
@@ -90,7 +93,7 @@ def _draw(
     table: pd.DataFrame, names: Iterable[str], link: str | None, level: float | None, ax: Axes
 ) -> Axes:
     numbers = table[["estimate", "conf_low", "conf_high"]].to_numpy()
-    quantity, sign = RATIOS.get(link or "", ("slope", 0))
+    quantity, sign = RATIOS.get(link or "", ("estimate" if link == _NO_RATIO else "slope", 0))
     places = numbers
     if sign:
         with np.errstate(over="ignore"):
@@ -138,12 +141,13 @@ def _in_words(estimate: float, low: float, high: float) -> str:
 
 
 def _columns(model: Model, terms: str | Sequence[str] | None) -> list[int]:
-    names = model.design.names
-    known = {name: [k] for k, name in enumerate(names)} | model.design.terms
+    names = model.design.effect_names
+    known = {name: [k] for k, name in enumerate(names)} | model.design.effect_terms
     asked = list(names if terms is None else [terms] if isinstance(terms, str) else terms)
     if unknown := [term for term in asked if term not in known]:
         raise InputError(
-            f"The model has no term {listed(unknown)}. It has {listed(model.design.terms, 20)}."
+            f"The model has no term {listed(unknown)}. "
+            f"It has {listed(model.design.effect_terms, 20)}."
         )
     if not asked:
         raise InputError("There is no slope to plot.")

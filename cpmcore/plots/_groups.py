@@ -1,4 +1,4 @@
-"""The groups' random intercepts, in order."""
+"""The groups' random effects."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = N
     """Each group's estimated effect with an interval, from the lowest to the highest.
 
     The intervals are normal ones from `CPMResult.group_effects`. Up to 40 groups are named. Of more
-    than 1,000, evenly spaced ranks are shown.
+    than 1,000, evenly spaced ranks are shown. With a random slope, each group's slope is drawn
+    against its intercept.
 
     >>> visits = cpmcore.datasets.repeated_loads(30)
     >>> mixed = cpmcore.cpm("viral_load ~ month + (1 | patient)", visits, below="undetectable")
@@ -33,6 +34,28 @@ def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = N
     ranks = np.linspace(0, count - 1, min(count, canvas.MOST_POINTS)).round().astype(np.int64)
     shown = np.argsort(effects["estimate"], kind="stable")[ranks]
     estimate, reach = effects["estimate"][shown], z * effects["std_error"][shown]
+
+    if groups.slope is not None:
+        slope, rise = effects["slope"][shown], z * effects["slope_std_error"][shown]
+        ax = canvas.axes(ax, model)
+        (points,) = ax.plot(estimate, slope, "o", markersize=3, zorder=3)
+        faint = {
+            "ecolor": points.get_color(),
+            "elinewidth": 0.6,
+            "alpha": min(0.4, 12 / len(shown)),
+        }
+        ax.errorbar(estimate, slope, rise, reach, fmt="none", **faint)
+        ax.axhline(0, **canvas.GUIDE)
+        ax.axvline(0, **canvas.GUIDE)
+        of_time = canvas.literal(f" in {groups.slope.name}") if groups.slope.name else ""
+        ax.set(
+            xlabel=f"Random intercept ({100 * level:g}% intervals)", ylabel=f"Random slope{of_time}"
+        )
+        sds = np.sqrt(groups.cov.diagonal())
+        ax.set_title(
+            f"Standard deviations {sds[0]:.3g} and {sds[1]:.3g}", loc="left", size="medium"
+        )
+        return ax
 
     ax, named = canvas.axes(ax, model), count <= _MOST_NAMES
     x = ranks + (0.0 if named else 1.0)

@@ -99,6 +99,7 @@ def test_a_flagged_factor_is_pointed_to_strata(form):
 
     assert "'lab' seem to vary" in (text := str(check(x + error * (1 + 2 * lab))))
     assert "strata=" in text and "strata=" not in str(check(x + error))
+    assert "scale=" in text and "scale=" not in str(check(x + error))
 
 
 def test_concordance_counts_the_pairs_whose_order_is_certain():

@@ -173,3 +173,23 @@ def test_options_that_do_not_go_together_are_refused_by_name(
         fitted(visits, cov="sandwich").save("m.cpm")
     status, out, err = run(*command, *options.split())
     assert (status, out, err.count("\n")) == (1, "", 1) and message in err
+
+
+def test_rows_with_spreads_of_their_own(visits, run, written, answers):
+    formula = "viral_load ~ arm + (1 + month | patient)"
+    for options, result, given in (
+        ((FORMULA, "--scale", "~ C(lab)"), fitted(visits, scale="~ C(lab)"), ["population"]),
+        ((formula,), fitted(visits, formula), ["population", "group", "typical"]),
+    ):
+        call = ("fit", "visits.csv", *options, "--below", "undetectable")
+        status, _, messages = run(*call, "--save", "m.cpm", "--plot", "forest.png")
+        assert status == 0, messages
+        for own in given:
+            table = answers(*PREDICT, "--exceedance", "500", "--given", own)
+            same(table, "exceedance_500", result.exceedance(visits, 500, given=own))
+        table = answers(*PREDICT, "--cdf", "500", "--average")
+        same(table, "cdf_500", result.cdf(visits, 500, average=True))
+        status, out, _ = run(
+            *call, "--cdf", "500", "--average", "--plot", "a.png", "--against", "month"
+        )
+        assert status == 0 and f"{table['cdf_500'][0]:.3f}"[:4] in out

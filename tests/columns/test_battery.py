@@ -36,6 +36,16 @@ def grouped():
 
 
 @functools.cache
+def scaled():
+    return fit(R["x"], R["y"], scale=R.matrix("z", "k"))
+
+
+@functools.cache
+def sloped():
+    return fit(R["x"], R["y"], groups=R["id"], random_slope=R["z"])
+
+
+@functools.cache
 def a_parameter_a_row():
     return fit(R["x"], np.arange(len(R["x"])))
 
@@ -111,6 +121,8 @@ ENTRIES = {
     "new offsets": lambda f: ARRAYS.linear_predictor(f.matrix("x", "k"), offset=f["z"]),
     "new strata": lambda f: stratified().exceedance(f.table("x", "site"), 1.0),
     "new groups": lambda f: grouped().cdf(f.table("x", "id"), 1.0, given="group"),
+    "new scales": lambda f: scaled().cdf(f["x"], 1.0, scale=f.matrix("z", "k")),
+    "new times": lambda f: sloped().cdf(f["x"], 1.0, random_slope=f["z"]),
     "model_matrix": lambda f: FORMULA.model_matrix(f.table(*NEW)),
     "influence": lambda f: a_parameter_a_row().influence(f.matrix("x", "k")),
     "covariance": lambda f: a_parameter_a_row().covariance() @ f["x"],

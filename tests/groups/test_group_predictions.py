@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import cpmcore
 import cpmcore.plots
+from cpmcore._predictions.mixtures import OnePopulation
 
 pytestmark = pytest.mark.filterwarnings("ignore:(With only 13|Few) clusters")
 
@@ -112,13 +113,13 @@ def test_a_saved_model_answers_alike(tmp_path, cov, strata):
 
 
 def test_many_values_at_once_get_the_answers_that_few_do(link):
-    law = cpmcore.fit(**simulate(4, SIZES, 2.0, link, decimals=0))._model.groups.law("population")
+    law = OnePopulation(link, 2.0, 1)
     t = np.r_[np.linspace(-25, 25, 30_000), -np.inf, np.inf, np.nan, 1e6, -1e6]
     some = np.r_[0:30_000:97, -5:0]
-    for f in (law.cdf, law.survival, law.density, law.by_sd):
-        assert_allclose(f(t)[some], f(t[some]), rtol=1e-9, atol=1e-11)
+    for f in (law.cdf, law.survival, law.density, law.by_spread):
+        assert_allclose(f(t, 0)[some], f(t[some], 0), rtol=1e-9, atol=1e-11)
     p = np.array([1e-12, 0.01, 0.5, 0.99])
-    assert_allclose(law.cdf(law.quantile(p)), p, rtol=1e-9)
+    assert_allclose(law.cdf(law.quantile(p, 0), 0), p, rtol=1e-9)
 
 
 @pytest.mark.parametrize("count", [12, 1200])

@@ -78,7 +78,7 @@ def test_means_under_each_link(link):
 def test_means_of_rows_that_share_no_law(monkeypatch):
     result, data, _ = fitted("plain")
     few = result.mean(data.iloc[SOME])
-    monkeypatch.setattr(newrows.LinkLaw, "common", None)
+    monkeypatch.setattr(newrows.Law, "common", None)
     assert means._are_many([newrows.NewRows.of(result._model, data, newrows.About())])
     assert_alike(result.mean(data), few)
 
