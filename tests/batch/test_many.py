@@ -97,13 +97,13 @@ def test_dask_gives_the_serial_results_even_if_a_worker_is_killed(client):
     scheduler = client.cluster.scheduler
 
     def while_a_worker_dies(call):
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=120)
         pids, killed, done = client.run(os.getpid), [], threading.Event()
 
         def kill_a_busy_worker():
             while not killed and not done.is_set():
                 for address, worker in list(scheduler.workers.items()):
-                    if worker.processing and not killed:
+                    if worker.processing and address in pids and not killed:
                         os.kill(pids[address], 9)
                         killed.append(address)
                 time.sleep(0.002)
