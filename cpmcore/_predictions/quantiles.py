@@ -231,12 +231,11 @@ def _held_back(model: Model, bound: Found, j: Ints, direction: int) -> Found:
     narrow, by about one value against the binomial law. So too an upper bound among the lowest."""
     a, last = model.anchors.values, len(model.anchors) - 1
     heaviness, next_in = masses.heaviness(model), (j + direction).clip(0, last)
-    moves = (heaviness[j] <= _LIGHT_FOR_INTERVALS) & np.isfinite(heaviness[next_in])
-    inner = np.where(moves, next_in, j)
+    inner = np.where(heaviness[j] <= _LIGHT_FOR_INTERVALS, next_in, j)
     inner = np.maximum(inner, last - _FEW) if direction < 0 else np.minimum(inner, _FEW)
-    beyond = (bound.wide < 0) & (direction * bound.value < direction * a[inner])
+    beyond = (bound.wide < 0) & (direction * bound.value <= direction * a[inner])
     thin = np.isfinite(heaviness[last if direction < 0 else 0])  # a limit may hold many rows
-    return bound._replace(value=np.where(beyond & thin, a[inner], bound.value))
+    return _either(beyond & thin, _category(model.anchors, inner, a[inner], beyond), bound)
 
 
 def _across_gap(bound: Found, knot: Floats, direction: int) -> Found:

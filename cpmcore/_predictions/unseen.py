@@ -186,7 +186,7 @@ def _from_tallies(model: Model) -> Floats:
     if model.weighting is not None:
         weight = model.weighting.total / model.n_obs
     for k, (anchors, tally) in enumerate(zip(model.chains, model.tallies, strict=True)):
-        limits = _limits(tally, anchors.levels)
+        limits = tallied_limits(tally, anchors.levels)
         if len(limits) and len(anchors) > 1:
             own = model if model.strata is None else model.stratum(k)
             values, kinds, counts = limits.T
@@ -208,7 +208,7 @@ def _from_tallies(model: Model) -> Floats:
     return at_risk.tabulate_rows(model, problem, outcome, np.empty(0))
 
 
-def _limits(tally: list[tuple[str, int]], levels: tuple[str, ...] | None) -> Floats:
+def tallied_limits(tally: list[tuple[str, int]], levels: tuple[str, ...] | None) -> Floats:
     """(limits, 3): each one's value, kind and count."""
     found = []
     for label, count in tally:

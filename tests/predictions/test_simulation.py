@@ -118,3 +118,16 @@ def test_what_simulate_refuses():
         result.simulate(DATA, within=["<2", "3"])
     with pytest.raises(InputError, match="needs a random"):
         result.simulate(DATA, given="group")
+
+
+def test_limits_without_their_flags_bring_a_warning():
+    cohort = cpmcore.datasets.viral_load(200)
+    result = cpmcore.cpm("viral_load ~ age", cohort, below="undetectable")
+    hidden = cohort[cohort.undetectable]
+    with pytest.warns(cpmcore.DataWarning, match=r"within equals a limit.*Outcome"):
+        result.simulate(hidden, within="viral_load")
+    with pytest.warns(cpmcore.DataWarning, match=r"y equals a limit.*Outcome"):
+        result.residuals(new=hidden, y="viral_load")
+    advised = cpmcore.Outcome(hidden.viral_load, below=hidden.undetectable)
+    found = result.residuals(new=hidden, y=advised)
+    assert np.allclose(found, result.residuals()[cohort.undetectable])

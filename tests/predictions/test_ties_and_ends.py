@@ -183,3 +183,17 @@ def test_a_mean_of_few_results_is_warned_of():
         cpmcore.fit(None, scores * 5).mean(None)
     assert cpmcore.fit(None, scores * 5).mean(None, level=None)["estimate"][0] == pytest.approx(2.5)
     assert cpmcore.fit(None, scores, weights=[25] * 4).mean(None)["conf_low"][0] < 2.5
+
+
+@pytest.mark.parametrize("n, p", [(50, 0.99), (40, 0.95), (25, 0.99)])
+@pytest.mark.parametrize("sign", ["<", ">"])
+def test_an_extreme_quantile_may_lie_past_a_limit_that_hides_nearly_all(n, p, sign):
+    """The count of measured results is binomial, and the quantile is only just past the limit."""
+    from scipy.stats import binom
+
+    way, end, missed = (1, "conf_low", 0.0) if sign == "<" else (-1, "conf_high", 0.0)
+    for k in range(1, 9):
+        y = [f"{sign}0"] * (n - k) + [str(way * (1 + i)) for i in range(k)]
+        found = cpmcore.fit(None, y).quantile(None, p if way > 0 else 1 - p)
+        missed += binom.pmf(k, n, 1 - p) * (found[f"{end}_side"][0] != -way)
+    assert missed < 0.05  # the other end cannot miss, so this is all that the interval does
