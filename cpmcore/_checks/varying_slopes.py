@@ -159,7 +159,10 @@ class _Stratum(NamedTuple):
     def information(self, knots: Floats) -> tuple[Ints, bool, Blocks]:
         """The edges, whether the information is the expected one, and its blocks."""
         problem = self.problem
-        at_knots = self.cut.searchsorted(knots).clip(1, problem.n_categories - 1)
+        # A knot from another stratum needs an edge on both sides. Or else the cuts could not follow
+        # its bend, and the answer would depend on where each covariate has its zero.
+        beside = self.cut.searchsorted(knots), self.cut.searchsorted(knots, "right") - 1
+        at_knots = np.concatenate(beside).clip(1, problem.n_categories - 1)
         pivot, odd = _pivot(problem)
         weights = problem.row_weights() * problem.informative()
         if weights @ odd > _MOST_ODD * weights.sum():

@@ -125,7 +125,7 @@ def _new_rows(
     model: Model, new: Any, about: About, results: dict[str, Any], weights: Any
 ) -> tuple[NewRows, Seen]:
     rows, outcome = rows_with_results(model, new, about, results)
-    shares = np.ones(len(rows))
+    shares: Floats = np.ones(len(rows))
     if weights is not None:
         require_same_order(new=new, weights=weights)
         shares = as_weights(column_or_values(new, weights, "weights"), len(rows))

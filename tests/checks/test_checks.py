@@ -186,3 +186,20 @@ def test_a_robust_check_finds_nothing_in_one_measured_result():
     assert (
         cpmcore.fit(exposed, outcome, cov="jackknife").check_slopes().tests["p_value"].min() > 0.5
     )
+
+
+@pytest.mark.parametrize("cov", ["model", "jackknife"])
+@pytest.mark.parametrize("intervals", [False, True])
+def test_the_check_with_strata_does_not_depend_on_the_order_of_the_rows(intervals, cov):
+    """The order moves the solver's centre of each column, and so its zero."""
+    X, y, flags = simulate(400, digits=1)
+    lab, width = np.arange(400) % 3, np.random.default_rng(1).integers(1, 3, 400)
+    outcome = cpmcore.Outcome(y, **flags)
+    if intervals:
+        outcome = cpmcore.Outcome.from_intervals(y, (y + width).round(1))
+    a, b = (
+        cpmcore.fit(X[rows], outcome[rows], strata=names[rows], cov=cov).check_slopes()
+        for rows, names in [(np.arange(400), lab), (np.argsort(X[:, 0]), -lab)]
+    )
+    assert_allclose(a.tests, b.tests, rtol=1e-6)
+    assert_allclose(a.slopes[["estimate", "std_error"]], b.slopes[["estimate", "std_error"]], 1e-6)

@@ -85,3 +85,13 @@ def test_levels_and_bad_input():
         drawn(result, "east", cohort)
     with pytest.raises(InputError, match="one value"):
         drawn(result, ["east", "north"])
+
+
+@pytest.mark.filterwarnings("ignore::cpmcore.InferenceWarning")
+@pytest.mark.parametrize("option", ["scale", "random_slope"])
+def test_the_fitted_rows_keep_their_own_spread(option):
+    x, y, rng = simulated(300)
+    z, group = rng.normal(size=300), np.arange(300) // 5
+    y = y + 2 * z * rng.normal(size=60)[group]
+    result = cpmcore.fit(x, y, groups=None if option == "scale" else group, **{option: z})
+    assert_allclose(drawn(result, 0)[:2], drawn(result, 0, x, outcome=y, **{option: z})[:2])
