@@ -95,8 +95,9 @@ def newton_step(curvature: Curvature, hold_last: bool) -> Step:
     values, vectors = np.linalg.eigh(S[:p, :p])
     inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
     exact = curvature.cuts_definite and bool((values > floor).all())
-    move, leaving = np.append(inverse @ g[:p], np.zeros(len(sds))), 0.0
-    ways = np.vstack([-inverse @ S[:p, p:], np.eye(len(sds))]).T  # of each axis, and what follows
+    move, leaving = np.zeros(len(g)), 0.0
+    ways = np.eye(len(sds), len(g), p)  # of each axis, with what follows it
+    move[:p], ways[:, :p] = inverse @ g[:p], -S[p:, :p] @ inverse
 
     for k, (sd, way) in enumerate(zip(sds.tolist(), ways, strict=True)):
         slope, bend = float(g @ way), float(way @ S @ way)
@@ -107,7 +108,7 @@ def newton_step(curvature: Curvature, hold_last: bool) -> Step:
         move += own * way
         if sd < NOTHING and bend < 0:  # leaving a minimum, where the gradient promises nothing
             leaving -= bend * own**2
-        if own != -sd:  # or it lands on zero, and stays there
+        if own != -sd and k + 1 < len(sds):  # one that lands on zero stays there
             stiffness = slope / own if slope * own > 1e-20 else max(abs(bend), floor)
             ways[k + 1 :] -= np.outer(ways[k + 1 :] @ S @ way / stiffness, way)
     decrement = abs(curvature.cuts_decrement + float(g @ move) + leaving)
@@ -125,13 +126,13 @@ def _axis_step(sd: float, slope: float, bend: float, noise: float, floor: float)
     rate = 2 * sd / total  # of the logarithm, against sd
     bend += slope * (1 / sd - rate)
     change = slope * rate / bend if bend > 0 else np.copysign(np.inf, slope)
-    square = sd**2 + total * np.expm1(np.clip(change, -0.7, 1.2))
+    square = sd**2 + total * np.expm1(min(max(change, -0.7), 1.2))
     return min(float(np.sqrt(max(square, 0.0))) - sd, sd + 1.0)
 
 
 def shrinkage(cut: Floats, d_cut: Floats) -> float:
     """The largest share that a step takes off a gap between cuts."""
-    return float(np.max((d_cut[:-1] - d_cut[1:]) / np.abs(np.diff(cut))))
+    return float(((d_cut[:-1] - d_cut[1:]) / np.abs(cut[1:] - cut[:-1])).max())
 
 
 def moved(point: Point, move: Point, length: float) -> Point:

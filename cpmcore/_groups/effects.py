@@ -71,8 +71,10 @@ def _unit(u: Floats) -> Floats:
 
 def extent(L: Floats) -> float:
     """The greater principal standard deviation; or more, if both are large, as the nodes are."""
-    sds = np.linalg.svd(L, compute_uv=False)
-    return float(sds[0] * max(1.0, sds[1:].sum() / 4))
+    if len(L) == 1:
+        return float(L[0, 0])
+    greater, lesser = np.linalg.svd(L, compute_uv=False)
+    return float(greater * max(1.0, lesser / 4))
 
 
 def rounded(L: Floats) -> Floats:

@@ -64,7 +64,7 @@ class Findings:
         self.curvature: Curvature | None = None  # of a fit that converged, until it is used
         # Likewise the scores for L, and the rows' terms, which come group by group.
         self.means: tuple[Floats, Terms, Ints] | None = None
-        self.understated = np.ones(len(self.V) - count)  # see misfit.py
+        self.understated: Floats = np.ones(len(self.V) - count)  # see misfit.py
         self.noise = np.nan  # as in Curvature
         self.excess = np.full(len(L), np.nan)  # see boundary_excess; for each principal direction
         self.intervals: dict[tuple[int, float], tuple[float, float]] = {}  # by effect and level

@@ -184,7 +184,8 @@ cdef class Integrals:
             for k in range(at, self.run(at)):
                 total += sums[k - at]
                 zz_stiffness += self.chunks[k].zz_stiffness
-        g, with_L, covariance, squares = np.split(total, [P, 4 * P, P * (P + 4)])
+        g, with_L = total[:P], total[P : 4 * P]
+        covariance, squares = total[4 * P :].reshape(2, P * P)
         D = -covariance.reshape(P, P)[:q, :q]
         D[:p, :p] += squares[: narrow * narrow].reshape(narrow, narrow)[:p, :p]
         D[:p, p:] += with_L.reshape(3, P)[: q - p, :p].T
@@ -192,7 +193,7 @@ cdef class Integrals:
         by_entry = zz_stiffness.reshape(3, 3)[pairs][:, :, pairs]
         D[p:, p:] += np.einsum("iab,jce,beac->ij", axes, axes, by_entry)
         g_L = axes.reshape(-1, d * d) @ self.lead_means[:, : d * d].sum(axis=0)
-        return np.append(g[:p], g_L), np.triu(D) + np.triu(D, 1).T
+        return np.concatenate([g[:p], g_L]), np.where(np.tri(q, dtype=bool), D.T, D)
 
     def with_z(self):
         """The posterior covariances of z: with each group's leads (groups, leads, d), and with each

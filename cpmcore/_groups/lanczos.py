@@ -50,6 +50,8 @@ class Lumps(NamedTuple):
 
     def serve(self, cut: Floats) -> bool:
         """Whether they are still narrow, now that the cuts have moved."""
+        if len(self.heads) == len(cut):
+            return True
         with np.errstate(invalid="ignore"):
             return not (np.abs(cut - cut[self.heads][self.of_cut]) > 2 * _LUMP_WIDTH).any()
 
@@ -103,7 +105,7 @@ class Directions:
             self._measure(1e-9)
             # The last pivot of I - T says how much the inverse magnifies what comes next.
             self._pivot = 1 - self._T[j, j] - (self._T[j - 1, j] ** 2 / self._pivot if j else 0.0)
-            self.left_out = self._length / np.sqrt(np.clip(abs(self._pivot), 1e-12, 1.0))
+            self.left_out = self._length / min(max(abs(self._pivot), 1e-12), 1.0) ** 0.5
         if not self._length:
             self.left_out = 0.0
         return largest

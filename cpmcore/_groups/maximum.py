@@ -48,20 +48,13 @@ def from_plain(
         return found._replace(nested=flat if plain.solution.status == Status.CONVERGED else np.nan)
 
     nested = found.summit.objective if found.summit.status == Status.CONVERGED else np.nan
-    cut, beta, ((sd,),) = untied(found.summit.point, found.kept)
-    share = _share_of_slopes(
-        found.likelihood, members.take(found.rows).take(found.likelihood.order)
-    )
-    del found
-    stretch = 1 / np.sqrt(1 - share)
-    L = stretch * np.diag([max(sd, 0.1), np.sqrt(share * _SCATTER[problem.link])])
-    wider = np.sqrt(
-        (stretch**2 * (sd**2 + (1 + share) * _SCATTER[problem.link]))
-        / (sd**2 + _SCATTER[problem.link])
-    )
-    found = find(problem, members, Point(wider * cut, stretch * beta, L), threads, max_iter)
+    alone, own = untied(found.summit.point, found.kept), members.take(found.rows)
+    start = _with_slopes(problem.link, alone, _share_of_slopes(found.likelihood, own))
+    del found  # and its memory
+    found = find(problem, members, start, threads, max_iter)
     if found.summit.status == Status.BAD_START or found.summit.objective < nested - 1e-6:
-        found = find(problem, members, Point(cut, beta, np.diag([sd, 0.0])), threads, max_iter)
+        start = alone._replace(L=np.diag([alone.L.item(), 0.0]))
+        found = find(problem, members, start, threads, max_iter)
     point = found.summit.point
     summit = found.summit._replace(point=point._replace(L=rounded(point.L)))
     return found._replace(summit=summit, nested=nested)
@@ -102,7 +95,7 @@ def _with_intercept(
 
 def _share_of_slopes(likelihood: Likelihood, members: Members) -> float:
     """Of the scatter within groups. It makes the residuals' trends larger than chance would."""
-    (codes, time), residuals = members, likelihood.integrals.terms().g_eta
+    (codes, time), residuals = members.take(likelihood.order), likelihood.integrals.terms().g_eta
     assert time is not None
     weights = likelihood.rows.row_weights()
     within = time - (np.bincount(codes, weights * time) / np.bincount(codes, weights))[codes]
@@ -112,6 +105,14 @@ def _share_of_slopes(likelihood: Likelihood, members: Members) -> float:
         excess = (np.bincount(codes, residuals * within) ** 2).sum() / chance - 1
         share = excess * squares.sum() / (squares**2).sum()
     return float(np.clip(np.nan_to_num(share), 0.03, 0.8))
+
+
+def _with_slopes(link: str, alone: Point, share: float) -> Point:
+    """A start, from the fit with an intercept alone, whose error took in the slopes' scatter."""
+    sd, error, stretch = alone.L.item(), _SCATTER[link], 1 / np.sqrt(1 - share)
+    wider = np.sqrt(1 + share * error / (sd**2 + error))
+    L = np.diag([max(sd, 0.1), np.sqrt(share * error)])
+    return Point(stretch * wider * alone.cut, stretch * alone.beta, stretch * L)
 
 
 def untied(point: Point, kept: Bools | None) -> Point:

@@ -312,6 +312,7 @@ cdef bint _settle(const Rule* rule, const GroupRows* rows, Grid grid, Nodes* nod
     cdef double total
     cdef int attempt, axis
     cdef bint passes
+    cdef Direction way
     for attempt in range(40):
         if not _measure(rule, rows, grid, nodes):
             return False
@@ -321,7 +322,8 @@ cdef bint _settle(const Rule* rule, const GroupRows* rows, Grid grid, Nodes* nod
             continue
         nodes.bend, passes = 1.0, True
         for axis in range(rule.effects):
-            nodes.bend = max(_bend(rule, nodes, _direction(rule, grid, axis), nodes.top), nodes.bend)
+            way = _direction(rule, grid, axis)
+            nodes.bend = max(_bend(rule, nodes, way, nodes.top), nodes.bend)
         if not isfinite(nodes.height[nodes.top] + nodes.bend):
             return False
         total = rule.kernel.node_weights(
