@@ -128,7 +128,7 @@ VERSION_2 = {
 }
 
 
-def version_2_answers(result, new):
+def kept_answers(result, new):
     tables = {"slopes": result.tidy()}
     for given in ("population", "typical", "group")[: 3 if result.n_groups else 1]:
         tables[given] = result.cdf(new[:40:13], 500, given=given)
@@ -141,12 +141,41 @@ def test_version_2_files_open(name):
     make, new = VERSION_2[name]
     loaded, result = cpmcore.load(FIXTURES / f"version_2_{name}.cpm"), make()
     stored = json.loads((FIXTURES / "version_2_answers.json").read_text())[name]
-    fresh = version_2_answers(result, new)
-    for key, table in version_2_answers(loaded, new).items():
+    fresh = kept_answers(result, new)
+    for key, table in kept_answers(loaded, new).items():
         assert_allclose(table[list(stored[key])].T, list(stored[key].values()), rtol=1e-9)
         assert_allclose(table, fresh[key], rtol=1e-4, atol=1e-8)
     assert_allclose(*(r.quantile(new[:3], 0.9).estimate for r in (loaded, result)), rtol=1e-4)
     assert f"{result.loglik:,.3f}" in str(loaded.summary())
+
+
+SLOPED = cpmcore.datasets.repeated_loads(30, slope_sd=0.1)
+PLATED = DATA.assign(plate=DATA.index % 22)
+VERSION_3 = {
+    "plates": (
+        lambda: cpmcore.cpm("viral_load ~ age + C(plate)", PLATED, below="undetectable"),
+        PLATED,
+    ),
+    "scale": (lambda: fit("viral_load ~ age", scale="~ sex", strata="site", cov="sandwich"), DATA),
+    "slopes": (
+        lambda: cpmcore.cpm(
+            "viral_load ~ month + (month | patient)", SLOPED, below="undetectable", cov="jackknife"
+        ),
+        SLOPED,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_3)
+def test_version_3_files_open(name):
+    """Nor are these. The plates were saved as a large factor is, with the sparse Z."""
+    make, new = VERSION_3[name]
+    loaded = cpmcore.load(FIXTURES / f"version_3_{name}.cpm")
+    stored = json.loads((FIXTURES / "version_3_answers.json").read_text())[name]
+    fresh = kept_answers(make(), new)
+    for key, table in kept_answers(loaded, new).items():
+        assert_allclose(table[list(stored[key])].T, list(stored[key].values()), rtol=1e-9)
+        assert_allclose(table, fresh[key], rtol=1e-4, atol=1e-8)
 
 
 def rewrite(path, member, change):

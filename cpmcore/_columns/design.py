@@ -50,6 +50,7 @@ class Design:
     strata_name: str | None = None
     groups_name: str | None = None
     random_slope_name: str | None = None
+    result_columns: dict[str, str] | None = None  # of the outcome and its flags, if all are columns
     variables: dict[str, Variable] | None = None
     notes: tuple[str, ...] = ()  # on how the inputs were read, for the summary
     index: Any = None  # of the rows, if they came from pandas

@@ -162,6 +162,9 @@ def _design(parsed: Parsed, options: dict[str, Any], frame: Frame) -> FormulaDes
     design.strata_name, design.groups_name, design.index = strata, groups, frame.index
     if isinstance(slope := options["random_slope"], str):
         design.random_slope_name = slope
+    marks = {name: options[name] for name in (*_FLAGS, "limit") if options[name] is not None}
+    if parsed.outcome.is_column and all(isinstance(mark, str) for mark in marks.values()):
+        design.result_columns = {"outcome": parsed.outcome.text} | marks
     design.day_orders = variables.day_orders(frame, parsed.factors)
     return design
 

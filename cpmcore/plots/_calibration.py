@@ -59,7 +59,8 @@ def calibration(
     new
         New rows. By default the fitted ones, which flatter the model.
     outcome
-        The new rows' results, in any form that `fit` takes, or the name of a column of them.
+        The new rows' results, in any form that `fit` takes, or the name of a column of them. By
+        default they are in the columns that the fit named, unless it was saved and loaded.
     weights
         The new rows' sampling weights, or the name of a column of them.
     bins
@@ -76,6 +77,9 @@ def calibration(
     values, shown = outcome_values(model, y)
     if len(values) != 1:
         raise InputError(f"y must be one value of the outcome, not {len(values)}.")
+    if outcome is None and new is not None and (columns := model.design.result_columns):
+        outcome = columns["outcome"]
+        results = {name: columns.get(name) if own is None else own for name, own in results.items()}
     if outcome is not None:
         about = About(offset=offset, strata=strata, scale=scale, random_slope=random_slope)
         rows, seen = _new_rows(model, new, about, {"outcome": outcome} | results, weights)

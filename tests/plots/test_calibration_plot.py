@@ -81,8 +81,11 @@ def test_levels_and_bad_input():
     grade = cohort["site"].astype("category").cat.as_ordered()
     result = cpmcore.cpm("grade ~ age", cohort.assign(grade=grade))
     assert_allclose(drawn(result, "east", bins=1)[1], (grade > "east").mean())
+    by_array = cpmcore.cpm("viral_load ~ age", cohort, below=cohort["undetectable"])
     with pytest.raises(InputError, match="as outcome="):
-        drawn(result, "east", cohort)
+        drawn(by_array, 200, cohort)
+    by_name = cpmcore.cpm("viral_load ~ age", cohort, below="undetectable")
+    assert_allclose(drawn(by_name, 45, cohort), drawn(by_name, 45))
     with pytest.raises(InputError, match="one value"):
         drawn(result, ["east", "north"])
 
