@@ -62,7 +62,8 @@ def _is_list_of_sets(value: Any, one_column: bool) -> bool:
     if isinstance(first := value[0], Mapping):
         return any(has_rows(column) is not None for column in first.values())
     if hasattr(first, "shape"):
-        return len(first.shape) == 2 or (one_column and _is_list_of_vectors(value))
+        records = getattr(getattr(first, "dtype", None), "names", None) and len(first.shape) == 1
+        return len(first.shape) == 2 or bool(records) or (one_column and _is_list_of_vectors(value))
     nested = isinstance(first, (list, tuple)) and len(first) > 0
     return nested and (has_rows(first[0]) is not None or (one_column and len(first) > 1))
 

@@ -100,7 +100,8 @@ class Pooled(InMakeTables):
         self.names, self.link, self.n_obs = first.names, first.link, first.n_obs
         self.beta, self.beta_se, self.beta_cov = mean[:p], errors[:p], total[:p, :p]
         self.scale_names = first.scale_names
-        self.gamma, self.gamma_se = (mean[p:], errors[p:]) if self.scale_names else (None, None)
+        self.gamma: Floats | None = mean[p:] if self.scale_names else None
+        self.gamma_se: Floats | None = errors[p:] if self.scale_names else None
 
     def __repr__(self) -> str:
         return (

@@ -83,8 +83,10 @@ class Mixture:
         return pivots._replace(own=own), np.hstack([g.critical(level) for g in gradients])
 
     def _mean_z(self, t: float) -> Floats:
-        weights = self.new.share * self.new.law.density(t - self.new.eta, self.all)
-        return weights @ self.new.law.z / max(weights.sum(), 1e-300)
+        law, share = self.new.law, self.new.share
+        assert law.z is not None and share is not None
+        weights = share * law.density(t - self.new.eta, self.all)
+        return weights @ law.z / max(weights.sum(), 1e-300)
 
     def _gradient(self, t: float) -> Gradient:
         """Of the quantile, if it lies at t."""

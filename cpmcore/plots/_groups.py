@@ -39,12 +39,10 @@ def group_effects(result: CPMResult, *, level: float = 0.95, ax: Axes | None = N
         slope, rise = effects["slope"][shown], z * effects["slope_std_error"][shown]
         ax = canvas.axes(ax, model)
         (points,) = ax.plot(estimate, slope, "o", markersize=3, zorder=3)
-        faint = {
-            "ecolor": points.get_color(),
-            "elinewidth": 0.6,
-            "alpha": min(0.4, 12 / len(shown)),
-        }
-        ax.errorbar(estimate, slope, rise, reach, fmt="none", **faint)
+        colour, faint = points.get_color(), min(0.4, 12 / len(shown))
+        ax.errorbar(
+            estimate, slope, rise, reach, "none", ecolor=colour, elinewidth=0.6, alpha=faint
+        )
         ax.axhline(0, **canvas.GUIDE)
         ax.axvline(0, **canvas.GUIDE)
         of_time = canvas.literal(f" in {groups.slope.name}") if groups.slope.name else ""

@@ -141,6 +141,8 @@ def test_an_average_over_one_fits_copy_warns(binary):
 def test_a_list_of_rows_is_not_taken_for_copies():
     rows = [{"x": k / 5, "z": 0, "arm": "a"} for k in range(M)]
     assert_allclose(POOLED.cdf(rows, 1), POOLED.cdf(pd.DataFrame(rows), 1))
+    records = pd.DataFrame(rows).to_records(index=False)
+    assert_allclose(POOLED.cdf([records] * M, 1), POOLED.cdf(rows, 1))
     for columns in (["x"], ["x", "z"]):
         each = [cpmcore.fit(data[columns].to_numpy(), data.y) for data in COPIES]
         pooled, X = cpmcore.pool(each), COPIES[0][columns].to_numpy()[:M]

@@ -307,3 +307,24 @@ def test_pooled_scale_effects():
         cpmcore.pool([fits[0], cpmcore.cpm("y ~ x", copies[1])])
     with pytest.raises(InputError, match="makes other columns"):
         cpmcore.pool(cpmcore.cpm("y ~ x", copy, scale="~ center(t)") for copy in copies)
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_singular_covariance_predicts_as_any_other(rank):
+    t = np.tile([0.0, 1.0, 2.0, 3.0], 20)
+    data = pd.DataFrame({"t": t, "id": np.arange(80) // 4, "y": np.tile([1.0, 3, 2, 4], 20)})
+    data["y"] += rank * (data.id % 3)
+    result, rows = cpmcore.cpm("y ~ t + (t | id)", data), data[:4]
+    assert np.linalg.matrix_rank(result.group_cov, 1e-9) == rank
+    w = np.c_[np.ones(4), rows.t]
+    sd = np.sqrt(np.diag(w @ result.group_cov @ w.T))
+    below = result.alpha[1] - result.beta[0] * t[:4]
+    wanted = stats.logistic.cdf(below[:, None] - sd[:, None] * NODES) @ WEIGHTS
+    assert_allclose(result.cdf(rows, 2)["estimate"], wanted, atol=1e-9)
+    for given in ("population", "group"):
+        for table in (result.mean(rows, given=given), result.quantile(rows, 0.5, given=given)):
+            assert np.isfinite(table[ENDS]).all(axis=None)
+        assert (result.simulate(rows, within=["<3"] * 4, given=given, seed=0).values < 3).all()
+        assert result.predict(rows[:0], mean=True, given=given).empty
+    index = result.prob_index(rows, rows[::-1].reset_index(), average=True)
+    assert_allclose(index[["estimate", "std_error"]], [[0.5, 0]], atol=1e-9)
