@@ -53,6 +53,15 @@ def spread_of_groups(pair):
         return
     result, k = pair.result, pair.model.lower.start
     error = result.group_sd_se
+    if pair.effects == 2:
+        lower = pair.model.lower
+
+        def covariance(entries):
+            L = pair.model.L(np.r_[pair.theta[:k], entries])
+            return L @ L.T
+
+        gradients = gradient(covariance, pair.theta[lower]) @ pair.unit[lower]
+        pair.agree("group_cov", result.group_cov, None, covariance(pair.theta[lower]), gradients)
     if result.group_sd == 0:  # where every score vanishes, so the error is the model's
         by_model = np.sqrt(pair.errors.bread[k, k])
         close("error of group_sd", error, by_model, ERROR[pair.effects] * by_model)
@@ -67,18 +76,17 @@ def group_effects(pair):
         return
     table, (mean, variance, gradients) = pair.result.group_effects(), pair.point.effects()
     table = table.sort_index()
-    pair.agree("group effect", table["estimate"], None, mean[:, 0], gradients[:, 0])
-    if pair.has_errors:
-        least, found = (
-            np.sqrt(variance[:, 0] + pair.errors.of(gradients[:, 0]) ** 2),
-            table.std_error,
-        )
-        k = pair.model.lower.start
-        far = pair.result.group_sd > 12 * np.sqrt(pair.errors.bread[k, k])
+    names = [("estimate", "std_error"), ("slope", "slope_std_error")][: pair.effects]
+    for j, (estimate, error) in enumerate(names):
+        pair.agree(f"group's {estimate}", table[estimate], None, mean[:, j], gradients[:, j])
+        if not pair.has_errors:
+            continue
+        least, found = np.sqrt(variance[:, j] + pair.errors.of(gradients[:, j]) ** 2), table[error]
+        far = pair.theta[-1] ** 2 > 150 * pair.errors.bread[-1, -1]
         # A robust error takes the intercepts' part along the kept directions alone.
         tolerance = ERROR[pair.effects] * (1 if pair.options.cov == "model" else 10)
         found = found if far else np.minimum(found, least)
-        close("error of group effect", found, least, tolerance * least + 1e-6)
+        close(f"group's {error}", found, least, tolerance * least + 1e-6)
 
 
 @check(0.25)

@@ -183,7 +183,10 @@ class Dense:
             share = np.cumsum(counts)[:-1] / counts.sum()
             theta[alpha] = self.law.ppf(0.05 + 0.9 * share) + self.rows.offset[own].mean()
         if self.rows.R.size:
-            theta[self.lower] = np.diag(0.7 / self.rows.R.std(axis=0).clip(1))[self.triangle]
+            R = self.rows.R
+            theta[self.lower] = np.linalg.cholesky(np.linalg.inv(R.T @ R) * len(R) / 2)[
+                self.triangle
+            ]
         return theta
 
     def maximum(self, theta=None, steps=80):

@@ -32,7 +32,7 @@ OPTIONS = {
     "penalty": {None: 8, "one": 1, "each": 1},
     "strata": {1: 7, 2: 2, 4: 1},
     "scale": {0: 14, 1: 1, 2: 1},
-    "effects": {0: 6, 1: 1},
+    "effects": {0: 30, 1: 4, 2: 1},
     "group_sd": {0.0: 1, 0.7: 3, 1.5: 2},
     "cov": {"model": 2, "sandwich": 1, "jackknife": 1},
     "clusters": {None: 2, 5: 1, 12: 1, 40: 1},
@@ -95,6 +95,8 @@ def reconciled(o):
     """Options that go together, at a size that the dense fit can afford."""
     o.scale *= not o.effects
     o.rows = max(o.rows, 4 * (o.slopes + o.levels), 8 * o.strata, 25 * o.effects, 25 * o.scale)
+    if o.effects == 2:
+        o.rows, o.slopes = min(o.rows, 90), min(o.slopes, 9)
     if o.scale:
         o.cov = "sandwich" if o.cov == "jackknife" else o.cov
         o.values = 4 if o.values in (2, 3) else o.values
@@ -160,6 +162,7 @@ class Draw:
         if o.units == "mixed":
             shift, unit = rng.choice([0, 3, -20], o.slopes), 10.0 ** rng.integers(-3, 4, o.slopes)
             X[:, : o.slopes] = (X[:, : o.slopes] + shift) * unit
+            R[:, 1:] = 30 * (R[:, 1:] + 2)
             S = (S + 1) * [0.01, 50][: o.scale]
         weight = {
             None: np.ones(n),
@@ -222,6 +225,7 @@ class Draw:
             return rows.X if rows.X.size or rows is not self.given else None
         columns = {f"x{k}": rows.X[:, k] for k in range(o.slopes)}
         columns |= {f"z{k}": rows.S[:, k] for k in range(o.scale)}
+        columns |= {"time": rows.R[:, -1]} if o.effects == 2 else {}
         level = (rows.X[:, o.slopes :] @ np.arange(1, max(o.levels, 1))).astype(int)
         return columns | {"level": np.array([f"L{code:02}" for code in level])}
 
@@ -232,6 +236,7 @@ class Draw:
             offset=(o.offset, rows.offset),
             strata=(o.strata > 1, rows.stratum),
             scale=(o.scale and not o.formula, rows.S),
+            random_slope=(o.effects == 2 and not o.formula, rows.R[:, 1:].ravel()),
         )
 
     def fit(self):
@@ -249,6 +254,7 @@ class Draw:
             return cpmcore.fit(self.covariates(rows), **arguments)
         terms = [f"x{k}" for k in range(o.slopes)] + ["level"] * (o.levels > 0)
         arguments |= present(scale=(o.scale, "~ " + " + ".join(f"z{k}" for k in range(o.scale))))
+        arguments |= present(random_slope=(o.effects == 2, "time"))
         data = dict(self.covariates(rows), y=arguments.pop("y"))
         return cpmcore.cpm(f"y ~ {' + '.join(terms) or 1}", data, **arguments)
 

@@ -62,7 +62,12 @@ class Pair:
             tops = np.where(under, np.nextafter(own.anchors, -np.inf), own.anchors)[:-1]
             alphas.append(own.alpha[tops.searchsorted(categories.greatest[:-1], "right") - 1])
         gamma = result.gamma if self.options.scale else []
-        return np.concatenate([*alphas, result.beta, gamma, [result.group_sd][: self.effects]])
+        lower = [result.group_sd][: self.effects]
+        if self.effects == 2:  # the Cholesky factor of a matrix that may be singular
+            (a, b), (_, c) = result.group_cov
+            mixed = b / np.sqrt(a) if a else 0.0
+            lower += [mixed, np.sqrt(max(c - mixed**2, 0))]
+        return np.concatenate([*alphas, result.beta, gamma, lower])
 
     @cached_property
     def has_errors(self):

@@ -14,12 +14,24 @@ from comparison.draws import OPTIONS, THRESHOLDS, Draw
 from comparison.verdicts import checks_of, compare
 
 QUICK = range(150)
+USUAL = {name: max(weights, key=weights.get) for name, weights in OPTIONS.items()}
+CORNERS = [
+    {"effects": 1, "slopes": 0},
+    {"effects": 1, "slopes": 2, "cov": "jackknife", "clusters": 12},
+    {"effects": 1, "slopes": 2, "cov": "sandwich", "saved": True},
+    {"scale": 2, "slopes": 2, "cov": "sandwich", "penalty": "one"},
+]
 
 
 @pytest.mark.parametrize("seed", QUICK)
 def test_a_model_drawn_at_random_is_the_dense_fit(seed):
     print(draw := Draw(seed))
     compare(draw)
+
+
+@pytest.mark.parametrize("options", CORNERS, ids=str)
+def test_a_corner_that_few_seeds_reach_passes_every_check(options):
+    assert compare(Draw(0, **USUAL | options), CHECKS) == "compared"
 
 
 def test_the_quick_run_has_every_check_and_every_common_option():
@@ -58,8 +70,7 @@ def refusal(*_, **__):
     ],
 )
 def test_a_fault_is_seen(monkeypatch, fault, message, effects):
-    usual = {name: max(weights, key=weights.get) for name, weights in OPTIONS.items()}
-    draw = Draw(0, **usual | {"slopes": 2, "effects": effects})
+    draw = Draw(0, **USUAL | {"slopes": 2, "effects": effects})
     assert compare(draw) == "compared"
     monkeypatch.setattr(*fault)
     with pytest.raises(AssertionError, match=message):
