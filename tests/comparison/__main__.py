@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import traceback
 from collections import Counter
 from pathlib import Path
 
@@ -30,7 +31,10 @@ for seed in (str(seed) for seed in seeds if str(seed) not in verdicts):
     try:
         verdicts[seed] = compare(Draw(int(seed)), checks)
     except Exception as error:
-        verdicts[seed] = f"FAILED\t{type(error).__name__}: {' '.join(str(error).split())}"
+        frames = traceback.extract_tb(error.__traceback__)
+        last = next(f for f in reversed(frames) if "site-packages" not in f.filename)
+        where = f"{type(error).__name__} in {last.name}"
+        verdicts[seed] = f"FAILED\t{where}: {' '.join(str(error).split())}"
         print(seed, verdicts[seed], flush=True)
     if log:
         with log.open("a") as file:

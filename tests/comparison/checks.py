@@ -316,14 +316,18 @@ def difference_of_means(pair):
 def contrasts(pair):
     a, b = pair.new, moved(pair.new)
     gradients = (b.X - a.X) @ pair.unit[pair.model.beta]
-    table = pair.result.contrast(*map(pair.draw.covariates, (a, b)))
-    pair.agree("contrast", table["estimate"], table["std_error"], gradients @ pair.theta, gradients)
+    spread = np.exp(a.S @ pair.theta[pair.model.gamma])
+    expected, gradients = gradients @ pair.theta / spread, gradients / spread[:, None]
+    gradients[:, pair.model.gamma] = -expected[:, None] * a.S
+    scale = {name: value for name, value in pair.draw.about(a).items() if name == "scale"}
+    table = pair.result.contrast(*map(pair.draw.covariates, (a, b)), **scale)
+    pair.agree("contrast", table["estimate"], table["std_error"], expected, gradients)
 
 
 @check(0.1)
 def probabilistic_index(pair):
     """P(Y_a < Y_b) = E F((delta + s_b e + tau z) / s_a), by the tanh-sinh and trapezoid rules."""
-    a, b, model = pair.new[:1], moved(pair.new)[:1], pair.model
+    a, b, model = pair.new[:1], pair.new[1:2], pair.model
     x = np.linspace(-3, 3, 401 if pair.effects else 1601)
     e = model.law.ppf(special.expit(np.pi * np.sinh(x)))
     by_e = special.softmax(np.log(np.cosh(x)) - 2 * np.log(np.cosh(np.pi / 2 * np.sinh(x))))
@@ -348,7 +352,9 @@ def probabilistic_index(pair):
     gradients[:, model.beta] = by_parts[0] * (b.X - a.X)
     if len(rest := pair.theta[model.beta.stop :]):
         gradients[:, model.beta.stop :] = by_parts @ gradient(of_rest, rest)
-    table = pair.result.prob_index(*map(pair.draw.covariates, (a, b)))
+    of_a, of_b = map(pair.draw.about, (a, b))
+    each = {name: (of_a[name], of_b[name]) for name in of_a.keys() & {"scale", "random_slope"}}
+    table = pair.result.prob_index(*map(pair.draw.covariates, (a, b)), **each)
     expected = [index(parts(pair.theta))]
     pair.agree("prob_index", table["estimate"], table["std_error"], expected, gradients)
 

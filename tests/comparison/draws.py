@@ -32,7 +32,7 @@ OPTIONS = {
     "penalty": {None: 8, "one": 1, "each": 1},
     "strata": {1: 7, 2: 2, 4: 1},
     "scale": {0: 14, 1: 1, 2: 1},
-    "effects": {0: 30, 1: 4, 2: 1},
+    "effects": {0: 70, 1: 9, 2: 1},
     "group_sd": {0.0: 1, 0.7: 3, 1.5: 2},
     "cov": {"model": 2, "sandwich": 1, "jackknife": 1},
     "clusters": {None: 2, 5: 1, 12: 1, 40: 1},
@@ -63,6 +63,8 @@ THRESHOLDS = {
     "_covariance.inverse.LARGE": 0,
     "_covariance.arrays.BLOCK": 64,
     "_covariance.leverage._MANY": 0,
+    "_groups.lanczos._LUMP_FROM": 0,
+    "_groups.misfit._ENOUGH_ROWS": 0,
     "_covariance.interface._PAIRS_FROM": 0,
     "_predictions.mixtures._TABLE_FROM": 100,
     "_predictions.quantiles._SECANT_FROM": 0,
@@ -96,7 +98,8 @@ def reconciled(o):
     o.scale *= not o.effects
     o.rows = max(o.rows, 4 * (o.slopes + o.levels), 8 * o.strata, 25 * o.effects, 25 * o.scale)
     if o.effects == 2:
-        o.rows, o.slopes = min(o.rows, 90), min(o.slopes, 9)
+        o.rows, o.slopes = min(o.rows, 50), min(o.slopes, 5)
+        o.levels, o.values = min(o.levels, 3), 12 if o.values == "distinct" else o.values
     if o.scale:
         o.cov = "sandwich" if o.cov == "jackknife" else o.cov
         o.values = 4 if o.values in (2, 3) else o.values

@@ -19,6 +19,7 @@ CORNERS = [
     {"effects": 1, "slopes": 0},
     {"effects": 1, "slopes": 2, "cov": "jackknife", "clusters": 12},
     {"effects": 1, "slopes": 2, "cov": "sandwich", "saved": True},
+    {"effects": 2, "slopes": 1, "values": 6, "group_sd": 1.5},
     {"scale": 2, "slopes": 2, "cov": "sandwich", "penalty": "one"},
 ]
 

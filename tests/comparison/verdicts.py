@@ -22,8 +22,6 @@ def checks_of(seed):
 def compare(draw, checks=None):
     """Raise an AssertionError, or say how far the draw could be compared."""
     checks = checks or checks_of(draw.seed)
-    if draw.options.scale:  # which has no predictions
-        checks = [check for check in checks if CHECKS.index(check) < 11]
     with draw.paths():
         model = draw.dense()
         try:
