@@ -26,6 +26,7 @@ PARTS = {
     "spreads": "predictions with scale effects or a random slope",
     "strata": "strata",
     "pooling": "`pool`",
+    "validation": "`plots.calibration`",
     "covariates": "covariates with limits",
     "recipes": "the manual's recipes",
 }
@@ -187,6 +188,9 @@ LINES = {
             "^dropout: trend$",
         ),
         Line("", "`cluster=` alone", "groups", "^dropout: plain fit: trend$"),
+        Line("random effects with the jackknife", "10 clusters or groups", "groups", "few_units"),
+        Line("a random slope", "50 patients, also with dropout", "groups", "own_slopes"),
+        Line("the warning of too small errors", "a right model", "groups", "too_small", "sd=0.0"),
         Line("strata", "of 20 rows or more", "strata", "", without("size=5$", "strata=100")),
         Line("a slope", "40 strata of 5, or 100 of 20", "strata", ": slope$", "size=5$|strata=100"),
         Line("`pool`", "from 50 rows and 3 imputations", "pooling"),
@@ -201,6 +205,9 @@ LINES = {
         ),
         Line("", "50 rows", "tests", "slopes: slope.*test", "^n=50 censored=0$"),
         Line("", "50 rows, half censored", "tests", "slopes: slope.*test", "^n=50 censored=0.5$"),
+        Line(
+            "the warning of too small errors", "if they are half", "groups", "too_small", "sd=1.3"
+        ),
         Line("a common variant, at 10⁻⁴", "`score_scan`", "scans", "common.*1e-4$", "censored=0$"),
         Line("", "by refitting", "scans", "refitting", "censored=0$"),
         Line(

@@ -1,46 +1,12 @@
 """A model with random effects the slow, plain way: textbook formulas on one wide fixed grid."""
 
-from collections import namedtuple
 from functools import cached_property
 
 import numpy as np
+from comparison.dense import LAWS
 from scipy import special
 
 import cpmcore
-
-Law = namedtuple("Law", "cdf sf pdf ppf")
-LAWS = {
-    "logit": Law(
-        special.expit,
-        lambda t: special.expit(-t),
-        lambda t: 0.25 / np.cosh(t / 2) ** 2,
-        special.logit,
-    ),
-    "probit": Law(
-        special.ndtr,
-        lambda t: special.ndtr(-t),
-        lambda t: np.exp(-t * t / 2) / np.sqrt(2 * np.pi),
-        special.ndtri,
-    ),
-    "loglog": Law(
-        lambda t: np.exp(-np.exp(-t)),
-        lambda t: -np.expm1(-np.exp(-t)),
-        lambda t: np.exp(-t - np.exp(-t)),
-        lambda p: -np.log(-np.log(p)),
-    ),
-    "cloglog": Law(
-        lambda t: -np.expm1(-np.exp(t)),
-        lambda t: np.exp(-np.exp(t)),
-        lambda t: np.exp(t - np.exp(t)),
-        lambda p: np.log(-np.log1p(-p)),
-    ),
-    "cauchit": Law(
-        lambda t: np.arctan2(1, -t) / np.pi,
-        lambda t: np.arctan2(1, t) / np.pi,
-        lambda t: 1 / (np.pi * (1 + t * t)),
-        lambda p: np.tan(np.pi * (p - 0.5)),
-    ),
-}
 
 
 def simulate(seed, sizes, sd=1.0, link="logit", censored=0.3, decimals=None):

@@ -213,7 +213,7 @@ class Dense:
         pull = linalg.solve_triangular(root, point.gradient, lower=True, check_finite=False)
         if len(C):  # the dual of the quadratic programme
             A = linalg.solve_triangular(root, C.T, lower=True, check_finite=False)
-            target = -pull - A @ np.linalg.solve(A.T @ A, C @ theta)
+            target = -pull - np.linalg.lstsq(A.T, C @ theta, rcond=None)[0]
             pull += A @ optimize.nnls(A, target, maxiter=100 * len(C))[0]
         return linalg.solve_triangular(root.T, pull, check_finite=False)
 
