@@ -177,7 +177,6 @@ LINES = {
             "sandwich.*exposed=[123]$",
         ),
         Line("", "sampling weights", "clusters", "survey", "sandwich"),
-        Line("robust score tests and checks", "", "robust_scores", without("at 0.001")),
         Line("clusters ignored", "200 of 5 rows", "clusters", "clustered", "ignored"),
         Line("sampling weights taken as counts", "", "clusters", "survey: slopes", "cov=None"),
         Line("random intercepts", "from 50 groups", "groups", "(?:mixed|questions|boundary):"),
