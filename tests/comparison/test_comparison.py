@@ -80,8 +80,8 @@ def test_a_fault_is_seen(monkeypatch, fault, message, effects):
 
 def test_the_dense_derivatives_are_those_of_its_likelihood(link):
     """With scale effects and a random slope at once, which takes in every term."""
-    rows = Draw(3, link=link, effects=2, rows=12, slopes=1, levels=0, values=3, strata=1).rows
-    rows = replace(rows, X=rows.X / rows.X.std(), S=np.cos(np.arange(len(rows)))[:, None])
+    rows = Draw(3, **USUAL | {"effects": 2, "slopes": 1, "values": 3}).rows[:16]
+    rows = replace(rows, S=np.cos(np.arange(len(rows)))[:, None])
     model = Dense(rows, link, penalty=1.0)
     theta = model.start() + 0.1
     point = model.at(theta)
