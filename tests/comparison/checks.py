@@ -62,7 +62,9 @@ def spread_of_groups(pair):
 
         gradients = gradient(covariance, pair.theta[lower]) @ pair.unit[lower]
         pair.agree("group_cov", result.group_cov, None, covariance(pair.theta[lower]), gradients)
-    if result.group_sd == 0:  # where every score vanishes, so the error is the model's
+    if not pair.smooth[k]:
+        error = None
+    elif result.group_sd == 0:  # where every score vanishes, so the error is the model's
         by_model = np.sqrt(pair.errors.bread[k, k])
         close("error of group_sd", error, by_model, ERROR[pair.effects] * by_model)
         error = None
@@ -111,7 +113,7 @@ def params_and_covariance(pair):
         found = pair.result.covariance() @ vectors
         own = vectors.T @ jacobian
         for what, rows, product in (
-            ("its product", jacobian, found),
+            ("its product", jacobian[pair.smooth], found[pair.smooth]),
             ("its quadratic form", own, vectors.T @ found),
         ):
             tolerance = 2 * ERROR[pair.effects] * np.outer(pair.size(rows), pair.size(own))
@@ -328,7 +330,8 @@ def contrasts(pair):
 def probabilistic_index(pair):
     """P(Y_a < Y_b) = E F((delta + s_b e + tau z) / s_a), by the tanh-sinh and trapezoid rules."""
     a, b, model = pair.new[:1], pair.new[1:2], pair.model
-    x = np.linspace(-3, 3, 401 if pair.effects else 1601)
+    far = int(abs((b.X - a.X)[0] @ pair.theta[model.beta]))
+    x = np.linspace(-3, 3, (401 if pair.effects else 1601) + 150 * far)
     e = model.law.ppf(special.expit(np.pi * np.sinh(x)))
     by_e = special.softmax(np.log(np.cosh(x)) - 2 * np.log(np.cosh(np.pi / 2 * np.sinh(x))))
 

@@ -90,6 +90,17 @@ class Pair:
         return np.maximum(by_model, self.errors.of(gradients)) if self.has_errors else by_model
 
     @cached_property
+    def smooth(self):
+        """Which parameters have a gradient. With a random slope, a correlation of 1 or -1 has none,
+        and nor has a standard deviation of 0."""
+        found = np.ones(self.model.size, bool)
+        if self.effects == 2:
+            L = self.model.L(self.theta)
+            sd = np.linalg.norm(L, axis=1)
+            found[-3:] = *(sd > 0), abs(np.linalg.det(L)) > 1e-6 * sd.prod()
+        return found
+
+    @cached_property
     def params(self):
         """The library's parameters, from theta, and their gradients."""
         lower, jacobian = self.model.lower, self.unit.copy()
@@ -97,7 +108,7 @@ class Pair:
         def spread(entries):
             L = self.model.L(np.r_[self.theta[: lower.start], entries])
             sd = np.linalg.norm(L, axis=1)
-            return np.r_[sd, [L[0] @ L[-1] / sd.prod()][: self.effects - 1]]
+            return np.r_[sd, L[0] @ L[1] / sd.prod() if sd.all() else 0.0]
 
         if self.effects < 2:
             jacobian[lower] *= np.where(self.theta[lower] < -1e-6, -1, 1)[:, None]
@@ -110,6 +121,7 @@ class Pair:
         rng = stream(self.draw.seed, "vectors")
         found = rng.normal(size=(self.model.size, 2))
         found[rng.permutation(len(found))[2:], 1] = 0
+        found[~self.smooth] = 0
         return found / self.errors.of(self.params[1], self.errors.bread).clip(1e-6)[:, None]
 
     def predicts(self, what, table, expected, gradients, level=0.95):

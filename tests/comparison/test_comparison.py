@@ -20,6 +20,7 @@ CORNERS = [
     {"effects": 1, "slopes": 2, "cov": "jackknife", "clusters": 12},
     {"effects": 1, "slopes": 2, "cov": "sandwich", "saved": True},
     {"effects": 2, "slopes": 1, "values": 6, "group_sd": 1.5},
+    {"effects": 2, "slopes": 1, "values": 6, "group_sd": 0.0},
     {"scale": 2, "slopes": 2, "cov": "sandwich", "penalty": "one"},
 ]
 
