@@ -119,10 +119,10 @@ HARDER = [
 ]
 QUICK = {"past": 3, "side": "lower", "limit": "own"}
 STUDIES = [
-    *(Study(single_rows, s, 600, 100 * (s == QUICK)) for s in SETTINGS + HARDER),
+    *(Study(single_rows, s, 300, 100 * (s == QUICK)) for s in SETTINGS + HARDER),
     # The logit's two tails mirror each other, so each kind of limit takes one of them.
     *(
-        Study(summaries, s, 300)
+        Study(summaries, s, 150)
         for s in SETTINGS
         if (s["side"] == "lower") == (s["limit"] == "own")
     ),

@@ -94,6 +94,17 @@ class World:
     def index(self, delta):
         return CDF[self.link](self.errors + delta).mean()
 
+    def index_of_mixtures(self, A, B):
+        """Each row is shared between the two nearest of `ETAS`."""
+        a, b = (
+            (1 - np.abs(ETAS - (X @ SLOPES)[:, None]) / 0.05).clip(0).mean(axis=0) for X in (A, B)
+        )
+        return np.convolve(b, a[::-1]) @ self.indices()
+
+    @functools.cache  # noqa: B019
+    def indices(self):
+        return np.array([self.index(delta) for delta in np.linspace(-14, 14, 2 * len(ETAS) - 1)])
+
     @functools.cache  # noqa: B019
     def bounds(self):
         """A range in which the mean is known, since it leaves out every limit."""
@@ -190,10 +201,13 @@ def designs(rng, kind, units):
 def _averaged(w, result, X, **about):
     y, clip, ps, rows = w.typical(0.75), w.bounds(), (0.5, 0.9), _weighted(X, about)
     yield "exceedance", covers(result.exceedance(X, y, **about), 1 - w.cdf(rows, y))
+    a, b = X * [1, 0], X * [1, 0] + [0, 1]
+    table = result.prob_index(a, b, average=True, weights=about.get("weights"))
+    yield "prob_index", covers(table, w.index_of_mixtures(_weighted(a, about), _weighted(b, about)))
     truths = [w.quantile(rows, p) for p in ps]
     yield from each(result.quantile(X, ps, **about), ["median", "0.9 quantile"], truths)
     yield "clipped mean", covers(result.mean(X, clip=clip, **about), w.mean(rows, *clip))
-    yield from _comparisons(w, result, X * [1, 0], X * [1, 0] + [0, 1], **about)
+    yield from _comparisons(w, result, a, b, **about)
 
 
 def _weighted(X, about):
@@ -263,11 +277,11 @@ DESIGNS = [
     ("strata", 40),
 ]
 STUDIES = [
-    *(Study(rows, s, 1000, 150 * (s == {"n": 200, "outcome": "twofold"})) for s in SETTINGS),
-    *(Study(no_covariates, {"n": n, "censored": c}, 1000, 300 * (n == 20 and c == 0.5))
+    *(Study(rows, s, 300, 150 * (s == {"n": 200, "outcome": "twofold"})) for s in SETTINGS),
+    *(Study(no_covariates, {"n": n, "censored": c}, 400, 300 * (n == 20 and c == 0.5))
       for n in SIZES for c in (0.0, 0.5)),
-    *(Study(means, {"n": n, "sigma": sigma}) for n in SIZES for sigma in (0.0, 0.5, 1.0)),
-    *(Study(differences, s, 400) for s in COMPARED),
-    *(Study(averages, s, 300, 30 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
+    *(Study(means, {"n": n, "sigma": sigma}, 400) for n in SIZES for sigma in (0.0, 0.5, 1.0)),
+    *(Study(differences, s, 200) for s in COMPARED),
+    *(Study(averages, s, 200, 30 * (s == {"n": 200, "censored": 0.0})) for s in COMPARED),
     *(Study(designs, {"kind": kind, "units": units}, 200) for kind, units in DESIGNS),
 ]  # fmt: skip

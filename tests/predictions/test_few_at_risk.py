@@ -149,7 +149,7 @@ QUESTIONS = {
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_the_room_fades_as_the_rows_at_risk_grow(name, by_the_delta_method):
     growth = []
-    for past, n in ((4, 500), (600, 2000)):
+    for past, n in ((4, 500), (200, 500), (600, 2000)):
         x, y, below = two_limits(past, n)
         result = cpmcore.fit(x, y, below=below)
         ask = partial(QUESTIONS[name], result, x)
@@ -157,7 +157,7 @@ def test_the_room_fades_as_the_rows_at_risk_grow(name, by_the_delta_method):
         assert table["estimate"].equals(bare["estimate"])
         wide, narrow = (np.ptp(each[ENDS].to_numpy(), axis=1) for each in (table, bare))
         growth.append((wide / narrow.clip(1e-9)).max())
-    assert growth[0] > 1.1 and growth[1] < 1.05
+    assert growth[0] > 1.1 and max(growth[1:]) < 1.05
 
 
 def test_one_limit_leaves_no_gap():
