@@ -228,8 +228,8 @@ def _quadratic_forms(x: MaybeSparse, V: Floats) -> Floats:
     V = np.ascontiguousarray(V)
     if not isinstance(x, np.ndarray):
         x = x.tocsr()
-        places = (np.asarray(part, np.int64) for part in (x.indices, x.indptr))
-        return quadratic_forms.of_sparse(x.data, *places, V)
+        columns, starts = (np.asarray(part, np.int64) for part in (x.indices, x.indptr))
+        return quadratic_forms.of_sparse(x.data, columns, starts, V)
     if len(V) <= 32:
         return quadratic_forms.of_dense(np.ascontiguousarray(x), V)
     found = np.empty(len(x))

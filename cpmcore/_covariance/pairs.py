@@ -56,10 +56,12 @@ def cluster_products(A: Information, scores: Scores, j: Ints, k: Ints) -> Floats
     strata, places = problem.stratum_of(cuts), passed[cuts]
 
     # Back and forth in k, within narrow bands of j. Pairs that lie on a curve take one pass in all.
-    band, both = places[:, 0] // (1 + len(top) // int(np.sqrt(len(j)))), strata @ [len(bounds), 1]
+    band = places[:, 0] // (1 + len(top) // int(np.sqrt(len(j))))
+    both = strata[:, 0] * len(bounds) + strata[:, 1]
+    rows_of = np.column_stack([passed[bounds[:-1]], passed[bounds[1:] - 1]])
     order = np.lexsort((np.where(band % 2, -1, 1) * places[:, 1], band, both))
     for own in np.split(order, np.flatnonzero(np.diff(both[order])) + 1):
-        spans = passed[bounds[strata[own[0], :, None] + [0, 1]] - [0, 1]]
+        spans = rows_of[strata[own[0]]]
         sums, peaks = pair_sums.sweep(spans, places[own], units, values, scores.n_units)
         left, right = factors[j[own]], factors[k[own]]
         rounding = 1e-14 * ((left @ peaks) * right).sum(axis=1)
