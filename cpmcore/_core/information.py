@@ -11,7 +11,7 @@ a row at most), and R = Phi' A Phi is sparse.
 Tens of thousands of measured values under as many long spans make R too large. But then the chain
 is far stiffer than the spans, and a cut all but follows the joints on either side of it. So only
 some ends are made joints, and the formula holds nearly. `solve` corrects it to rounding error;
-the cuts' own variances keep a small relative error, which docs/intervals.md gives.
+the cuts' own variances keep a small relative error, which docs/method.md gives.
 
 Arrays over cuts have K + 1 entries, and are zero at the infinite ones.
 """

@@ -1,4 +1,4 @@
-"""Conditional quantiles: section 2.4 of the paper. docs/predictions.md states the rules in full."""
+"""Conditional quantiles: section 2.4 of the paper. docs/method.md states the rules in full."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The three covariances of a dense fit, as docs/clusters.md defines them."""
+"""The three covariances of a dense fit, as docs/clusters.md and docs/method.md define them."""
 
 from functools import cached_property
 
