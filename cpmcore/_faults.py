@@ -115,6 +115,7 @@ def of(optimum: solver.Optimum, names: tuple[str, ...], plain: bool = True) -> W
         Status.OUT_OF_STEPS: "it ran out of steps. Raise max_iter",
         Status.STALLED: "no step raises the likelihood. Look for wild values in X or the offset",
         Status.SINGULAR: "the information is singular. Look for columns with little data",
+        Status.BAD_START: "the integral over the groups' effects failed. Try fewer random effects",
     }[status]
     effects = enumerate(optimum.solution.beta.tolist())
     if wild := [names[k] for k, b in effects if k >= optimum.problem.n_slopes and abs(b) > _WILD]:

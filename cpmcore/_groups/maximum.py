@@ -49,12 +49,17 @@ def from_plain(
 
     nested = found.summit.objective if found.summit.status == Status.CONVERGED else np.nan
     alone, own = untied(found.summit.point, found.kept), members.take(found.rows)
-    start = _with_slopes(problem.link, alone, _share_of_slopes(found.likelihood, own))
+    share = _share_of_slopes(found.likelihood, own)
+    start = _with_slopes(problem.link, alone, share)
     del found  # and its memory
     found = find(problem, members, start, threads, max_iter)
     if found.summit.status == Status.BAD_START or found.summit.objective < nested - 1e-6:
         start = alone._replace(L=np.diag([alone.L.item(), 0.0]))
         found = find(problem, members, start, threads, max_iter)
+    elif share < 0.4 and not rounded(found.summit.point.L).any():  # 0 may be the lower of two modes
+        other = find(problem, members, _with_slopes(problem.link, alone, 0.4), threads, max_iter)
+        higher = other.summit.objective > found.summit.objective + 1e-6
+        found = other if higher and other.summit.status == Status.CONVERGED else found
     point = found.summit.point
     summit = found.summit._replace(point=point._replace(L=rounded(point.L)))
     return found._replace(summit=summit, nested=nested)
