@@ -31,7 +31,7 @@ def compare(draw, checks=None):
             assert reason, f"wrongly refused: {error}"
             return reason
         if not result.converged:
-            return "separated" if model.is_separated() else why_unconverged(model)
+            return "separated" if model.is_separated() else why_unconverged(result, model)
         try:
             pair = Pair(draw, result, model)
         except TooWide:
@@ -77,13 +77,19 @@ def has_spread_to_estimate(model):
     return differ and (sizes > 0).sum() > 1 and sizes.max() >= 2 and not absorbed
 
 
-def why_unconverged(model):
+def why_unconverged(result, model):
     """It is a failure to have no fit where the dense fit has one."""
     try:
         point = model.on_support(model.maximum(steps=200))
     except OutOfReach:
         assert model.size > model.beta.stop, "not converged, though there must be a maximum"
         return "a spread runs off"
+    if (
+        model.size > model.beta.stop
+        and not model.ridge.any()
+        and result.loglik > point.loglik + 0.1
+    ):
+        return "a spread runs off"  # past the dense fit's local maximum
     assert Errors(point, "model").least_curvature < FLAT, (
         "not converged, but the dense fit converges"
     )
