@@ -72,7 +72,7 @@ class Likelihood:
     ) -> None:
         matrix, rows, design = checked_arrays(X, y, below, above, limit, weights=weights)
         settings = Settings.checked(matrix.shape[1], link, None, None, None, 1, None)
-        for doubt in rows.reviewed(design):
+        for doubt in rows.reviewed(design, matrix.T):
             warn(doubt, DataWarning)
         self._rows = encoded(matrix, rows, design, settings)
         self._n_input, self._index = len(rows.outcome), design.index

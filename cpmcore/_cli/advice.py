@@ -15,7 +15,7 @@ from cpmcore._cli.options import as_number
 from cpmcore._columns import Column
 from cpmcore._errors import DataWarning, InputError, listed, rows_at, warn
 from cpmcore._labtext import unused_columns
-from cpmcore._labtext.lexicon import FILLERS, Claim
+from cpmcore._labtext.lexicon import FILLERS, NO_ANSWER, Claim
 from cpmcore._labtext.limits import limits_for
 from cpmcore._labtext.mixtures import are_units
 from cpmcore._labtext.neighbours import FEW, Finding, Neighbours
@@ -24,7 +24,6 @@ from cpmcore._labtext.unused_columns import count
 from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Array, Codes, Floats, Ints
 
-_NO_ANSWER = re.compile(r"(?i)(don.?t|do not) know|refused|missing|unknown|not appl|no answer")
 HINTED = "needs a limit. Pass limit=", "has no unit, and the others", "Cannot read the result"
 _GLANCE = 5000  # rows, which settle most columns of a long file
 
@@ -107,6 +106,7 @@ def _codes(results: Results) -> list[Finding]:
     if not len(low) or not len(positive := plain[plain > 0]):
         return []
     nines = np.array([bool(re.fullmatch(r"-99+(\.9+)?", f"{value:.10g}")) for value in low])
+    nines |= np.isin(low, FILLERS[1:])
     others, times = -low[~nines], counts[~nines]
     # Limits repeat, and no result comes much nearer to zero. A survey's codes are small.
     surveyed = not (plain % 1).any() and (others < 10).all()
@@ -134,16 +134,24 @@ def _codes(results: Results) -> list[Finding]:
 
 def _limit_in_a_line(results: Results) -> list[Finding]:
     study = results.study
-    if study.options.censor or not (stated := study.stated_limit()):
+    if study.options.censor or study.options.blank or not (stated := study.stated_limit()):
         return []
     line, text = stated
-    under = (results.kind == MEASURED) & (results.values < (as_number(text) or -np.inf))
+    plain = results.kind == MEASURED
+    under = plain & (results.values < (as_number(text) or -np.inf))
+    blank = np.isnan(results.values) & plain.all() & (study.limits["limit"] is None)
+    seen = [f"{count(under)} under that are read as measured"] * bool(under.any())
+    seen += [f"{count(blank)} without a value would be dropped"] * bool(blank.any())
     fact = (
         f"Line {line} was left out, but it gives {study.outcome!r} the limit {text}, and "
-        f"{count(under)} under that are read as measured. Only you can know whether those are to "
-        "be censored."
+        f"{', and '.join(seen)}. Only you can know whether all those are to be censored."
     )
-    return [Finding(fact, [("limit", text), ("censor", "")], sure=False)] * bool(under.any())
+    if len(seen) > 1:  # where low readings are kept, a blank may well be a lost sample
+        return [
+            Finding(f"{fact} With limit=, --censor takes the first, and --blank the others.", [])
+        ]
+    mend = ("censor", "") if under.any() else ("blank", "below")
+    return [Finding(fact, [("limit", text), mend], sure=False)] * len(seen)
 
 
 def _other_rows(results: Results) -> list[Finding]:
@@ -172,7 +180,7 @@ def _other_rows(results: Results) -> list[Finding]:
 
 def on_levels(study: Study, y: Column) -> None:
     """Value labels make an outcome ordinal, with any label for no answer among its levels."""
-    odd = [level for level in y.levels or () if _NO_ANSWER.match(str(level))]
+    odd = [level for level in y.levels or () if NO_ANSWER.match(str(level))]
     if odd and not study.options.ordinal:
         leave = flag("where", f"{study.outcome}!={odd[0]}")
         warn(
@@ -205,7 +213,7 @@ def on_idle_limits(study: Study, values: Floats, kind: Codes) -> None:
     low, high = (study.limit(name) for name in ("limit", "upper_limit"))
     # A row's own limit is in its own unit, while the values may have been converted.
     converted = bool(options.units or options.unit)
-    if low is not None and not (kind.any() or options.censor):
+    if low is not None and not kind.any() and (blank.any() or not options.censor):
         if not (converted and np.ndim(low)) and (under := is_under(values, low + 0 * values)).any():
             raise InputError(
                 f"{study.outcome} is under --limit in {rows_at(under)}, but no row is flagged "

@@ -31,6 +31,9 @@ _WORDING = {
     r"Outcome\.from_limits\(values, lower=([^()]+)\)(, giving the non-detects as -inf)?": (
         lambda m: f"{flag('limit', m[1])} --censor"
     ),
+    r"flag them with below= and pass limit=(\S+)(?=\.$)": (
+        lambda m: f"use {flag('limit', m[1])} --blank below"
+    ),
     r"negative='below'": "--negative below",
     r"Outcome\.from_limits": "--censor",
     r"an ordered categorical": "--ordinal",

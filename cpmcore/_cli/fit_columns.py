@@ -130,6 +130,7 @@ class Study:
         own = {word_key(word) for word, _ in self.options.vocabulary or ()}
         if self.parsed.outcome.is_column:
             kept[self.outcome] = {word for word in MISSING if word and word_key(word) in own}
+            kept[self.outcome] |= {key for key in own if as_number(key) is None}  # a code's label
         return {name: words for name, words in kept.items() if words}
 
     def _join_by(self) -> None:

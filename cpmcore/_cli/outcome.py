@@ -11,9 +11,10 @@ from cpmcore._censoring import ABOVE, BELOW, BETWEEN
 from cpmcore._cli import advice
 from cpmcore._cli.console import flag, renumbered
 from cpmcore._cli.fit_columns import Study
+from cpmcore._cli.options import as_number
 from cpmcore._columns import Column, Labels, read
 from cpmcore._errors import InputError
-from cpmcore._labtext.lexicon import BLANKS
+from cpmcore._labtext.lexicon import BLANKS, FILLERS
 from cpmcore._labtext.results import parse_results, remark_codes
 from cpmcore._labtext.scanning import distinct_texts
 from cpmcore._outcome import Outcome
@@ -175,7 +176,9 @@ def _units(study: Study, y: Array) -> Array | None:
     if len(columns) > 2:
         raise InputError("--units takes a column for the results, and at most one for the limits.")
     (codes, texts), (at, second) = distinct_texts(y), distinct_texts(columns[1])
-    wordy: Bools = np.array([not any(map(str.isdigit, text)) for text in texts])[codes]
+    taught = {as_number(word) for word, _ in study.options.vocabulary or ()} & {*FILLERS}
+    bare = [not any(map(str.isdigit, text)) or as_number(text) in taught for text in texts]
+    wordy: Bools = np.array(bare)[codes]
     stated = np.array([text.lower() not in BLANKS for text in second])[at]
     units = np.where(wordy & stated, columns[1], columns[0])
     if study.options.censor and (stated & (units != columns[1])).any():

@@ -15,7 +15,7 @@ _HINTS = {
     "censored": (r"(left|right)?cens(or\w*)?|cen", r"above"),
     "detected": (r"detect(s|ed|able)?|quantifi(ed|able)|above l?lo[dq]", r"d"),
     "remark": (r"qual|qualifiers?|flags?|remarks?|rmk", r"q|signs?|notes?|comments?|status"),
-    "limit": (r"l?lo[dq]|mdl|mrl|pql|detection( \w+)? limit|limit of", r"[dr]l|limit( units?)?"),
+    "limit": (r"l?lo[dq]|mdl|mrl|pql|detection( \w+)? limit|limit of", r"([dr]l|limit)( units?)?"),
     "unit": (r"units?|uom", r"u"),
     "analyte": (
         r"(lb|pc|is|mb)test(cd)?|paramcd",

@@ -60,7 +60,8 @@ _REPORTING = (
     "reporting limit, reporting level, method detection limit, method reporting limit, MRL, LRL, "
     "LOR, limit of reporting, "
     "IDL, instrument detection limit, sample-specific detect limit, system detection limit, "
-    "daily detection limit, long-term blank-basd dt limit, lower limit of detection"
+    "daily detection limit, long-term blank-basd dt limit, lower limit of detection, "
+    "lower detection limit"
 )
 _CURVE = "fit curve range, detection range, standard range, curve range, curve, operating range"
 _QUANTITATION = (
@@ -70,7 +71,9 @@ _QUANTITATION = (
 _UPPER = "ULOQ, ULQ, UDL, ULOD, range, upper limit, upper limit of quantitation"
 
 BLANKS = frozenset(("", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "missing"))
-FILLERS = (0, -99, -999, -9999, -99999, -999999)  # numbers that stand where there is no value
+# Numbers that stand where there is no value.
+FILLERS = (0, -99, -777, -888, -999, -7777, -8888, -9999, -99999, -999999)
+NO_ANSWER = re.compile(r"(?i)(don.?t|do not) know|refused|missing|unknown|not appl|no answer")
 SIGNS = _table(
     {
         Claim.LESS: "<, less than, below, LT",

@@ -50,48 +50,41 @@ def limits_for(near: Neighbours, rows: Bools) -> list[str]:
     fits = {}
     for name, limits in _candidates(near):
         stated, named = np.isfinite(limits), near.hints(name, "limit")
-        if stated[rows].mean() < (1e-9 if named else 0.9) or _is_anothers(near, name):
+        sparse = overlap(stated, rows) > (0.8 if (stated & ~rows).any() else 0.3)  # just there
+        if not (sparse or stated[rows].mean() >= (1e-9 if named else 0.9)):
             continue
-        over = np.sort(np.log(near.values[measured & stated] / limits[measured & stated]))
-        if overlap(stated, rows) > 0.8:  # filled in just there
+        if hints(name, "limit", near.outcome) and not named:  # another column's
+            continue
+        over = np.log(near.values[measured & stated] / limits[measured & stated])
+        levels = np.unique(limits[stated])
+        if levels.tolist() == [*range(1, levels.size + 1)]:  # codes, such as 1, 2, 3
+            fit = False
+        elif sparse:
             fit = measured.any() and np.nanmedian(limits) < np.median(near.values[measured])
         else:
-            levels = np.unique(limits[stated])
             few = levels.size <= max(3, min(FEW, len(limits) / 5))
-            few &= levels.tolist() != [*range(1, levels.size + 1)]  # unlike codes, such as 1, 2, 3
-            fit = (
-                few
-                and _is_floor(over)
-                and _each_is_reached(near.values[measured], limits[measured])
-            )
+            fit = few and comes_down_to(near.values[measured], limits[measured])
         if fit or (named and (over < 0).sum() <= len(over) / 2):
             respected = (over < -1e-9).sum() <= 0.02 * len(over)
             own = named and -len(subject(name, near.outcome))
             fits[name] = named, own, stated[rows].sum(), respected, np.nanmean(limits[rows])
     ranked = sorted(fits, key=fits.__getitem__, reverse=True)
-    if (
-        not ranked
-        or fits[ranked[0]][0]
-        or not any(np.nanstd(near.numbers(n)) > 1e-12 for n in fits)
-    ):
-        return ranked[:1]
-    return ranked
+    varied = any(np.nanstd(near.numbers(name)) > 1e-12 for name in fits)
+    return ranked if varied and not fits[ranked[0]][0] else ranked[:1]
 
 
-def _is_anothers(near: Neighbours, name: str) -> bool:
-    return hints(name, "limit", near.outcome) and not near.hints(name, "limit")
-
-
-def _each_is_reached(values: Floats, limits: Floats) -> bool:
-    """The results over a count such as the visit's may come down to its highest value by chance."""
-    parts = (np.sort(np.log(values[limits == own] / own)) for own in np.unique(limits))
-    return all(_is_floor(over) for over in parts if len(over) >= 10)
+def comes_down_to(values: Floats, limits: Floats) -> bool:
+    """Whether limits are the floor of results. Each must be, since the results over a count such
+    as the visit's may come down to its highest value by chance."""
+    over = np.log(values / limits)[stated := np.isfinite(limits)]
+    parts = (over[limits[stated] == own] for own in np.unique(limits[stated]))
+    return _is_floor(over) and all(_is_floor(part) for part in parts if len(part) >= 10)
 
 
 def _is_floor(over: Floats) -> bool:
     """Whether results come as near to a column as they are to each other, and do not cross it.
-    `over` has the logarithms of their ratios to it, in order."""
-    kept = over[over > -1e-9]
+    `over` has the logarithms of their ratios to it."""
+    kept = np.sort(over[over > -1e-9])
     if len(kept) < max(5, 0.98 * len(over)):
         return False
     return bool((kept < 2 * kept[0]).sum() <= 8 and 2.5 * kept[0] < np.median(kept))

@@ -23,6 +23,7 @@ from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Bools, Floats
 
 YES, NO = {"1", "1.0", "true", "t", "y", "yes"}, {"0", "0.0", "false", "f", "n", "no"}
+ROLES = "censored", "undetected", "detected"  # that the name of a flag may hint at
 _KINDS = {"below": (BELOW, AT_MOST), "above": (ABOVE, AT_LEAST)}
 _AMBIGUOUS = {"below", "above", "over", "undetermined", "notpresent", "bld", "tnd", "overflow"}
 _COMPOUND = re.compile(r"[A-Z*+]{0,2}U[A-Z*+ -]{0,3}")  # such as UB and U*
@@ -43,7 +44,9 @@ def best_marks(near: Neighbours, stand_ins: list[StandIns]) -> Iterator[Marks]:
 
     def merit(marks: Marks) -> tuple[float, int]:
         fit = marks.fit + _likeness(marks.name, near.outcome) + 0.3 * marks.rows.mean()
-        fit += 0.5 * near.hints(marks.name, "undetected", "censored", "detected")
+        fit += 0.5 * near.hints(marks.name, *ROLES)
+        if not marks.stated:  # a lost sample is blank too
+            fit -= 0.5 * np.isnan(near.values[marks.rows]).mean()
         return fit + 0.01 * marks.stated, -abs(place[marks.name] - place[near.outcome])
 
     found = [marks for name in near.unused if (marks := _marks_in(near, name, stand_ins))]
@@ -57,12 +60,16 @@ def best_marks(near: Neighbours, stand_ins: list[StandIns]) -> Iterator[Marks]:
 def _marks_in(near: Neighbours, name: str, stand_ins: list[StandIns]) -> Marks | None:
     def evidence(cells: list[str], side: str) -> Evidence:
         rows = near.where(name, cells.__contains__) & near.plain
-        found = near.piles.evidence(rows, near.plain & ~rows, upward=side == "above")
+        codes = near.coded(name)[0]  # blanks that have a cell of their own are no counterexample
+        others = near.plain & ~rows & np.isin(codes, codes[~near.blank])
+        found = near.piles.evidence(rows, others, upward=side == "above")
         on_limits = (overlap(rows, own.rows & near.plain) for own in stand_ins if side == "below")
         return found._replace(piled=max([found.piled, *on_limits]))
 
     cells = near.texts(name, near.plain)
     if len(cells) > FEW and not near.hints(name, "remark"):
+        return None
+    if _holds_limits(near, name):
         return None
     worded, needed = _worded(near, name, cells)
     sides: dict[str, str] = {}
@@ -87,6 +94,16 @@ def _marks_in(near: Neighbours, name: str, stand_ins: list[StandIns]) -> Marks |
     return Marks(name, sides, rows, fit, sides == worded)
 
 
+def _holds_limits(near: Neighbours, name: str) -> bool:
+    """No code is a fraction. Limits may be given just where the results are blank, as marks are."""
+    stated = np.isfinite(numbers := near.numbers(name))
+    if not stated.any() or stated.sum() < near.where(name, bool).sum():
+        return False
+    named = near.hints(name, "limit") and not near.hints(name, *ROLES)
+    sparse = named and near.blank[stated].all() and (numbers > 1).any()
+    return bool(sparse or (numbers % 1 > 0).any())
+
+
 def _worded(near: Neighbours, name: str, cells: list[str]) -> tuple[dict[str, str], float]:
     """The cells whose signs or words speak of a limit, and the score that their rows must reach."""
     claims = {cell: BUILT_IN.read_remark(cell) for cell in cells[:500]}
@@ -94,7 +111,7 @@ def _worded(near: Neighbours, name: str, cells: list[str]) -> tuple[dict[str, st
     others = [cell for cell in claims if Claim.UNKNOWN in claims[cell] and cell not in known]
     if any(re.match(r"[<>=≤≥ ]*-?[.,]?\d[\d.,]*$", cell) for cell in others):
         return {}, 1  # results or codes
-    named = near.hints(name, "remark", "undetected", "censored", "detected")
+    named = near.hints(name, "remark", *ROLES)
     phrases = [c for c in others if _PHRASE.search(c[:300]) or (named and _COMPOUND.fullmatch(c))]
     sides = {cell: "above" if claims[cell] & UP else "below" for cell in (*known, *phrases[:5])}
     keys = list(map(word_key, known))
@@ -106,17 +123,17 @@ def _worded(near: Neighbours, name: str, cells: list[str]) -> tuple[dict[str, st
 
 
 def _tries(near: Neighbours, name: str, cells: list[str], side: str) -> list[list[str]]:
-    """Sets of cells that might mark: each by itself, and pairs whose rows both have values."""
+    """Sets of cells that might mark: each by itself, all that are piled, and all that are blank."""
     cells = [cell for cell in cells if Claim.VOID not in BUILT_IN.read_remark(cell)]
     if near.hints(name, "undetected", "censored"):
         cells = [cell for cell in cells if cell.lower() not in NO]
     elif near.hints(name, "detected"):
         cells = [cell for cell in cells if cell.lower() not in YES and side == "below"]
-    piled = []
-    for cell in cells if len(cells) > 2 else ():
-        values = near.values[near.where(name, cell.__eq__) & ~near.blank]
-        piled += [cell] * (0 < 3 * len(np.unique(values)) <= len(values))
-    return [[cell] for cell in cells] + [piled] * (1 < len(piled) < len(cells))
+    values = {cell: near.values[near.where(name, cell.__eq__) & ~near.blank] for cell in cells}
+    piled = [cell for cell, own in values.items() if 0 < 3 * len(np.unique(own)) <= len(own)]
+    blank = [cell for cell, own in values.items() if not len(own)]
+    several = [piled] * (1 < len(piled) < len(cells)) + [blank] * (len(blank) > 1)
+    return [[cell] for cell in cells] + several
 
 
 def _suffices(near: Neighbours, name: str, found: Evidence, cells: list[str], side: str) -> bool:
@@ -128,21 +145,20 @@ def _suffices(near: Neighbours, name: str, found: Evidence, cells: list[str], si
     values = near.values[rows & ~near.blank]
     if side == "above" and 2 * len(values) < rows.sum():
         return False
-    roles = ("censored", "undetected", "detected")[: 3 if side == "below" else 1]
+    roles = ROLES if side == "below" else ROLES[:1]
     if near.hints(name, *roles) and (_is_yes_no(near, name) or not near.hints(name, "limit")):
         # Those whose follow-up was censored may well have low results, but not piled ones.
         its_own = found.piled > 0.25 or near.outcome in name or not near.hints(name, "censored")
         return (found.score >= 0.6 and found.outer >= 0.55) or (found.is_outer and its_own)
     if rows.sum() < 3:
         return False
-    # Blanks and zeros have other causes too, as has the lowest of a count, above all beside a "no".
+    # Blanks and zeros have other causes too, as has the lowest of a count.
     whole = not (rest % 1).any()
     if 2 * len(values) < rows.sum() or not values.any() or (whole and (values == 1).all()):
-        if found.piled < 0.6 or found.outer < 0.85:
+        if (found.piled < 0.6 or found.outer < 0.85) if len(values) else found.piled < 0.25:
             return False
-        many = rows.mean() >= 0.1 and cells[0].lower() not in NO
-        cut_short = many or is_cut_short(rest, int(rows.sum()))
-        return (cut_short and not whole) or bool(limits_for(near, rows))
+        many = len(values) > 2 or rows.mean() >= 0.1 or is_cut_short(rest, int(rows.sum()))
+        return (many and not whole) or bool(limits_for(near, rows))
     ends = values.min() <= rest.min() if side == "below" else values.max() >= rest.max()
     return found.piled >= 0.85 and found.outer >= (0.55 if ends else 0.75)
 

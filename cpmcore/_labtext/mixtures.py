@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -25,14 +25,23 @@ def are_units(texts: list[str], name: str) -> bool:
     return all(known) and any(re.search(r"/|^pp[mb]$", text) for text in texts)
 
 
-def units(near: Neighbours, censored: Bools) -> Iterator[Finding]:
-    """A column with several units, or one that puts the limits in a unit of their own."""
+def units(near: Neighbours, censored: Bools, limits: list[str]) -> Iterator[Finding]:
+    """A column with several units, or one that puts the `limits` in a unit of their own. Where
+    names do not tell, a unit belongs to the column before it."""
     given = list(near.given.get("units", ()))
+    before = {name: previous for previous, name in pairwise(near.columns)}
     holding = [name for name in near.unused if are_units(near.coded(name)[1], name)]
-    for_limits = [name for name in holding if near.hints(name, "limit") and len(given) < 2]
-    for_results = [name for name in holding if name not in for_limits and _are_its(near, name)]
-    for name in given[:1] or for_results[:1]:
-        found = (_mixture(near, name, for_limits[:1], rows, censored) for rows in near.parts())
+    named = [name for name in holding if near.hints(name, "limit")]
+    others = [name for name in holding if name not in named]
+    own = given[:1] or [name for name in others if _are_its(near, name)][:1]
+    for_limits = named + [n for n in others if before.get(n) in limits and n not in own]
+    if for_limits and not own:
+        own = [n for n in others if before.get(n) == near.outcome] or (others if named else [])
+    at_limit = censored if limits else censored & near.blank
+    for name in own if len(own) == 1 and len(given) < 2 else ():
+        found = (
+            _mixture(near, name, for_limits[:1], rows, censored, at_limit) for rows in near.parts()
+        )
         yield from islice(filter(None, found), 1)
 
 
@@ -52,7 +61,7 @@ def _are_its(near: Neighbours, name: str) -> bool:
 
 
 def _mixture(
-    near: Neighbours, name: str, for_limits: list[str], rows: Ints, censored: Bools
+    near: Neighbours, name: str, for_limits: list[str], rows: Ints, censored: Bools, at_limit: Bools
 ) -> Finding | None:
     def spellings(column: str, which: Bools) -> dict[object, str]:
         """One of each unit."""
@@ -61,7 +70,6 @@ def _mixture(
 
     results, stated = spellings(name, ~near.blank & ~censored), spellings(name, censored)
     every, beside = results | stated, stated or results
-    at_limit = censored if near.given.get("limit") else censored & near.blank
     apart = spellings(for_limits[0], at_limit) if for_limits else {}
     mend = [("units", column) for column in (name, *for_limits[: bool(apart)])]
     if len(every) > 1 and not near.given.get("units"):
@@ -132,11 +140,20 @@ def analytes(near: Neighbours, censored: Bools) -> Iterator[Finding]:
             limits, apart = (near.numbers(stated[0]), apart) if stated else (limits, 1.5)
         own = (limits[(codes == k) & (limits > 0)] for k in mixed)
         floors = [values.min() for values in own if len(values)]
-        if len(floors) > 1 and max(floors) > apart * min(floors):
-            yield Finding(
+        if len(floors) < 2 or max(floors) <= apart * min(floors):
+            continue
+        # A grade that was made from the results cuts them into ranges, with no gap between.
+        measured = ~censored & ~near.blank
+        parts = (np.unique(near.values[measured & (codes == k)]) for k in mixed)
+        pairs = list(pairwise(sorted(parts, key=lambda part: part[0])))
+        gaps = np.array([high[0] - low[-1] for low, high in pairs])
+        steps = np.array([np.ptp(low) / len(low) for low, _ in pairs])
+        ranges = bool((gaps >= 0).all())
+        if not (ranges and (gaps <= 5 * steps).all()):
+            fact = (
                 f"{start} its {listed(near.coded(name)[1], 3)} each have limits of their own, and "
-                "are fitted as one. Only you can know whether they are different analytes.",
-                [("by", name)],
-                sure=False,
+                "are fitted as one. Only you can know whether they are different analytes"
             )
+            fact += ", to be fitted apart, or grades made from the results." if ranges else "."
+            yield Finding(fact, [] if ranges else [("by", name)], sure=False)
             return

@@ -233,6 +233,13 @@ def _read_negatives(found: Scan, mark: str, column: Quoted) -> None:
             "The result %s looks like a code for no value, and not a limit. Pass "
             f"vocabulary={{'{filler}': 'missing'}}, or write a limit as <{-filler}.",
         )
+    highest = values[values > 0].max(initial=0)
+    if highest and (far := values < -3 * highest).any():
+        warn(
+            f"The result {column.quote(far)} is read as a limit, but lies far over every measured "
+            "value. Only you can know whether it is a code, which vocabulary= must then explain.",
+            DataWarning,
+        )
     found.claims[rows & ~found.has(Claim.AT_MOST)] |= Claim.LESS
     for reading in found.readings:
         reading[rows] *= -1
@@ -335,6 +342,12 @@ def _censor(values: Floats, kind: Codes, limits: _Limits, column: Quoted) -> Non
         for limit in (limits.detection, limits.upper)
     )
     column.refuse(low > high, "The limit of %s exceeds its upper limit. Swap the limits.")
+    if (codes := np.isin(values, FILLERS[1:]) & (values < low) & (kind == MEASURED)).any():
+        warn(
+            f"The result {column.quote(codes)} is censored, but looks like a code. Only you can "
+            "know what it means: map it to 'missing' or 'below' with vocabulary=.",
+            DataWarning,
+        )
     for side, limit, past in (
         (BELOW, low, is_under(values, low)),
         (ABOVE, high, is_under(high, values)),

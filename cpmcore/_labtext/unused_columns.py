@@ -17,14 +17,18 @@ from cpmcore._censoring import BELOW, is_under
 from cpmcore._errors import listed
 from cpmcore._labtext import mixtures
 from cpmcore._labtext.lexicon import DOWN, FILLERS, UP, Claim
-from cpmcore._labtext.limits import SHARES, StandIns, limits_for, stand_ins
-from cpmcore._labtext.marks import NO, YES, Marks, best_marks
+from cpmcore._labtext.limits import SHARES, StandIns, comes_down_to, limits_for, stand_ins
+from cpmcore._labtext.marks import NO, ROLES, YES, Marks, best_marks
 from cpmcore._labtext.neighbours import FEW, NEARBY, Finding, Neighbours, Options, overlap
 from cpmcore._labtext.piles import is_cut_short
 from cpmcore._labtext.scanning import scan
 from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._typing import Array, Bools, Floats
 
+_WHICH = (
+    "Only you can know which of those, if any, are non-detects. To censor some, pass the column "
+    "that marks them as remarks=, explain each of its cells with vocabulary=, and give limit=."
+)
 _DURATION = re.compile(r"(?i)time|days|weeks|months|years|surv|follow")
 
 
@@ -36,7 +40,9 @@ def search(near: Neighbours) -> list[Finding]:
     marked = marked or list(islice(_unmarked(near), 1))
     censored = np.logical_or.reduce([~near.plain, *(rows for rows, _ in marked)])
     findings = [finding for _, finding in marked]
-    return [*findings, *mixtures.units(near, censored), *mixtures.analytes(near, censored)]
+    advised = [value for own in findings for option, value in own.options if option == "limit"]
+    units = mixtures.units(near, censored, [*near.given.get("limit", ()), *advised])
+    return [*findings, *units, *mixtures.analytes(near, censored)]
 
 
 def dropped_marks(
@@ -99,7 +105,7 @@ def _marked(near: Neighbours) -> list[tuple[Bools, Finding]]:
 
 
 def _of_marks(near: Neighbours, marks: Marks, standing: list[StandIns]) -> Finding:
-    rows, values = marks.rows, np.unique(near.values[marks.rows & ~near.blank])
+    rows, values = marks.rows, np.unique(near.values[marks.rows & ~np.isnan(near.values)])
     rest = near.values[~rows & ~near.blank]
     ends = len(values) == 1 and values[0] != 0 and not near.blank[rows].any()
     alone = ends and ((rest > values[0]).all() or (rest < values[0]).all())
@@ -110,9 +116,13 @@ def _of_marks(near: Neighbours, marks: Marks, standing: list[StandIns]) -> Findi
     sentences = [
         f"Column {marks.name!r} was not used, but it marks {count(rows)}"
         f"{' as past a limit' * marks.stated} ({listed(near.texts(marks.name, rows), 3)}), and "
-        f"{near.outcome!r} {seen}.",
-        f"That {effect}." if marks.stated else f"If they lie past a limit, that {effect}.",
+        f"{near.outcome!r} {seen}."
     ]
+    if _may_be_lost(near, marks, standing):
+        others = [name for name in _sorting(near, near.blank) if name != marks.name]
+        sentences += [f"See also {listed(others, 3)}."] * bool(others)
+        return Finding(" ".join([*sentences, _WHICH]), [])
+    sentences += [f"{'That' if marks.stated else 'If they lie past a limit, that'} {effect}."]
     options, unknown = _reading(near, marks)
     if unknown:
         sentences.append(
@@ -127,6 +137,36 @@ def _of_marks(near: Neighbours, marks: Marks, standing: list[StandIns]) -> Findi
             said, more = _limits(near, own, option, standing, options)
             sentences, options = sentences + said, options + more
     return Finding(" ".join(sentences), options)
+
+
+def _may_be_lost(near: Neighbours, marks: Marks, standing: list[StandIns]) -> bool:
+    """Blanks and zeros under an unknown mark are non-detects only if the results come down to a
+    limit, and no other rows could be those that lie under it."""
+    rows, empty = marks.rows, near.blank | (near.values == 0)
+    if marks.stated or near.hints(marks.name, *ROLES) or empty[rows].mean() <= 0.5:
+        return False
+    names = [name for name in limits_for(near, rows) if name != marks.name]
+    if len(names) != 1 or len(marks.sides) > 1 or any(own.rows.sum() > 4 for own in standing):
+        return True
+    limits, measured = near.numbers(names[0]), near.plain & (near.values > 0)
+    if (empty & ~rows & np.isfinite(limits)).any():
+        return True
+    if np.isnan(limits[measured]).all():
+        return bool(_sorting(near, rows, names[0]))
+    return not comes_down_to(near.values[measured], limits[measured])
+
+
+def _sorting(near: Neighbours, rows: Bools, limit: str = "") -> list[str]:
+    """Columns that tell some of these blank rows from the rest, by a cell that no result has."""
+
+    def sorts(name: str) -> bool:
+        codes, texts = near.coded(name)
+        own, rest = (np.bincount(codes[at], minlength=len(texts)) for at in (rows, ~near.blank))
+        sizes = own[(rest == 0) & (own > 0) & (own < rows.sum())]
+        rare = (near.blank.mean() ** sizes < 1e-3).any()  # as a matter of chance
+        return len(texts) <= 12 and len(sizes) > 0 and bool(rare or np.count_nonzero(rest) == 1)
+
+    return [name for name in near.unused if name != limit and sorts(name)]
 
 
 def _number(value: float) -> float:
@@ -177,10 +217,17 @@ def _limits(
         named = [name for name in named if is_under(near.values, near.numbers(name))[rows].all()]
         if name := next(iter([*shares.values(), *named]), None):
             return [f"Those values lie under {name!r}."], [("limit", name), *censor]
-        rest = near.values[near.plain & ~rows & ~near.blank]
-        apart = not near.groups.any() and (rest > 1.3 * values[0]).all()
-        doubt = "Only you can know whether such a value is the limit. If not, give it as limit=."
-        return [doubt] * bool(apart and (len(values) > 1 or not as_remarks)), []
+        # A gap over the lowest marked value suggests a stand-in. With several, the slopes change.
+        measured = near.plain & ~rows & ~near.blank
+        parts = [(near.values[at[rows[at]]], near.values[at[measured[at]]]) for at in near.parts()]
+        parts = [(own, rest) for own, rest in parts if len(own)]
+        apart = [(own, rest) for own, rest in parts if (rest > 1.3 * own.min()).all()]
+        if 2 * len(apart) <= len(parts):
+            return [], []
+        doubt = "Only you can know whether such a value is the limit."
+        if any(np.ptp(own) and len(rest) >= 10 for own, rest in apart):
+            return [f"{doubt} If it is, leave out the limit."], [("limit", "")]
+        return [f"{doubt} If not, give it as limit=."] * (len(values) > 1 or not as_remarks), []
     more = [("vocabulary", f"{filler}=missing") for filler in fillers if as_remarks]
     if any(value.startswith("0=") for _, value in reading) and 0 in fillers:
         more = more[1:] + censor
@@ -242,29 +289,31 @@ def _unmarked(near: Neighbours) -> Iterator[tuple[Bools, Finding]]:
         said, mend = _limits(near, flagged, "limit", [], [("below", "")])
         fact = f"{near.outcome!r} has no value in {count(lost)} flagged as below a limit."
         yield lost, Finding(" ".join([fact, *said]), mend)
-    if not near.plain.all():
+    if (
+        not near.plain.all() or (near.values[near.blank] < 0).any()
+    ):  # a code must be explained first
         return
-    valued = np.where(near.blank, np.nan, near.values)
     for name in (name for name in near.unused if near.hints(name, "limit")):
         limits = near.numbers(name)
-        under = is_under(valued, limits)
-        if 0 < under.sum() < 4 * is_under(limits, valued).sum() and (limits != 0).all():
+        under = is_under(near.values, limits)
+        if 0 < under.sum() < 4 * is_under(limits, near.values).sum() and (limits != 0).all():
             fact = f"Column {name!r} {start} lies under it in {count(under)}, and is read as "
             doubt = "measured there. Only you can know whether those are to be censored."
             yield under, Finding(fact + doubt, [("limit", name), ("censor", "")], sure=False)
-    blank = np.isnan(near.values)
-    for name in limits_for(near, blank)[:1] if blank.any() else ():
+    names = limits_for(near, blank) if (blank := near.blank).any() else []
+    for name in names[:1]:
         stated = np.isfinite(limits := near.numbers(name))
-        ratios = (near.values / limits)[~near.blank & stated]
-        cut = overlap(stated, blank) > 0.8 or is_cut_short(ratios, int(blank.sum()))
-        if cut or near.hints(name, "limit"):
-            rows = blank & stated
-            fact = f"Column {name!r} {start} is blank beside it in {count(rows)}."
-            fact += " They would be dropped."
-            yield (
-                rows,
-                Finding(f"{fact} {doubt}", [("limit", name), ("blank", "below")], sure=False),
-            )
+        rows, ratios = blank & stated, (near.values / limits)[~near.blank & stated]
+        cut = overlap(stated, rows) > 0.8 or is_cut_short(ratios, int(blank.sum()))
+        if not (cut or near.hints(name, "limit")):
+            continue
+        fact = (
+            f"Column {name!r} {start} is blank beside it in {count(rows)}, which would be dropped."
+        )
+        if others := names[1:] or _sorting(near, rows, name):
+            yield rows, Finding(f"{fact} They differ in {listed(others, 3)}. {_WHICH}", [])
+        doubt = "Only you can know whether all those are non-detects, and none was lost."
+        yield rows, Finding(f"{fact} {doubt}", [("limit", name), ("blank", "below")], sure=False)
     for name in near.unused if _DURATION.search(near.outcome) else ():
         rows = near.where(name, lambda cell: cell.lower() in YES)
         if near.hints(name, "censored") and rows.any():

@@ -199,8 +199,9 @@ def _check_other_lines(
     seen += [f"Pass {mend}to leave that out, or skip_rows=[] to keep it."]
     if wanted and (limit := limit_under(header, wanted[0], stack + footer)):
         seen += [
-            f"Line {limit[0]} has limits. If {wanted[0]!r} is to be censored at its own, use "
-            f"Outcome.from_limits(values, lower={limit[1]})."
+            f"Line {limit[0]} has limits. If readings of {wanted[0]!r} under its own are to be "
+            f"censored, use Outcome.from_limits(values, lower={limit[1]}). If its blanks are "
+            f"non-detects, flag them with below= and pass limit={limit[1]}."
         ]
     raise InputError(" ".join(seen))
 

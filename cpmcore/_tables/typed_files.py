@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import pandas as pd
 
 from cpmcore._columns import as_floats
 from cpmcore._errors import DataWarning, InputError, listed, warn
-from cpmcore._labtext.lexicon import DOWN, UP
+from cpmcore._labtext.lexicon import DOWN, NO_ANSWER, UP, Claim, word_key
 from cpmcore._labtext.vocabulary import BUILT_IN
 from cpmcore._tables.grid import tidy_text
 from cpmcore._tables.table import Contents, Request, Table
@@ -45,7 +45,7 @@ class StoredTable(Table):
                     f"Column {self.names[k]!r} had ordered levels, but the file has lost their "
                     "order. Save it again as plain numbers, or as text levels with a dictionary."
                 )
-            values = self._column(k, k in request.coded, report=True)
+            values = self._column(k, k in request.coded, True, request.kept.get(k, ()))
             if k in request.texts:
                 values = pd.Series(_written(values)).where(values.notna())
             typed[self.names[k]] = values
@@ -55,7 +55,9 @@ class StoredTable(Table):
                 written[k] = _written(self._column(k))
         return Contents(typed, written, self.decimal)
 
-    def _column(self, k: int, coded: bool = False, report: bool = False) -> pd.Series:
+    def _column(
+        self, k: int, coded: bool = False, report: bool = False, taught: Collection[str] = ()
+    ) -> pd.Series:
         values, labels, absent, _ = self._load(k)
         values = _tidied(values.iloc[self.rows].reset_index(drop=True))
         if absent is not None:
@@ -63,7 +65,7 @@ class StoredTable(Table):
             values = values.where(absent.isna())
         if not labels or (coded and not {str(own).lower() for own in labels.values()} >= _YES_NO):
             return values
-        return _labelled(values, labels, absent, self.names[k] if report else None)
+        return _labelled(values, labels, absent, self.names[k] if report else None, taught)
 
 
 def _tidied(values: pd.Series) -> pd.Series:
@@ -103,9 +105,14 @@ def _written(values: pd.Series) -> Array:
 
 
 def _labelled(
-    values: pd.Series, labels: Mapping[Any, str], absent: pd.Series | None, name: str | None
+    values: pd.Series,
+    labels: Mapping[Any, str],
+    absent: pd.Series | None,
+    name: str | None,
+    taught: Collection[str],
 ) -> pd.Series:
-    """Levels, if every value has a label. Else numbers, with text for a label such as "<LOD"."""
+    """Levels, if every value has a label. Else numbers, with text for a label such as "<LOD",
+    or one whose key the user has `taught`."""
     labels = {code: tidy_text(label) for code, label in labels.items()}
     present = sorted(values.dropna().unique().tolist())
     claims = {code: BUILT_IN.read_result(text).claims for code, text in labels.items()}
@@ -117,6 +124,23 @@ def _labelled(
         named = {code: labels[code] for code in (*low, *present, *high)}
         levels = list(dict.fromkeys(named.values()))
         return pd.Series(pd.Categorical(codes.map(named), levels, ordered=True))
+    limits |= {code: text for code, text in labels.items() if word_key(text) in taught}
+    gone = [] if absent is None else absent.dropna().unique().tolist()
+    # In a language that is not known, such a label may speak of a limit.
+    unread = [
+        f"{code} = {labels[code]}"
+        for code in gone
+        if code in labels.keys() - limits.keys()
+        and Claim.UNKNOWN in claims[code]
+        and not NO_ANSWER.match(labels[code])
+    ]
+    if unread and name is not None:
+        warn(
+            f"Column {name!r} has codes that are read as missing, {listed(unread, 3)}. Only you "
+            "can know whether they lie past a limit. If so, label them as '<LOD' or '>ULOQ' in the "
+            "file, or tell the command what each label means with --vocabulary.",
+            DataWarning,
+        )
     kept = [f"{code} = {labels[code]}" for code in present if code in labels and code not in limits]
     if kept and name is not None:
         warn(

@@ -72,17 +72,27 @@ def simulate(seed, limited=True):
 
     n, count = pick([40, 60, 100, 200]), pick([1, 1, 2, 3, 5, 10, 20])
     long, language = count > 1 and limited and rng.random() < 0.3, pick(NAMES)
-    notation = pick(["marks"] * 8 + ["text", "negative"]) if limited else "none"
+    notation = pick(["marks"] * 8 + ["text", "negative", "sparse", "line"]) if limited else "none"
     (yes, no), stand_in = pick(MARKS), pick(["limit", "limit", "blank", *STAND_INS])
     has_limits, batches = limited and rng.random() < 0.6, pick([1, 2, 3])
+    if notation == "line":  # under the header, with one limit for each column
+        long, has_limits, batches = False, False, 1
+    has_limits |= notation == "sparse"  # given only for the non-detects, which are blank
+    stand_in = "blank" if notation in ("sparse", "line") else stand_in
+    own_unit = has_limits and (count == 1 or long) and stand_in == "blank" and rng.random() < 0.4
     x, shared, batch = (
         rng.normal(size=n).round(2),
         rng.normal(size=n),
         rng.integers(batches, size=n),
     )
-    lost = (rng.random((count, n)) < 0.04) & (rng.random() < 0.3)
+    # A lost sample may be left unexplained, or be marked among the remarks or in its own column.
+    loss = pick(["", "broken", "rejected"]) if limited else ""
+    lost = (rng.random((count, n)) < pick([0.04, 0.15, 0.25][: 3 if loss else 1])) & (
+        rng.random() < 0.4
+    )
+    lost &= notation != "line"  # there nothing could tell it from a non-detect
 
-    parts, slopes = [], []
+    parts, slopes, lowests = [], [], []
     for k in range(count):
         latent = 0.5 * x + 0.8 * shared + 0.6 * rng.normal(size=n)
         true = np.exp(latent + rng.uniform(-2, 4))
@@ -96,10 +106,17 @@ def simulate(seed, limited=True):
         written = STAND_INS[stand_in](limit) if written is None else written
         cells = np.where(below, np.array(written, object), y.astype(object))
         part = {0: np.where(kept, cells, np.nan)}
-        part |= {1: np.where(kept, np.where(below, yes, no), "")} if notation == "marks" else {}
-        parts.append(part | ({2: np.where(kept, limit, np.nan)} if has_limits else {}))
+        if notation == "marks":
+            part[1] = np.where(kept, np.where(below, yes, no), "broken" * (loss == "broken"))
+        if has_limits:
+            stated = below & kept if notation == "sparse" else kept | bool(loss)
+            part[2] = np.where(stated, (limit / 1000).round(9) if own_unit else limit, np.nan)
+        if notation == "negative" and loss:
+            part[0] = np.where(kept, cells, -888)
+        parts.append(part)
+        lowests.append(lowest)
         if not k:
-            first = latent
+            first, grade = latent, np.where(clean >= np.median(clean), "exceeds", "complies")
 
     decoys = {
         "qualityFlag": rng.random(n) < 0.15,
@@ -111,10 +128,12 @@ def simulate(seed, limited=True):
         "visit": rng.integers(1, 4, n),
         "dilution": np.ones(n, int),
         "weight": rng.normal(70, 10, n).round(1),
+        "verdict": grade,
         "batch": np.array(list("ABC"))[batch],
     }
     common = {"id": [f"S{k}" for k in range(n)], "x": x}
     common |= {name: cells for name, cells in decoys.items() if rng.random() < 0.4}
+    common |= {"rejected": lost[0] * 1} if loss == "rejected" and not long else {}
     mute = iter(rng.permutation(900) + 100)
 
     def name(role, metal):
@@ -124,20 +143,28 @@ def simulate(seed, limited=True):
         names = [name(role, "c") for role in range(4)]
         own = ({names[role]: cells for role, cells in part.items()} for part in parts)
         frames = (pd.DataFrame(common | {names[3]: METALS[k]} | p) for k, p in enumerate(own))
-        frame, outcome = pd.concat(frames), names[0]
+        frame, outcome, limits = pd.concat(frames), names[0], names[2]
     else:
         keys = [(k, role) for k in rng.permutation(count) for role in parts[0]]
         order = pick([lambda key: 0, lambda key: key[1], lambda key: (key[0], key[1] != 1)])
         names = {key: name(key[1], METALS[key[0]]) for key in sorted(keys, key=order)}
         frame = pd.DataFrame(common | {names[k, role]: parts[k][role] for k, role in names})
-        outcome = names[0, 0]
+        outcome, limits = names[0, 0], names.get((0, 2))
+        if notation == "line":
+            line = {"id": "LOD"} | {names[k, 0]: lowests[k] for k in range(count)}
+            frame = pd.concat([pd.DataFrame([line], columns=frame.columns), frame.astype(object)])
+    if own_unit:
+        for after, unit in (outcome, "ug/L"), (limits, "mg/L"):
+            heading = f"{after}_unit" if language == "English" else f"V{next(mute)}"
+            frame.insert(frame.columns.get_loc(after) + 1, heading, unit)
     sort = f"{n=} {count=} {long=} {language} {notation} {yes}/{no} {stand_in}"
-    sort += f" {has_limits=} {batches=}"
+    sort += f" {has_limits=} {batches=} {own_unit=} {loss=} lost={lost[0].sum()}"
     return Export(frame, outcome, METALS[0], slopes[0], sort)
 
 
 def follow(export, folder):
-    """How it ends, and every message. Advice is taken blindly, even where it has an "if"."""
+    """How it ends, and every message. Advice is taken blindly, even where it has an "if", so a
+    question excuses another fit only while it is still being asked."""
     export.frame.to_csv(path := Path(folder, "export.csv"), index=False)
     table, options, heard = Path(folder, "table.json"), [], ""
     for _ in range(3):
@@ -148,6 +175,7 @@ def follow(export, folder):
         said = err.getvalue() + out.getvalue().partition("Not fitted:")[2]
         heard += said
         advice = re.findall(r"(?m) Add (--.*?)(?: \(Rows count.*)?$|code, add (--\S+),", said)
+        advice += re.findall(r"Pass (--header-row.*?) to leave", said)
         more = [word for pair in advice for word in shlex.split("".join(pair))]
         if "LIMIT" in more:
             return "asked", heard
@@ -162,10 +190,11 @@ def follow(export, folder):
     ]
     if slopes and slopes[0] == pytest.approx(export.slope, rel=1e-6):
         return "clean" if heard else "clean at once", heard
-    return "asked" if "Only you can know" in heard else "wrong" if slopes else "unfinished", heard
+    asking = "Only you can know" in (said if slopes else heard)
+    return "asked" if asking else "wrong" if slopes else "unfinished", heard
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 70109])
 def test_following_the_advice_reaches_the_clean_fit_or_a_question(seed, tmp_path):
     export = simulate(seed)
     ending, heard = follow(export, tmp_path)

@@ -201,6 +201,121 @@ def test_a_large_separated_model_has_a_few_slopes_profiled(run, monkeypatch):
     assert [line.split()[0] for line in out.splitlines()[-2:]] == ["site[T.b]", "x"]
 
 
+LOST = np.arange(80) < 20
+KEPT_SLOPE = cpmcore.fit(X[~LOST], Y[~LOST], below=BELOW[~LOST]).beta
+BLANKED = np.where(BELOW, np.nan, Y)
+
+
+def question(err):
+    """The message, which must leave the matter to the user and print no option to add."""
+    assert "Only you can know" in err and " Add " not in err
+    return err
+
+
+def test_blanks_under_a_line_of_limits(run, written):
+    rows = [
+        f"S{k},{x},{y if y >= 0.5 else ''}" for k, (x, y) in enumerate(zip(X, TRUE, strict=True))
+    ]
+    Path("lab.csv").write_text("\n".join(["id,x,y", "LOD,,0.5", *rows]))
+    assert "use --limit 0.5 --blank below." in run(*FIT)[2]
+    command = *FIT, "--skip-rows", "2"
+    assert "--blank below" in run(*command, "--limit", "0.5", "--censor")[2]
+    expected = cpmcore.fit(X, Outcome.from_limits(TRUE, lower=0.5)).beta
+    assert_allclose(written(*command, *advice(run(*command)[2]))["estimate"], expected)
+    Path("lab.csv").write_text("\n".join(["id,x,y", "LOD,,0.8", *rows]))
+    assert "would be dropped" in question(run(*command)[2])
+
+
+def test_a_flag_of_piled_values_goes_before_one_of_lost_samples(run, written):
+    export(y=np.where(LOST, np.nan, Y), rejected=LOST * 1, k=np.where(LOST, np.nan, BELOW))
+    assert_allclose(written(*FIT, *advice(run(*FIT)[2]))["estimate"], KEPT_SLOPE)
+    for columns in {}, {"lod": 0.001}:
+        export(y=np.where(LOST, np.nan, TRUE), rejected=LOST * 1, **columns)
+        question(run(*FIT)[2])
+
+
+@pytest.mark.parametrize("count", [2, 8, 25, 55])
+def test_blanks_of_two_kinds_are_left_to_the_user(count, run, written):
+    lost = np.arange(80) < count
+    y = np.where(lost, np.nan, BLANKED)
+    export(y=y, rejected=lost * 1, dl=LIMIT)
+    assert "'rejected'" in question(run(*FIT)[2])
+    export(y=y, q=np.where(lost, "broken", np.where(BELOW, "n.n.", "")), dl=LIMIT)
+    assert "'q'" in question(run(*FIT)[2])
+    options = "--remarks q --vocabulary n.n.=below --vocabulary broken=missing --limit dl"
+    expected = cpmcore.fit(X[~lost], Y[~lost], below=BELOW[~lost]).beta
+    assert_allclose(written(*FIT, *options.split())["estimate"], expected)
+
+
+@pytest.mark.parametrize("filler", [0, np.nan])
+def test_zeros_and_blanks_that_a_zero_marks_are_named(filler, run):
+    export(y=np.where(TRUE < 0.4, filler, TRUE), v7=(TRUE >= 0.4) * 1)
+    assert f"'v7' was not used, but it marks {(TRUE < 0.4).sum()} rows" in question(run(*FIT)[2])
+
+
+def test_stand_ins_for_several_unknown_limits_ask_for_them(run):
+    export(y=np.where(BELOW, LIMIT / 2, Y), k=BELOW * 1)
+    assert advice(run(*FIT)[2]) == ["--below", "k", "--limit", "LIMIT"]
+
+
+def test_a_missing_code_whose_label_is_not_understood(run, written):
+    pytest.importorskip("pyreadstat").write_sav(
+        pd.DataFrame({"x": X, "y": np.where(LOST, -2, np.where(BELOW, -1, Y)), "v": LIMIT}),
+        "lab.sav",
+        variable_value_labels={"y": {-1: "unter Nachweisgrenze", -2: "Refused"}},
+        missing_ranges={"y": [-1, -2]},
+    )
+    with pytest.warns(DataWarning, match="missing, '-1.0 = unter Nachweisgrenze'. Only you"):
+        cpmcore.read_table("lab.sav")
+    options = "--vocabulary", "unter Nachweisgrenze=below", "--limit", "v"
+    assert_allclose(written("fit", "lab.sav", "y ~ x", *options)["estimate"], KEPT_SLOPE)
+
+
+@pytest.mark.parametrize("names", [("unit", "dl_unit"), ("v1", "v2")])
+@pytest.mark.parametrize("filler", [np.nan, -999, 0])
+def test_limits_in_another_unit_are_converted(names, filler, run, written):
+    columns = {names[0]: "ug/L", "q": np.where(BELOW, "ND", ""), "dl": LIMIT / 1000}
+    export(y=np.where(BELOW, filler, Y), **columns, **{names[1]: "mg/L"})
+    options = [word for line in run(*FIT)[2].splitlines() for word in advice(line)]
+    assert_allclose(written(*FIT, *options)["estimate"], SLOPE)
+
+
+@pytest.mark.parametrize(("name", "scale"), [("v", 1), ("DetectionLimit", 10)])
+def test_limits_given_only_for_blanks_are_no_marks(name, scale, run, written):
+    export(y=scale * BLANKED, **{name: np.where(BELOW, scale * LIMIT, np.nan)})
+    assert advice(run(*FIT)[2]) == ["--limit", name, "--blank", "below"]
+    assert_allclose(written(*FIT, "--limit", name, "--blank", "below")["estimate"], SLOPE)
+
+
+def test_a_grade_made_from_the_results_is_no_analyte(run, written):
+    export(k=BELOW * 1, verdict=np.where(Y >= 1.5, "exceeds", "complies"))
+    assert_allclose(written(*FIT, "--below", "k")["estimate"], SLOPE)
+    export(y=Y * np.where(X > 0, 1000, 1), k=BELOW * 1, v=np.where(X > 0, "Fe", "Cd"))
+    assert "different analytes" in question(run(*FIT, "--below", "k")[2])
+
+
+def test_codes_are_named_and_never_taken_for_limits(run):
+    export(y=np.where(BELOW, -999, Y), q=np.where(BELOW, "ND", ""), dl=LIMIT)
+    assert "measured there, at -999." in run(*FIT)[2]
+    export(y=np.where(LOST, -888, TRUE), dl=LIMIT)
+    assert "--censor" not in question(run(*FIT)[2])
+    assert "looks like a code" in run(*FIT, "--limit", "dl", "--censor")[2]
+    with pytest.raises(InputError, match="looks like a code"):
+        Outcome.parse([-0.5, 2, 3000, -888], negative="below")
+    with pytest.warns(DataWarning, match="'-88' in row 3 is read as a limit"):
+        Outcome.parse(["-0.5", "2", "3", "-88"], negative="below")
+
+
+def test_the_likelihood_knows_that_a_covariate_explains_values_under_the_limit():
+    limit = np.where(site := np.arange(80) % 3 == 0, 1, 1e-3)
+    y, below = np.maximum(TRUE, limit), limit > TRUE
+    with pytest.warns(DataWarning, match="one lower limit"):
+        cpmcore.Likelihood(X, y, below=below)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        cpmcore.Likelihood(np.c_[X, site], y, below=below)
+
+
 def test_cpm_names_a_mute_flag_of_the_rows_that_it_drops():
     data = pd.DataFrame({"y": np.where(BELOW, np.nan, Y), "x": X, "k": BELOW * 1, "v": LIMIT})
     data["lists"] = [[row] for row in range(80)]
