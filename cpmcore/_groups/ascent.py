@@ -132,7 +132,8 @@ def _axis_step(sd: float, slope: float, bend: float, noise: float, floor: float)
 
 def shrinkage(cut: Floats, d_cut: Floats) -> float:
     """The largest share that a step takes off a gap between cuts."""
-    return float(((d_cut[:-1] - d_cut[1:]) / np.abs(cut[1:] - cut[:-1])).max())
+    with np.errstate(divide="ignore", invalid="ignore"):  # a guessed support may have a closed gap
+        return float(((d_cut[:-1] - d_cut[1:]) / np.abs(cut[1:] - cut[:-1])).max())
 
 
 def moved(point: Point, move: Point, length: float) -> Point:

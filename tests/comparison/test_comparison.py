@@ -25,7 +25,7 @@ CORNERS = [
 ]
 
 
-@pytest.mark.parametrize("seed", QUICK)
+@pytest.mark.parametrize("seed", [*QUICK, 17503])  # the last starts from a closed gap
 def test_a_model_drawn_at_random_is_the_dense_fit(seed):
     print(draw := Draw(seed))
     compare(draw)
