@@ -94,6 +94,7 @@ LINES = {
             "robust_scores",
             "^(?:scans|factors)(?!.*all, at)",
         ),
+        Line("the [adjusted Spearman correlation](building.md)", "100 to 1,000 rows", "recipes"),
         Line("`plots.calibration`", "bins of 25 to 200 rows", "validation", "observed_share"),
         Line(
             "slopes from intervals",

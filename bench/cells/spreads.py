@@ -72,7 +72,7 @@ def own_slopes(rng, patients, visits, slope_sd):
 
 STUDIES = [
     Study(scaled, {"n": 60, "limit": -1.0}, 400),
-    Study(scaled, {"n": 400, "limit": 0.0}, 400),
+    Study(scaled, {"n": 400, "limit": 0.0}, 400, quick=15),
     Study(own_slopes, {"patients": 50, "visits": 5, "slope_sd": 3.0}, 240),
     Study(own_slopes, {"patients": 50, "visits": 5, "slope_sd": 1.0}, 240),
 ]

@@ -112,7 +112,9 @@ def _knots(model: Model, problem: Problem, count: int) -> tuple[Floats, list[Any
 def _shared_knots(problem: Problem, cut: Floats, shares: Floats) -> tuple[Floats, list[str]]:
     """The same over all the strata, where each row counts half at each of its cuts."""
     weights = between(problem)
-    mass = sum(np.bincount(end, weights, len(cut)) for end in (problem.first, problem.last + 1))
+    mass: Any = sum(
+        np.bincount(end, weights, len(cut)) for end in (problem.first, problem.last + 1)
+    )
     mass = mass if np.any(mass) else 1.0 * np.isfinite(cut)
     order = np.argsort(cut)[np.take(mass, np.argsort(cut)) > 0]
     under = np.cumsum(np.take(mass, order)) / np.sum(mass)
@@ -129,7 +131,7 @@ def _evidence(model: Model, problem: Problem, knots: Floats) -> _Evidence:
         columns = np.delete(columns, factor.columns)
     wider = WiderModel(problem, model.cut, model.beta, knots, len(columns) < problem.n_slopes)
     terms, rows, errors = wider.terms, np.arange(len(problem.first)), model.covariance
-    spread = wider.S
+    spread: Floats = wider.S
     if isinstance(errors, Robust):
         spread = _squares(wider, errors.held_out.terms, errors.held_out.units)
     elif model.link == "cauchit" and not wider.expected:  # whose observed S may be indefinite
@@ -189,7 +191,7 @@ def _tests(model: Model, wider: _Evidence) -> pd.DataFrame:
     if not model.robust:  # as in least squares, the slopes fit some of the noise of n rows
         n = model.n_obs if model.weighting is None else max(model.weighting.total, model.n_obs)
         spread *= n / (n - len(model.beta) - (len(model.chains) - 1))
-    groups = {**model.design.terms, "(all)": wider.columns}
+    groups: dict[str, Any] = {**model.design.terms, "(all)": wider.columns}
     df, statistic = [], []
     for columns in groups.values():
         own = np.arange(len(u)).reshape(-1, p)[:, np.isin(wider.columns, columns)].ravel()

@@ -80,7 +80,8 @@ class WiderModel:
         size = P + (0 if self.held is None else self.held.n_columns)
 
         S, self.size, self.expected = np.zeros((size, size)), np.zeros(P), True
-        hats, follow = [], []  # of each stratum: its cuts by its edges, and those by the parameters
+        # Of each stratum: its cuts by its edges, and those by the parameters.
+        hats, follow = [], list[Floats]()
         for rows, cuts, own in _strata(problem):
             if own.n_categories < 2:
                 hats.append(csr_array((2, 1)))

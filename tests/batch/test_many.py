@@ -81,7 +81,11 @@ def test_workers_and_progress(capsys):
 @pytest.fixture
 def client():
     distributed = pytest.importorskip("distributed")
+    import dask
+
     with (
+        # By default the cluster gives up a killed worker if its restart takes over 15 s.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "120s"}),
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,

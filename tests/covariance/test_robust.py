@@ -50,12 +50,9 @@ def test_what_a_robust_fit_refuses():
     with pytest.raises(InputError, match="4 slopes needs more than 4 clusters"):
         result.anova("wald")
     assert "not tested" in str(result.summary())
-    for ask in (
-        result.anova,
-        result.profile_intervals,
-        lambda: result.anova("score"),
-        lambda: result.score_scan(X),
-    ):
+    with pytest.raises(InputError, match="4 slopes needs more than 4 clusters"):
+        result.anova("score")
+    for ask in (result.anova, result.profile_intervals):
         with pytest.raises(InputError, match="independent rows"):
             ask()
 

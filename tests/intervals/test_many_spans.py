@@ -14,6 +14,8 @@ from cpmcore import ConvergenceWarning, InputError, Outcome, SeparationWarning
 from cpmcore import _solver as solver
 from cpmcore._core import banded, information
 from cpmcore._core.information import Information, Springs
+from cpmcore._covariance import cluster_squares
+from cpmcore._covariance.scores import Scores
 from cpmcore._intervals import active_set
 
 
@@ -59,7 +61,7 @@ def test_a_trial_with_quarterly_visits_counted_in_days():
 @pytest.mark.parametrize("clusters", [None, 20, 700])
 @pytest.mark.parametrize("exact", [0.0, 0.3])
 def test_variances_across_several_blocks_match_dense_algebra(exact, clusters, monkeypatch):
-    monkeypatch.setattr(information, "_NUMBERS", 1)
+    monkeypatch.setattr(cluster_squares, "_NUMBERS", 1)
     X, outcome = cohort(1000, "cloglog", exact, every=0.1)
     cluster = clusters and np.arange(1000) % clusters
     result = cpmcore.fit(X, outcome, link="cloglog", cluster=cluster)
@@ -82,7 +84,8 @@ def test_fewer_joints_cost_little_accuracy(link, monkeypatch):
     B = np.random.default_rng(0).normal(size=(len(model.cut), 2))
     assert_allclose(thinned.solve(B.copy()), whole.solve(B), rtol=1e-7, atol=1e-8)
     assert_allclose(thinned.diagonal(), whole.diagonal(), rtol=1e-4)
-    squares = (A.cluster_squares(problem, terms, cluster) for A in (thinned, whole))
+    scores = Scores.of_rows(problem, terms).merged(cluster, 100)
+    squares = (cluster_squares.cluster_squares(A, scores) for A in (thinned, whole))
     assert_allclose(*squares, rtol=2e-3)
 
 
