@@ -100,6 +100,21 @@ def likelihood() -> None:
     report("`Likelihood.at` with its gradient, against the fit (aim 0.5)", *times)
 
 
+def parameters() -> None:
+    """`influence` is asked of a fresh fit each time, so it pays for its own pass over the rows."""
+    case = simulate(1_000_000, 10)
+    result = cpmcore.fit(**case)
+    covariance, vector = result.covariance(), result.params
+    alone, both, product = medians(
+        partial(fit, case),
+        lambda: cpmcore.fit(**case).influence(),
+        lambda: covariance @ vector,
+        rounds=5,
+    )
+    report("influence() / the fit", both - alone, alone)
+    report("a further product with covariance() / the fit", product, alone)
+
+
 def with_spreads(n: int) -> dict[str, Any]:
     """The spread depends on two of the ten covariates."""
     case, beta = simulate(n, 10), np.linspace(1, -0.5, 10)
@@ -189,7 +204,7 @@ def draw(curves: dict[str, dict[int, float]], path: str) -> None:
 
 
 def main() -> None:
-    parts = fits, large, startup, predictions, likelihood, scale, scale_in_r, batches
+    parts = fits, large, startup, predictions, likelihood, parameters, scale, scale_in_r, batches
     sections = {f.__name__: f for f in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}, peers; default all")
