@@ -12,6 +12,7 @@ are stored as they come, with the commit of the code. So a run may be stopped at
 on from the stored rows if the code is the same.
 
 `--only` runs the studies whose name and setting hold TEXT, and replaces just their stored rows.
+`--failing` takes later looks only at the studies with a cell that fails so far.
 `--scale` takes one look, at that multiple of the replications, which is shown and not stored.
 """
 
@@ -87,8 +88,10 @@ class Look(NamedTuple):
 
 
 class Run:
-    def __init__(self, modules: list[str], only: str, scale: float | None) -> None:
-        self.scale, self.commit = scale, commit_of_code()
+    def __init__(
+        self, modules: list[str], only: str, scale: float | None, failing: bool = False
+    ) -> None:
+        self.scale, self.failing, self.commit = scale, failing, commit_of_code()
         self.rows, self.chosen, self.broken = {}, [], []
         for module in modules:
             kept, commit = stored(module), self.commit
@@ -111,6 +114,8 @@ class Run:
             count = study.next_look(rows)
             if self.scale:
                 count = None if rows else max(2, round(self.scale * study.replications))
+            if self.failing and rows and all(row["status"] != "FAILS" for row in rows):
+                continue
             if count:
                 stage = round(count / study.replications, 1) if rows else 0
                 rounds.setdefault(stage, []).append(Look(*key, count, rows))
@@ -177,6 +182,7 @@ def main() -> None:
     parser.add_argument("--run-all", action="store_true")
     parser.add_argument("--write", action="store_true")
     parser.add_argument("--only", default="", metavar="TEXT")
+    parser.add_argument("--failing", action="store_true")
     parser.add_argument("--scale", type=float)
     parser.add_argument("--jobs", type=int, help="processes: by default 1, or all for --run-all")
     parser.add_argument(
@@ -185,7 +191,12 @@ def main() -> None:
     parser.add_argument("--all", action="store_true", help="show the rows that pass too")
     options, broken = parser.parse_args(), []
     if options.module or options.run_all:
-        run = Run(MODULES if options.run_all else [options.module], options.only, options.scale)
+        run = Run(
+            MODULES if options.run_all else [options.module],
+            options.only,
+            options.scale,
+            options.failing,
+        )
         run.go(options.jobs or (os.cpu_count() if options.run_all else 1), options.minutes)
         table, broken = run.table(), [(key[0], studies(key[0])[key[1]]) for key in run.broken]
     else:
